@@ -1,0 +1,34 @@
+"""Surrogate models as scikit-learn estimators, and optimizers for expensive simulations."""
+
+from sklearn_surrogates import model_selection, sampling
+from sklearn_surrogates.models._active_subspace import ActiveSubspace
+from sklearn_surrogates.models._blind_kriging import BlindKriging
+from sklearn_surrogates.models._cokriging import CoKriging
+from sklearn_surrogates.models._ensemble import SurrogateEnsemble
+from sklearn_surrogates.models._gradient_kriging import GradientEnhancedKriging
+from sklearn_surrogates.models._kriging import Kriging
+from sklearn_surrogates.models._mls import MLSRegressor
+from sklearn_surrogates.models._polynomial import PolynomialRegressor
+from sklearn_surrogates.models._rbf import RBFRegressor
+from sklearn_surrogates.models._scaled import ScaledSurrogate
+from sklearn_surrogates.models._space_mapping import SpaceMapping
+from sklearn_surrogates.models._svr import SupportVectorRegressor
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ActiveSubspace",
+    "BlindKriging",
+    "CoKriging",
+    "GradientEnhancedKriging",
+    "Kriging",
+    "MLSRegressor",
+    "PolynomialRegressor",
+    "RBFRegressor",
+    "ScaledSurrogate",
+    "SpaceMapping",
+    "SupportVectorRegressor",
+    "SurrogateEnsemble",
+    "model_selection",
+    "sampling",
+]

@@ -1,0 +1,28 @@
+"""The mathematics of Kriging on scaled arrays. Nothing here knows scikit-learn.
+
+Notation
+--------
+n, m, d, q, p
+    Numbers of observations, query points, input columns, trend terms and hyperparameters.
+U
+    Inputs scaled so that the training rows fill the unit cube, shape (n, d).
+Z
+    Inputs after the warp, divided by their length scales.
+r2
+    Squared distance between rows of Z.
+K, L
+    Covariance of the observations over the process variance, and its lower Cholesky factor.
+G
+    -2 dk/dr2 of a radial correlation k.
+F
+    Trend basis at the observations, shape (n, q).
+P, alpha
+    Inverse of K with the trend projected out, and P @ y.
+W
+    P - alpha alpha' / variance: the likelihood's derivative is -trace(W dK) / 2. Only its lower
+    triangle is stored; the upper is zero.
+theta, params
+    The hyperparameters as one vector, and as a dict of named blocks.
+latent
+    On the scale of the warped output, where the process is Gaussian.
+"""

@@ -1,0 +1,192 @@
+"""One level of co-Kriging on top of the posterior of the level below.
+
+Level t is rho times level t - 1 plus a discrepancy (Forrester's eq. 67). Given all cheaper data,
+level t - 1 has a mean m and a covariance C. With a normal prior on rho, level t then has
+
+    mean        E[rho] m(x) + trend(x)
+    covariance  Var[rho] m(x) m(x') + E[rho^2] C(x, x') + discrepancy(x, x')
+
+which holds whether or not the designs are nested, and carries the uncertainty of rho and of every
+lower level into the variance. E[rho^2] is taken from a first pass over the data.
+"""
+
+from copy import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sklearn_surrogates._gp import estimation, fit
+from sklearn_surrogates._gp.gram import ValueDesign
+from sklearn_surrogates._gp.kernel import Kernel, Pullback, Sites
+from sklearn_surrogates._gp.likelihood import Likelihood, Nugget
+from sklearn_surrogates._gp.linalg import solve_lower
+from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp.process import Process
+from sklearn_surrogates._gp.settings import Settings
+from sklearn_surrogates._gp.targets import Targets
+from sklearn_surrogates._gp.trends import Trend
+from sklearn_surrogates._typing import Array
+
+
+@dataclass(frozen=True)
+class Link:
+    """What a level inherits from the one below, between their latent scales."""
+
+    below: Process
+    centre: float  # subtracted from m, so that rho does not trade off with the constant
+    rho_mean: float
+    rho_variance: float
+    rho_square: float
+
+    def mean(self, U: Array) -> Array:
+        return self.below.posterior.mean(U) - self.centre
+
+    def covariance(self, A: Array, B: Array) -> Array:
+        inherited = self.rho_square * self.below.variance * self.below.posterior.covariance(A, B)
+        return inherited + self.rho_variance * np.outer(self.mean(A), self.mean(B))
+
+
+class LevelTrend(Trend):
+    def __init__(self, own: Trend, link: Link) -> None:
+        self.own, self.link = own, link
+
+    def basis(self, U: Array) -> Array:
+        return self.own.basis(U)
+
+    def select(self, columns: Array) -> Trend:
+        return LevelTrend(self.own.select(columns), self.link)
+
+    def gradient(self, U: Array, weights: Array) -> Array:
+        return self.own.gradient(U, weights)
+
+    def mean(self, U: Array, basis: Array, beta: Array) -> Array:
+        return basis @ beta + self.link.rho_mean * self.link.mean(U)
+
+    def mean_gradient(self, U: Array, beta: Array) -> Array:
+        below = self.link.below.posterior.mean_and_gradient(U)[1]
+        return self.gradient(U, beta) + self.link.rho_mean * below
+
+
+class LevelPrior:
+    """The covariance above, over the discrepancy's `process_variance`."""
+
+    def __init__(self, kernel: Kernel, link: Link, process_variance: float) -> None:
+        self.kernel, self.link, self.process_variance = kernel, link, process_variance
+        self.by_mean = link.rho_variance / process_variance
+        self.by_covariance = link.rho_square * link.below.variance / process_variance
+
+    def sites(self, U: Array) -> Sites:
+        return self.kernel.sites(U)
+
+    def between(self, a: Sites, b: Sites) -> Array:
+        return self.kernel.between(a, b) + self.link.covariance(a.U, b.U) / self.process_variance
+
+    def between_with_pullback(self, a: Sites, b: Sites) -> tuple[Array, Pullback]:
+        below = self.link.below.posterior
+        own = self.kernel.between_with_pullback(a, b)[1]
+        inherited = below.covariance_pullback(a.U, b.U)
+        slope, means = below.mean_and_gradient(a.U)[1], self.link.mean(b.U)
+
+        def pullback(weights: Array) -> Array:
+            by_rho = self.by_mean * (weights @ means)[:, None] * slope
+            return own(weights) + self.by_covariance * inherited(weights) + by_rho
+
+        return self.between(a, b), pullback
+
+    def variance(self, a: Sites) -> Array:
+        mean, variance = self.link.below.posterior.moments(a.U)
+        by_rho = self.by_mean * (mean - self.link.centre) ** 2
+        return self.kernel.variance(a) + self.by_covariance * variance + by_rho
+
+    def variance_gradient(self, a: Sites) -> Array:
+        mean, _, slope, by_variance = self.link.below.posterior.moments_and_gradients(a.U)
+        by_rho = 2 * self.by_mean * (mean - self.link.centre)[:, None] * slope
+        return self.kernel.variance_gradient(a) + self.by_covariance * by_variance + by_rho
+
+
+def _unit_rho(below: Process, targets: Targets) -> float:
+    """The latent rho of two levels that are equal in the units of y."""
+    return below.warp.span / targets.warp({}).span
+
+
+def _first_link(below: Process, data: Observations, targets: Targets) -> tuple[Link, float]:
+    """The link before any fit, and a guess at the discrepancy's variance."""
+    m, t = below.posterior.mean(data.U), targets.latent({}).values
+    unit = _unit_rho(below, targets)
+    observed = t.std() / m.std() if len(data) > 2 and t.std() > 0 and m.std() > 1e-3 else unit
+    # Levels whose spreads differ tenfold are in different units, and rho = 1 means nothing.
+    mean, std = (unit, max(unit, observed)) if 0.1 < observed / unit < 10 else (0.0, 2 * observed)
+    spread = max(t.var(), (std if mean else observed) ** 2 * below.t.var(), 1e-12)
+    return Link(below, float(m.mean()), mean, std**2, mean**2 or observed**2), spread / 4
+
+
+def _rho_moments(
+    link: Link, U: Array, L: Array, Q: Array, residual: Array, variance: float
+) -> tuple[float, float]:
+    """Posterior mean and variance of rho."""
+    white = solve_lower(L, link.mean(U))
+    white -= Q @ (white @ Q)
+    gain = link.rho_variance / variance
+    rest = link.rho_variance * max(1 - gain * (white @ white), 0)
+    return link.rho_mean + gain * (white @ residual), rest
+
+
+def fit_level(
+    data: Observations, settings: Settings, rng: np.random.Generator, below: Process
+) -> Process:
+    data, rows, averaged = fit.prepared(data, settings)
+    # Warps of their own would break the linear link between the levels.
+    settings = replace(settings.without_warps(), effects=False)
+    targets = Targets(data.y, settings.output_warp)
+    own, F = fit.estimable(settings.trend, settings.trend.basis(data.U))
+    design = ValueDesign(data.U, settings.kernel_form(data.U))
+    nuggets = [Nugget(fit.NUGGET, np.ones(len(data)))] if settings.noise == "auto" else []
+    noise = fit.latent_noise(data, targets)
+    (link, guess), spent = _first_link(below, data, targets), 0
+    for is_last in (False, True):
+        known = link.covariance(data.U, data.U) + (0 if noise is None else np.diag(noise))
+        offset = link.rho_mean * link.mean(data.U)
+        likelihood = Likelihood(
+            design, targets, F, settings.estimation, nuggets, known, offset, guess
+        )
+        # Without its prior, two expensive points would pass for a discrepancy of zero.
+        likelihood.layout.restore_prior("variance")
+        at = estimation.estimate(likelihood, settings, rng)
+        spent += likelihood.n_evaluations
+        if not is_last:
+            mean, variance = _rho_moments(link, data.U, at.L, at.Q, at.residual, at.variance)
+            link = replace(link, rho_square=mean**2 + variance)
+            settings = replace(settings, start=at.params, warm=True)
+    kernel = Kernel(design.form, at.params)
+    prior, trend = LevelPrior(kernel, link, at.variance), LevelTrend(own, link)
+    process = fit.conditioned(at, kernel, prior, kernel.sites(data.U), trend, data, settings)
+    all_noise = process.noise + (0 if noise is None else noise / at.variance)
+    return replace(process, rows=rows, averaged=averaged, n_evaluations=spent, noise=all_noise)
+
+
+def scale_factor(process: Process) -> tuple[float, float]:
+    """Posterior mean and standard deviation of rho, in the units of y."""
+    posterior = process.posterior
+    assert isinstance(posterior.prior, LevelPrior)
+    link = posterior.prior.link
+    mean, variance = _rho_moments(
+        link,
+        posterior.sites.U,
+        posterior.L,
+        posterior.Q,
+        posterior.residual,
+        process.fitted_variance,
+    )
+    unit = link.below.warp.span / process.warp.span
+    return mean / unit, np.sqrt(variance) / unit
+
+
+def relinked(process: Process, below: Process) -> Process:
+    """The level with the same hyperparameters, on a level below that has gained rows."""
+    posterior = copy(process.posterior)
+    assert isinstance(posterior.prior, LevelPrior) and isinstance(posterior.trend, LevelTrend)
+    link = replace(posterior.prior.link, below=below)
+    posterior.trend = LevelTrend(posterior.trend.own, link)
+    posterior.prior = LevelPrior(process.kernel, link, process.fitted_variance)
+    y = process.t - link.rho_mean * link.mean(posterior.sites.U)
+    return replace(process, posterior=posterior.with_noise(process.noise, y))

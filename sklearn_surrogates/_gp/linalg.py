@@ -1,0 +1,70 @@
+"""Thin wrappers of LAPACK and BLAS, without the checks and copies of the high-level ones."""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from sklearn_surrogates._typing import Array
+
+EPS = float(np.finfo(float).eps)
+
+
+def cholesky(K: Array) -> Array | None:
+    """Lower factor of symmetric `K`, or None if it is not numerically positive definite."""
+    L, info = lapack.dpotrf(K.T, lower=1, clean=1)
+    return L if info == 0 and np.isfinite(L[-1, -1]) else None
+
+
+def jittered_cholesky(K: Array, scale: Array) -> Array:
+    """Lower factor of `K` plus the least multiple of diag(`scale`) that makes it factorizable."""
+    L, jitter = cholesky(K), 10 * EPS
+    while L is None and jitter < 1e3:
+        jitter *= 10
+        L = cholesky(K + np.diag(jitter * scale))
+    if L is None:
+        raise np.linalg.LinAlgError(
+            "The covariance matrix is not finite. Check the data for extreme values."
+        )
+    return L
+
+
+def solve_lower(L: Array, B: Array, transposed: bool = False) -> Array:
+    """L^-1 B, or L^-T B."""
+    if B.ndim == 1:
+        return blas.dtrsv(L, B, lower=1, trans=int(transposed))
+    return blas.dtrsm(1.0, L, B, lower=1, trans_a=int(transposed))
+
+
+def thin_qr(A: Array) -> tuple[Array, Array]:
+    if A.shape[1] == 1:
+        norm = np.sqrt(A.T @ A)
+        return A / norm, norm
+    Q, R = np.linalg.qr(A)
+    return Q, R
+
+
+def lower_times(W: Array, B: Array) -> Array:
+    """W @ B for a symmetric W of which the lower triangle is stored."""
+    return blas.dsymm(1.0, W, B, lower=1)
+
+
+def lower_trace(W: Array, A: Array) -> float:
+    """trace(W A) for symmetric A, and a symmetric W that is zero above its diagonal."""
+    return float(2 * np.vdot(W.T, A) - W.diagonal() @ A.diagonal())
+
+
+def add_to_diagonal(K: Array, values: Array | float) -> None:
+    np.einsum("ii->i", K)[:] += values
+
+
+def independent_columns(F: Array, most: int) -> Array:
+    """Indices of up to `most` columns, each independent of the chosen ones before it."""
+    basis = np.empty((len(F), 0))
+    kept: list[int] = []
+    for index, column in enumerate(F.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        size = np.linalg.norm(rest)
+        if len(kept) < most and size > 1e-8 * np.linalg.norm(column):
+            basis = np.column_stack([basis, rest / size])
+            kept.append(index)
+    return np.array(kept, dtype=int)

@@ -1,0 +1,80 @@
+"""The training data of one output, and the merging of its repeated rows."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from sklearn_surrogates._typing import Array
+
+# On the unit cube, rows closer than this have a correlation of one to machine precision.
+_SAME_SITE = 2e-8
+
+
+class Derivatives(NamedTuple):
+    """Observed derivatives: their values, their row of U, and their (n, 2) axes as in `Sites`."""
+
+    values: Array
+    owners: Array
+    axes: Array
+
+
+@dataclass(frozen=True)
+class Observations:
+    U: Array
+    y: Array
+    noise: Array | None = None  # known variances, in the units of y squared
+    gradients: Array | None = None  # by U; NaN where not observed
+    hessians: Array | None = None
+    fidelity: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: Array) -> "Observations":
+        parts = {name: part[rows] for name, part in vars(self).items() if part is not None}
+        return Observations(**parts)
+
+    def derivatives(self) -> Derivatives:
+        found = [Derivatives(np.empty(0), np.empty(0, dtype=int), np.empty((0, 2), dtype=int))]
+        if self.gradients is not None:
+            rows, i = np.nonzero(~np.isnan(self.gradients))
+            found.append(Derivatives(self.gradients[rows, i], rows, np.c_[i, np.full_like(i, -1)]))
+        if self.hessians is not None:
+            mirror = self.hessians.transpose(0, 2, 1)
+            whole = np.where(np.isnan(self.hessians), mirror, self.hessians)
+            whole = (whole + whole.transpose(0, 2, 1)) / 2
+            rows, i, j = np.nonzero(np.triu(~np.isnan(whole)))
+            found.append(Derivatives(whole[rows, i, j], rows, np.c_[i, j]))
+        return Derivatives(*map(np.concatenate, zip(*found)))
+
+
+def _labels(points: Array) -> Array:
+    """A label for each row, shared by rows that coincide."""
+    tree = KDTree(points)
+    if not np.isfinite(tree.query(points, [2], distance_upper_bound=_SAME_SITE)[0]).any():
+        return np.arange(len(points))
+    distinct, inverse = np.unique(points, axis=0, return_inverse=True)
+    pairs = KDTree(distinct).query_pairs(_SAME_SITE, output_type="ndarray")
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct),) * 2)
+    return connected_components(graph, directed=False)[1][inverse.ravel()]
+
+
+def merge_repeats(data: Observations, interpolate: bool) -> tuple[Observations, Array, bool]:
+    """Merge rows that would make K singular or pass for proof that there is no noise.
+
+    Copies of a row are always merged; to `interpolate`, replicates with different y are too.
+    Returns the data, each old row's new index, and whether different y were averaged.
+    """
+    span = np.ptp(data.y) or 1.0
+    labels = _labels(data.U if interpolate else np.column_stack([data.U, data.y / span / 10]))
+    _, first, rows = np.unique(labels, return_index=True, return_inverse=True)
+    if len(first) == len(data):
+        return data, np.arange(len(data)), False
+    means = data.y[first] + np.bincount(rows, data.y - data.y[first][rows]) / np.bincount(rows)
+    merged = data[first]
+    merged.y[:] = means
+    return merged, rows, bool(np.abs(means[rows] - data.y).max() > 1e-6 * span)

@@ -1,0 +1,48 @@
+"""BLAS threads, held down while we compute and handed back as they were.
+
+The wheels of NumPy and SciPy each bring a BLAS with its own pool, and the two pools spin against
+each other. Small problems therefore run on one thread, and large ones only use SciPy's pool.
+No limit is ever raised, so a joblib worker keeps the share it was given.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the pools are listed)
+from threadpoolctl import ThreadpoolController
+
+_ROWS_WORTH_THREADS = 1500
+
+_lock = threading.Lock()
+# The limit is global to the process: the first caller in sets it and the last one out lifts it.
+_callers = 0
+_limit: Any = None
+
+
+@cache
+def _pools(large: bool) -> ThreadpoolController:
+    pools = ThreadpoolController().select(user_api="blas")
+    if large:
+        paths = [pool["filepath"] for pool in pools.info()]
+        return pools.select(filepath=[p for p in paths if "numpy" in p and len(paths) > 1])
+    return pools
+
+
+@contextmanager
+def blas_threads(n_rows: int = 0) -> Iterator[None]:
+    """Limit BLAS to the threads that pay for matrices of `n_rows` rows."""
+    global _callers, _limit
+    with _lock:
+        if _callers == 0:
+            _limit = _pools(n_rows >= _ROWS_WORTH_THREADS).limit(limits=1)
+        _callers += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _callers -= 1
+            if _callers == 0:
+                _limit.restore_original_limits()

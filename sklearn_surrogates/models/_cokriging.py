@@ -1,0 +1,235 @@
+"""Co-Kriging."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_surrogates._gp import levels
+from sklearn_surrogates._gp.fit import fit_values
+from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp.process import Process
+from sklearn_surrogates._threads import blas_threads
+from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates.models._data import TrainingData
+from sklearn_surrogates.models._kriging_base import KrigingBase, Resume
+
+
+class CoKriging(KrigingBase):
+    """Kriging of an expensive function with the help of cheaper approximations of it.
+
+    Each level is a scale factor rho times the level below, plus a Kriging model of the difference.
+    There may be any number of levels, and their points need not coincide. A level is predicted
+    from its own rows and all cheaper ones. With m and s the mean and std of the level below, its
+    prior variance is ``Var[rho] m**2 + E[rho**2] s**2`` plus that of the difference, so ``std``
+    includes the doubt about rho and about every lower level.
+
+    Parameters
+    ----------
+    correlation, trend, length_scale, estimation, optimizer, n_restarts, uncertainty
+        As in :class:`Kriging`, for every level.
+    noise : "auto" or float, default="auto"
+        As in :class:`Kriging`; each level estimates its own. For known noise that differs between
+        levels, pass ``noise_variance`` to :meth:`fit`.
+    input_warp, polynomial_effects
+        As in :class:`Kriging`, for the lowest level.
+    output_warp : {"auto", None, "log", "reciprocal"}, default="auto"
+        The scale on which the levels are linked. ``"auto"`` fits a warp only to a single level.
+    categorical_features, memory_limit, warm_start, n_jobs, random_state
+        As in :class:`Kriging`.
+
+    Attributes
+    ----------
+    fidelities_ : ndarray of shape (n_levels,)
+        The levels, from the cheapest.
+    rho_, rho_std_ : ndarray of shape (n_levels - 1,) or (m, n_levels - 1)
+        The scale factor from each level to the next, and its standard deviation.
+    level_noise_ : ndarray of shape (n_levels,) or (m, n_levels)
+        The noise variance of each level.
+    length_scale_, length_scale_std_, noise_
+        Of the highest level's difference.
+    log_likelihood_, n_likelihood_evals_
+        Summed over the levels.
+
+    References
+    ----------
+    Forrester and Keane, "Recent advances in surrogate-based optimization", section 3.7.2.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_surrogates import CoKriging
+    >>> cheap, dear = np.linspace(0, 6, 15), np.array([0.0, 2.0, 4.0, 5.0])
+    >>> X = np.r_[cheap, dear][:, None]
+    >>> y = np.r_[np.sin(cheap), 2 * np.sin(dear) + 1]
+    >>> model = CoKriging().fit(X, y, fidelity=[0] * 15 + [1] * 4)
+    >>> model.predict([[1.0]]).round(2), model.rho_.round(2)
+    (array([2.68]), array([2.]))
+    """
+
+    __metadata_request__fit = {"fidelity": True, "noise_variance": True}
+    __metadata_request__partial_fit = {"fidelity": True, "noise_variance": True}
+
+    def __init__(
+        self,
+        correlation: str = "auto",
+        *,
+        trend: str | Callable[[Array], Any] = "constant",
+        noise: str | float = "auto",
+        length_scale: ArrayLike | None = None,
+        input_warp: str | None = "auto",
+        output_warp: str | None = "auto",
+        polynomial_effects: str | bool = "auto",
+        estimation: str = "map",
+        optimizer: str | None = "auto",
+        n_restarts: str | int = "auto",
+        uncertainty: str = "observation",
+        categorical_features: Any = "from_dtype",
+        memory_limit: float | None = 4.0,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.correlation = correlation
+        self.trend = trend
+        self.noise = noise
+        self.length_scale = length_scale
+        self.input_warp = input_warp
+        self.output_warp = output_warp
+        self.polynomial_effects = polynomial_effects
+        self.estimation = estimation
+        self.optimizer = optimizer
+        self.n_restarts = n_restarts
+        self.uncertainty = uncertainty
+        self.categorical_features = categorical_features
+        self.memory_limit = memory_limit
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def _validated(self, X: Any, y: Any, reset: bool, **per_sample: Any) -> TrainingData:
+        data = super()._validated(X, y, reset, **per_sample)
+        if data.fidelity is not None:
+            return data
+        return replace(data, fidelity=np.full(len(data.X), 0 if reset else self.fidelities_[-1]))
+
+    def _fit_outputs(self, data: TrainingData, resume: Resume | None) -> None:
+        self.fidelities_ = np.unique(np.asarray(data.fidelity))
+        super()._fit_outputs(data, resume)
+
+    def _fit_output(self, data: Observations, index: int) -> Process:
+        lowest, *higher = (data[data.fidelity == level] for level in self.fidelities_)
+        settings = self._settings(index)
+        if higher and settings.output_warp == "auto":
+            settings = replace(settings, output_warp=None)
+        with blas_threads(len(lowest)):
+            process = self._process(lowest, settings, fit_values)
+            for level, rows in enumerate(higher, 1):
+                fit = partial(levels.fit_level, below=process)
+                process = self._process(rows, self._settings(index, level), fit)
+        return process
+
+    def _levels(self, output: Process) -> list[Process]:
+        prior = output.posterior.prior
+        below = self._levels(prior.link.below) if isinstance(prior, levels.LevelPrior) else []
+        return [*below, output]
+
+    def _is_news(self, new: TrainingData) -> bool:
+        known = np.isin(np.asarray(new.fidelity), self.fidelities_).all()
+        return not known or super()._is_news(new)
+
+    def _extended(self, output: Process, more: Observations) -> Process:
+        updated = None
+        for level, process in zip(self.fidelities_, self._levels(output)):
+            rows = more.fidelity == level
+            if updated is not None:
+                process = levels.relinked(process, updated)
+            if rows.any() or updated is not None:
+                updated = process.extended(more[rows]) if rows.any() else process
+        assert updated is not None
+        return updated
+
+    def _publish(self) -> None:
+        super()._publish()
+        stacks = [self._levels(output) for output in self._outputs]
+        rho = [np.reshape([levels.scale_factor(p) for p in one[1:]], (-1, 2)) for one in stacks]
+        self.rho_, self.rho_std_ = (self._each([one[:, k] for one in rho]) for k in (0, 1))
+        self.level_noise_ = self._each([np.array([p.noise_variance() for p in s]) for s in stacks])
+
+    def _at(self, fidelity: int | None) -> list[Process]:
+        known = self.fidelities_.tolist()
+        if fidelity is not None and (np.ndim(fidelity) or fidelity not in known):
+            raise ValueError(f"fidelity must be None or one of {known}; got {fidelity!r}.")
+        position = -1 if fidelity is None else known.index(fidelity)
+        return [self._levels(output)[position] for output in self._outputs]
+
+    def fit(  # type: ignore[override]
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        fidelity: ArrayLike | None = None,
+        noise_variance: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the levels, from the cheapest up.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            Inputs of all levels, in any order.
+        y : array-like of shape (n,) or (n, m)
+            Outputs, each modelled on its own.
+        fidelity : array-like of int, of shape (n,), default=None
+            The level of each row; the highest is the truth. None is one level.
+        noise_variance : array-like of shape (n,) or (n, m), default=None
+            Known noise variance of each row.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        return self._fit(X, y, fidelity=fidelity, noise_variance=noise_variance)
+
+    def partial_fit(  # type: ignore[override]
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        fidelity: ArrayLike | None = None,
+        noise_variance: ArrayLike | None = None,
+    ) -> Self:
+        """Add rows as :meth:`Kriging.partial_fit` does; ``fidelity=None`` is the highest level."""
+        return self._partial_fit(X, y, fidelity=fidelity, noise_variance=noise_variance)
+
+    def predict(
+        self,
+        X: ArrayLike,
+        return_std: bool = False,
+        return_cov: bool = False,
+        fidelity: int | None = None,
+    ) -> Any:
+        """As :meth:`Kriging.predict`, for the level ``fidelity``; None is the highest."""
+        return self._predict_joint(self._query(X), self._at(fidelity), return_std, return_cov)
+
+    def predict_gradient(self, X: ArrayLike, fidelity: int | None = None) -> Array:
+        """As :meth:`Kriging.predict_gradient`, for the level ``fidelity``; None is the highest."""
+        return self._gradient(self._query(X), self._at(fidelity))
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Predict each training row, at its own level, from the other rows up to that level.
+
+        Returns
+        -------
+        mean, std : ndarray of the shape of y
+            The prediction and its standard deviation.
+        """
+        check_is_fitted(self)
+        moments = np.empty((2, *self._data.y.shape))
+        for k, output in enumerate(self._outputs):
+            for level, process in zip(self.fidelities_, self._levels(output)):
+                moments[:, self._data.fidelity == level, k] = process.leave_one_out()
+        mean, std = moments[..., 0] if self._flat else moments
+        return mean, std

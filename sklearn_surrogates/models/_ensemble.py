@@ -1,0 +1,167 @@
+"""A weighted ensemble of surrogates."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import nnls
+from sklearn.base import clone
+
+from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates.models import _members as members
+from sklearn_surrogates.models._base import Surrogate
+from sklearn_surrogates.models._kriging import Kriging
+from sklearn_surrogates.models._polynomial import PolynomialRegressor
+from sklearn_surrogates.models._rbf import RBFRegressor
+from sklearn_surrogates.models._scaling import UnitScaler
+
+
+def _convex_weights(residuals: Array) -> Array:
+    """Weights >= 0 that sum to one and give the least residual."""
+    sizes = np.linalg.norm(residuals, axis=0) + 1e-150
+    # The solution is a multiple of the constrained one, and the ridge splits ties evenly.
+    A = np.vstack([residuals / sizes, 1e-3 * np.eye(len(sizes)), sizes.min() / sizes])
+    weights = nnls(A, np.eye(len(A))[-1])[0] / sizes
+    return weights / weights.sum()
+
+
+class _Mixture:
+    def __init__(self, estimators: Sequence[Any], data: Observations) -> None:
+        per_sample = {
+            "noise_variance": data.noise,
+            "gradients": data.gradients,
+            "hessians": data.hessians,
+            "fidelity": data.fidelity,
+        }
+        self.spans = members.spans_of(data.U)
+        self.models = [members.fitted(clone(e), data.U, data.y, **per_sample) for e in estimators]
+        held_out = [members.held_out(model, data.U, data.y, **per_sample) for model in self.models]
+        y = data.y if data.fidelity is None else data.y[data.fidelity == data.fidelity.max()]
+        self.weights = _convex_weights(np.column_stack([y - mean for mean, _ in held_out]))
+        self.used = [(w, model) for w, model in zip(self.weights, self.models) if w > 0]
+        self.widening = 1.0
+        mean, std = self._mixed([pair for pair, w in zip(held_out, self.weights) if w > 0])
+        misses = np.divide(np.abs(y - mean), std, out=np.zeros(len(y)), where=std > 0)
+        self.widening = max(1.0, float(np.quantile(misses, 0.95)) / 1.96)
+        self.held_out = mean, self.widening * std
+
+    def _mixed(self, moments: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+        weights, (means, stds) = self.weights[self.weights > 0], np.swapaxes(moments, 0, 1)
+        mean = weights @ means
+        return mean, self.widening * np.hypot(weights @ stds, weights @ np.abs(means - mean))
+
+    def mean(self, X: Array) -> Array:
+        return np.sum([w * np.ravel(model.predict(X)) for w, model in self.used], axis=0)
+
+    def mean_and_std(self, X: Array) -> tuple[Array, Array]:
+        return self._mixed([members.mean_and_std(model, X) for _, model in self.used])
+
+    def gradient(self, X: Array) -> Array:
+        return np.sum([w * members.gradient(m, X, self.spans) for w, m in self.used], axis=0)
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        return self.held_out
+
+
+class SurrogateEnsemble(Surrogate):
+    """A weighted mean of surrogates, with the weights that cross-validate best.
+
+    Our models give their leave-one-out predictions, and others are cross-validated in ten folds.
+    ``std`` combines the weighted mean of the members' std, which is exact if their errors move
+    together, with their weighted disagreement. It is widened if it covers under 95 % of the
+    held-out residuals.
+
+    Parameters
+    ----------
+    estimators : list of regressors or of (name, regressor) pairs, default=None
+        Each needs ``predict(return_std=True)``. By default :class:`Kriging`,
+        :class:`RBFRegressor` and :class:`PolynomialRegressor`.
+    random_state : int, Generator, RandomState or None, default=None
+        Seed of the default Kriging.
+
+    Attributes
+    ----------
+    estimators_ : list of regressors, or list of m lists
+        The fitted members.
+    weights_ : ndarray of shape (n_estimators,) or (m, n_estimators)
+        Not negative, and summing to one.
+
+    References
+    ----------
+    Forrester and Keane, "Recent advances in surrogate-based optimization", section 3.1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_surrogates import PolynomialRegressor, RBFRegressor, SurrogateEnsemble
+    >>> X = np.linspace(0, 6, 12)[:, None]
+    >>> model = SurrogateEnsemble([RBFRegressor(), PolynomialRegressor(1)]).fit(X, np.sin(X[:, 0]))
+    >>> model.weights_.round(2)
+    array([1., 0.])
+    """
+
+    __metadata_request__fit = dict.fromkeys(
+        ["noise_variance", "gradients", "hessians", "fidelity"], True
+    )
+
+    def __init__(self, estimators: Sequence[Any] | None = None, *, random_state: Seed = None):
+        self.estimators = estimators
+        self.random_state = random_state
+
+    def _members(self) -> list[Any]:
+        if self.estimators is None:
+            return [Kriging(random_state=self.random_state), RBFRegressor(), PolynomialRegressor()]
+        return [entry[1] if isinstance(entry, tuple) else entry for entry in self.estimators]
+
+    def _check_params(self) -> None:
+        if not isinstance(self.estimators, list | tuple | None) or not self._members():
+            raise ValueError(f"estimators must be a list of regressors; got {self.estimators!r}.")
+        for member in self._members():
+            members.check_gives_std("Each of estimators", member)
+
+    def _make_scaler(self, X: Array) -> UnitScaler:
+        return UnitScaler.identity(X.shape[1])
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        noise_variance: ArrayLike | None = None,
+        gradients: ArrayLike | None = None,
+        hessians: ArrayLike | None = None,
+        fidelity: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the members and weigh them.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            Inputs, in any units.
+        y : array-like of shape (n,) or (n, m)
+            Outputs, each with members and weights of its own.
+        noise_variance, gradients, hessians, fidelity : array-like, default=None
+            Passed to the members that take them. A member that takes no ``fidelity`` sees only the
+            highest, and :meth:`leave_one_out` covers only those rows.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        return self._fit(
+            X,
+            y,
+            noise_variance=noise_variance,
+            gradients=gradients,
+            hessians=hessians,
+            fidelity=fidelity,
+        )
+
+    def _fit_output(self, data: Observations, index: int) -> _Mixture:
+        return _Mixture(self._members(), data)
+
+    def _publish(self) -> None:
+        self.estimators_ = self._each([output.models for output in self._outputs])
+        self.weights_ = self._each([output.weights for output in self._outputs])

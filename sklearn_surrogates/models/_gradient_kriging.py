@@ -1,0 +1,245 @@
+"""Gradient-enhanced Kriging."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sklearn_surrogates._checks import check_choice
+from sklearn_surrogates._gp.fit import fit_values
+from sklearn_surrogates._gp.fit_derivatives import fit_derivatives
+from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp.process import Process
+from sklearn_surrogates._gp.settings import Settings
+from sklearn_surrogates._threads import blas_threads
+from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates.models._data import TrainingData
+from sklearn_surrogates.models._kriging_base import KrigingBase
+
+
+def _plainly_disagree(data: Observations) -> bool:
+    """Whether the gradients cannot belong to the values."""
+    if data.gradients is None or len(data) < 6 or np.ptp(data.y) == 0:
+        return False
+    data = data[np.arange(min(len(data), 150))]
+    assert data.gradients is not None
+    seen, given = ~np.isnan(data.gradients), np.nan_to_num(data.gradients)
+    values = fit_values(Observations(data.U, data.y), Settings(), np.random.default_rng(0))
+    error = np.std(values.leave_one_out()[0] - data.y) / data.y.std()
+    if error < 0.3:
+        # The values alone tell the slopes: roughly, or well enough to compare them one by one.
+        implied = values.gradient(data.U) * seen
+        small, large = sorted([np.linalg.norm(implied), np.linalg.norm(given)])
+        apart = error < 0.05 and np.linalg.norm(implied - given) > 0.45 * large
+        return bool(apart or large > 3 * small or np.vdot(implied, given) < 0)
+    # Otherwise only their size can be checked, against the spread of the values.
+    ratio = np.sqrt(np.mean((given * (data.U - data.U.mean(axis=0))).sum(1) ** 2)) / data.y.std()
+    return bool(seen.all() and not 0.15 < ratio < 40)
+
+
+def warn_of_wrong_units(data: Observations) -> None:
+    if _plainly_disagree(data):
+        warnings.warn(
+            "The gradients disagree with the values of y. They are probably in the wrong units: a "
+            "scaler in a Pipeline changes X but not the gradients. Remove the scaler, since this "
+            "model scales by itself, or check the sign and the order of the gradients' columns.",
+            UserWarning,
+            stacklevel=3,
+        )
+
+
+class GradientEnhancedKriging(KrigingBase):
+    """Kriging of values together with their gradients and Hessians.
+
+    Values and derivatives share one joint covariance, made by differentiating the correlation,
+    and ``std`` is that of the process given them all. Above 8 inputs the length scales take their
+    proportions from the RMS gradient of each input, which keeps the search small.
+
+    Do not put a scaler before it in a Pipeline: the gradients would be in the wrong units. It warns
+    when they plainly disagree with the values.
+
+    Parameters
+    ----------
+    correlation : {"auto", "gaussian", "matern52"}, default="auto"
+        As in :class:`Kriging`. Hessians need the Gaussian, which ``"auto"`` then is.
+    gradient_noise : "auto" or 0, default="auto"
+        Whether gradients, and Hessians, have an estimated noise of their own, as real adjoints
+        do. ``"auto"`` with ``noise=0`` still allows it; ``0`` interpolates them.
+    trend, noise, length_scale, input_warp, output_warp, estimation, optimizer, n_restarts
+        As in :class:`Kriging`. No warp is fitted with Hessians.
+    uncertainty, memory_limit, warm_start, n_jobs, random_state
+        As in :class:`Kriging`. Each observed derivative counts as a row towards the memory.
+
+    Attributes
+    ----------
+    gradient_noise_ : ndarray of shape (d,) or (m, d)
+        The noise variance of each gradient component, in its own units squared.
+    length_scale_, length_scale_std_, noise_, log_likelihood_, n_likelihood_evals_
+        As in :class:`Kriging`.
+
+    References
+    ----------
+    Forrester and Keane, "Recent advances in surrogate-based optimization", section 3.7.1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_surrogates import GradientEnhancedKriging
+    >>> X = np.linspace(0, 6, 5)[:, None]
+    >>> model = GradientEnhancedKriging().fit(X, np.sin(X[:, 0]), gradients=np.cos(X))
+    >>> model.predict([[1.0]]).round(2)
+    array([0.84])
+    """
+
+    __metadata_request__fit = {"gradients": True, "hessians": True, "noise_variance": True}
+    __metadata_request__partial_fit = {"gradients": True, "hessians": True, "noise_variance": True}
+
+    _correlations = ("auto", "gaussian", "matern52")
+
+    def __init__(
+        self,
+        correlation: str = "auto",
+        *,
+        trend: str | Callable[[Array], Any] = "constant",
+        noise: str | float = "auto",
+        gradient_noise: str | int = "auto",
+        length_scale: ArrayLike | None = None,
+        input_warp: str | None = "auto",
+        output_warp: str | None = "auto",
+        estimation: str = "map",
+        optimizer: str | None = "auto",
+        n_restarts: str | int = "auto",
+        uncertainty: str = "observation",
+        memory_limit: float | None = 4.0,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.correlation = correlation
+        self.trend = trend
+        self.noise = noise
+        self.gradient_noise = gradient_noise
+        self.length_scale = length_scale
+        self.input_warp = input_warp
+        self.output_warp = output_warp
+        self.estimation = estimation
+        self.optimizer = optimizer
+        self.n_restarts = n_restarts
+        self.uncertainty = uncertainty
+        self.memory_limit = memory_limit
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        if self.gradient_noise != 0:
+            check_choice("gradient_noise", self.gradient_noise, ["auto"], other="0")
+
+    def _check_data(self, data: TrainingData) -> None:
+        if data.hessians is not None and not np.isnan(data.hessians).all():
+            if self.correlation == "matern52":
+                raise ValueError("hessians need correlation='gaussian' or 'auto', not 'matern52'.")
+            if self.output_warp in ("log", "reciprocal"):
+                raise ValueError("hessians cannot go through a warp. Use output_warp=None.")
+        super()._check_data(data)
+
+    def _n_dense_rows(self, data: TrainingData) -> int:
+        outputs = data.scaled(self._make_scaler(data.X))
+        return len(data.X) + max(len(output.derivatives().values) for output in outputs)
+
+    def _make_scaler(self, X: Array) -> Any:
+        # A column that is constant can still have a gradient, so it must not be ignored.
+        scaler = super()._make_scaler(X)
+        if self._has_derivatives and not (self.optimizer is None and self.length_scale is not None):
+            scaler.span[scaler.constant] = np.maximum(np.abs(X[0]), 1)[scaler.constant]
+        return scaler
+
+    def _fit(self, X: Any, y: Any, **per_sample: Any) -> Self:
+        super()._fit(X, y, **per_sample)
+        if self._resume is None:
+            with blas_threads():
+                warn_of_wrong_units(self._data.scaled(self._scaler)[0])
+        return self
+
+    def _validated(self, X: Any, y: Any, reset: bool, **per_sample: Any) -> TrainingData:
+        data = super()._validated(X, y, reset, **per_sample)
+        self._has_derivatives = any(_kinds(data)) or (not reset and self._has_derivatives)
+        return data
+
+    def _is_news(self, new: TrainingData) -> bool:
+        first = any(now and not before for before, now in zip(_kinds(self._data), _kinds(new)))
+        return first or super()._is_news(new)
+
+    def _fit_output(self, data: Observations, index: int) -> Process:
+        n_derivatives, settings = len(data.derivatives().values), self._settings(index)
+        with blas_threads(len(data) + n_derivatives):
+            if not n_derivatives:
+                return self._process(replace(data, gradients=None), settings, fit_values)
+            fit = partial(fit_derivatives, noisy=self.gradient_noise == "auto")
+            return self._process(data, settings, fit)
+
+    def _publish(self) -> None:
+        super()._publish()
+        d = self.n_features_in_
+        axes = np.column_stack([np.arange(d), np.full(d, -1)])
+        latent = [o.fitted_variance * o.kernel.derivative_noise(axes) for o in self._outputs]
+        stretches = [np.mean(o.warp.stretch(o.t) ** 2) for o in self._outputs]
+        span = self._scaler.span
+        self.gradient_noise_ = self._each([v * s / span**2 for v, s in zip(latent, stretches)])
+
+    def fit(  # type: ignore[override]
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        gradients: ArrayLike | None = None,
+        hessians: ArrayLike | None = None,
+        noise_variance: ArrayLike | None = None,
+    ) -> Self:
+        """Estimate the hyperparameters and condition on values and derivatives.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            Inputs, in any units.
+        y : array-like of shape (n,) or (n, m)
+            Outputs, each modelled on its own.
+        gradients : array-like of shape (n, d) or (n, m, d), default=None
+            In the units of X and y; NaN where not observed.
+        hessians : array-like of shape (n, d, d) or (n, m, d, d), default=None
+            Likewise.
+        noise_variance : array-like of shape (n,) or (n, m), default=None
+            Known noise variance of each value.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        return self._fit(
+            X, y, gradients=gradients, hessians=hessians, noise_variance=noise_variance
+        )
+
+    def partial_fit(  # type: ignore[override]
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        gradients: ArrayLike | None = None,
+        hessians: ArrayLike | None = None,
+        noise_variance: ArrayLike | None = None,
+    ) -> Self:
+        """Add rows as :meth:`Kriging.partial_fit` does; the arguments are those of :meth:`fit`."""
+        return self._partial_fit(
+            X, y, gradients=gradients, hessians=hessians, noise_variance=noise_variance
+        )
+
+
+def _kinds(data: TrainingData) -> list[bool]:
+    """Whether any gradient, and any Hessian, is observed."""
+    return [
+        part is not None and not np.isnan(part).all() for part in (data.gradients, data.hessians)
+    ]

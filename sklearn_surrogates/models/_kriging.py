@@ -1,0 +1,170 @@
+"""Kriging."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from sklearn_surrogates._checks import check_choice
+from sklearn_surrogates._gp import vecchia
+from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp.process import Process
+from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates.models._data import TrainingData
+from sklearn_surrogates.models._kriging_base import KrigingBase
+
+_MOST_EXACT_ROWS = 4000
+_LEAST_VECCHIA_ROWS = 20
+
+
+class Kriging(KrigingBase):
+    """Kriging, or Gaussian process regression, on raw units and with nothing to tune.
+
+    The papers' Kriging is ``correlation="gaussian", noise=0, input_warp=None,
+    output_warp=None, estimation="ml"``.
+
+    Parameters
+    ----------
+    correlation : str, default="auto"
+        ``"gaussian"``, ``"matern52"``, ``"matern32"``, ``"exponential"``,
+        ``"power_exponential"`` (one fitted exponent for each input) or ``"cubic_spline"``.
+        ``"auto"`` is a Gaussian plus a Matérn 5/2 correlation in fitted shares.
+    trend : {"constant", "linear", "quadratic", "aicc"} or callable, default="constant"
+        ``"aicc"`` chooses among the linear and quadratic terms by the corrected AIC. A callable,
+        such as a cheap model, takes X of shape (k, d) to a basis of shape (k,) or (k, q); a
+        constant is added. Terms that the data cannot determine are left out.
+    noise : "auto" or float, default="auto"
+        Estimated, ``0`` to interpolate, or a known variance in the units of y².
+    length_scale : float or array-like of shape (d,), default=None
+        Where the search starts, in the units of X. The Gaussian is ``exp(-r**2 / 2)``.
+    input_warp : {"auto", None}, default="auto"
+        Whether to fit a logarithm-like stretch of each input.
+    output_warp : {"auto", None, "log", "reciprocal"}, default="auto"
+        The scale on which y is Gaussian. ``"auto"`` fits one between the identity and a
+        logarithm, unless the noise is known.
+    polynomial_effects : "auto" or bool, default="auto"
+        Whether the covariance may gain a smooth random effect of each input and of each pair
+        (for 2 to 16 inputs). ``"auto"`` allows them with the default correlation and trend.
+    estimation : {"map", "reml", "ml"}, default="map"
+        Restricted likelihood with weak priors, restricted likelihood, or likelihood. Only
+        ``"map"`` widens ``std`` for the uncertainty of the hyperparameters.
+    optimizer : str or None, default="auto"
+        ``"auto"`` (damped scoring with the average information), Martin's ``"newton"``,
+        ``"scoring"`` and ``"simplified_scoring"``, or Gano's ``"lbfgs"``, ``"pattern_search"``
+        and ``"annealing"``. None keeps ``length_scale``, and fits no warp or effect.
+    n_restarts : "auto" or int, default="auto"
+        Further searches from random length scales; ``0`` is one local search from
+        ``length_scale``. ``"auto"`` races rival models under the default search, and otherwise
+        restarts until the best value repeats.
+    uncertainty : {"observation", "latent", "reinterpolation"}, default="observation"
+        What ``std`` is about: a new noisy observation, the function without its noise, or the
+        error of interpolating the smoothed values, which is zero at the samples.
+    categorical_features : "from_dtype", None or array-like, default="from_dtype"
+        Indices, names or a mask of the columns that hold categories; by default a DataFrame's
+        ``category`` columns. Any two levels are equally far apart, by a fitted distance.
+    approximation : {"auto", "exact", "vecchia"}, default="auto"
+        ``"auto"`` is exact up to 4000 rows. Above, it is ``"vecchia"``: an exact model of 2000
+        rows, plus a scaled nearest-neighbour model of its residuals at all rows.
+    memory_limit : float or None, default=4.0
+        A fit or covariance that would need more gigabytes than this is refused.
+    warm_start : bool, default=False
+        Whether the next fit starts from the last hyperparameters.
+    n_jobs : int, default=None
+        Processes that fit the outputs.
+    random_state : int, Generator, RandomState or None, default=None
+        Seed of the restarts, and of the subsets that start a fit of more than 450 rows.
+
+    Attributes
+    ----------
+    length_scale_, length_scale_std_ : ndarray of shape (d,) or (m, d)
+        Length scales in the units of X, and their standard errors from the information matrix.
+        With polynomial effects, those of one correlation that has the same mean slopes.
+    noise_ : float or ndarray of shape (m,)
+        Noise variance in the units of y², averaged over the rows.
+    log_likelihood_ : float or ndarray of shape (m,)
+        Of y in its own units, without the prior; restricted unless ``estimation="ml"``.
+    n_likelihood_evals_ : int
+        Evaluations of the likelihood in the last fit.
+    hyperparameters_, hyperparameters_std_ : dict, or list of m dicts
+        Every hyperparameter on the scale of the search, and its standard error. For diagnosis:
+        the keys depend on the model that won.
+    trend_terms_ : list of str, or list of m lists
+        The terms of a polynomial trend, by feature name.
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    References
+    ----------
+    Martin (2007), DETC2007-34662. Forrester and Keane, "Recent advances in surrogate-based
+    optimization", section 3.5. Gano, Renaud, Martin and Simpson (2005), AIAA 2005-2057.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_surrogates import Kriging
+    >>> X = np.linspace(0, 6, 12)[:, None]
+    >>> model = Kriging().fit(X, np.sin(X[:, 0]))
+    >>> mean, std = model.predict([[1.5]], return_std=True)
+    >>> mean.round(3), bool(std[0] < 1e-3)
+    (array([0.997]), True)
+    """
+
+    def __init__(
+        self,
+        correlation: str = "auto",
+        *,
+        trend: str | Callable[[Array], Any] = "constant",
+        noise: str | float = "auto",
+        length_scale: ArrayLike | None = None,
+        input_warp: str | None = "auto",
+        output_warp: str | None = "auto",
+        polynomial_effects: str | bool = "auto",
+        estimation: str = "map",
+        optimizer: str | None = "auto",
+        n_restarts: str | int = "auto",
+        uncertainty: str = "observation",
+        categorical_features: Any = "from_dtype",
+        approximation: str = "auto",
+        memory_limit: float | None = 4.0,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.correlation = correlation
+        self.trend = trend
+        self.noise = noise
+        self.length_scale = length_scale
+        self.input_warp = input_warp
+        self.output_warp = output_warp
+        self.polynomial_effects = polynomial_effects
+        self.estimation = estimation
+        self.optimizer = optimizer
+        self.n_restarts = n_restarts
+        self.uncertainty = uncertainty
+        self.categorical_features = categorical_features
+        self.approximation = approximation
+        self.memory_limit = memory_limit
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        check_choice("approximation", self.approximation, ["auto", "exact", "vecchia"])
+
+    def _approximates(self, n: int) -> bool:
+        least = {"auto": _MOST_EXACT_ROWS + 1, "vecchia": _LEAST_VECCHIA_ROWS}
+        return self.approximation != "exact" and n >= least[self.approximation]
+
+    def _n_dense_rows(self, data: TrainingData) -> int:
+        n = len(data.X)
+        return min(n, vecchia.SUBSET_ROWS) if self._approximates(n) else n
+
+    def _is_news(self, new: TrainingData) -> bool:
+        n = len(self._data.X)
+        return self._approximates(n) != self._approximates(n + len(new.X)) or super()._is_news(new)
+
+    def _fit_output(self, data: Observations, index: int) -> Process:
+        if self._approximates(len(data)):
+            return self._process(data, self._settings(index), vecchia.fit_vecchia)
+        return super()._fit_output(data, index)

@@ -1,0 +1,409 @@
+"""What the Kriging family shares: its arguments, covariances, samples and updates."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.parallel import Parallel, delayed
+
+from sklearn_surrogates import _checks as checks
+from sklearn_surrogates._gp import trend_selection, trends
+from sklearn_surrogates._gp.correlations import CORRELATIONS
+from sklearn_surrogates._gp.fit import fit_values
+from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp.parameters import Params
+from sklearn_surrogates._gp.process import Process
+from sklearn_surrogates._gp.search import LOCAL_SEARCHES
+from sklearn_surrogates._gp.settings import Settings
+from sklearn_surrogates._threads import blas_threads
+from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates.models._base import Surrogate, term_name
+from sklearn_surrogates.models._data import TrainingData
+from sklearn_surrogates.models._scaling import Categories, UnitScaler
+
+# The search holds about this many n x n matrices at its peak.
+_MATRICES = 14
+_DEGREES = {"constant": 0, "aicc": 0, "linear": 1, "quadratic": 2}
+
+
+class Resume(NamedTuple):
+    """Hyperparameters to start from, or to `hold`: by output and level, in the units of X."""
+
+    params: list[list[Params]]
+    hold: bool = False
+
+
+class _UserBasis:
+    """The user's trend function, on the unit cube."""
+
+    def __init__(self, function: Callable[..., Any], scaler: UnitScaler, table: Categories) -> None:
+        self.function, self.scaler, self.table = function, scaler, table
+
+    def __call__(self, U: Array) -> Array:
+        values = np.asarray(self.function(self.table.decode(self.scaler.inverse(U))), dtype=float)
+        if values.ndim not in (1, 2) or len(values) != len(U) or not np.isfinite(values).all():
+            raise ValueError(
+                f"trend must return finite values of shape ({len(U)},) or ({len(U)}, q) for "
+                f"{len(U)} rows; it returned shape {values.shape} or a value that is not finite."
+            )
+        return values.reshape(len(U), -1)
+
+
+class KrigingBase(Surrogate):
+    __metadata_request__fit = {"noise_variance": True}
+    __metadata_request__partial_fit = {"noise_variance": True}
+    __metadata_request__predict = {"return_std": True, "return_cov": True}
+
+    # Defaults of the arguments that not every variant takes.
+    trend: Any = "constant"
+    polynomial_effects: Any = False
+    categorical_features: Any = None
+    input_warp: Any = None
+    _correlations: Sequence[str] = tuple(CORRELATIONS)
+    # Set by an optimizer, which decides by itself when hyperparameters are searched again.
+    _resume: Resume | None = None
+
+    _outputs: Sequence[Process]
+
+    def _check_params(self) -> None:
+        checks.check_choice("correlation", self.correlation, self._correlations)
+        if not callable(self.trend):
+            checks.check_choice("trend", self.trend, _DEGREES, other="a callable")
+        checks.check_number("noise", self.noise, also=["auto"])
+        checks.check_choice("input_warp", self.input_warp, ["auto", None])
+        checks.check_choice("output_warp", self.output_warp, ["auto", None, "log", "reciprocal"])
+        checks.check_choice("polynomial_effects", self.polynomial_effects, ["auto", True, False])
+        checks.check_choice("estimation", self.estimation, ["map", "reml", "ml"])
+        checks.check_choice("optimizer", self.optimizer, [*LOCAL_SEARCHES, "annealing", None])
+        checks.check_count("n_restarts", self.n_restarts, also=["auto"])
+        uncertainties = ["observation", "latent", "reinterpolation"]
+        checks.check_choice("uncertainty", self.uncertainty, uncertainties)
+        checks.check_number("memory_limit", self.memory_limit, positive=True, also=[None])
+
+    def _encode(self, X: Any, reset: bool) -> Any:
+        if reset:
+            self._categories = Categories(X, self.categorical_features)
+        return self._categories.encode(X)
+
+    def _given_lengths(self, d: int) -> Array:
+        lengths = np.asarray(self.length_scale)
+        numeric = lengths.dtype.kind in "fiu" and lengths.shape in ((), (1,), (d,))
+        if not (numeric and np.isfinite(lengths).all() and (lengths > 0).all()):
+            raise ValueError(
+                f"length_scale must be None, a positive number, or one for each of the {d} "
+                f"inputs; got {self.length_scale!r}."
+            )
+        return np.broadcast_to(lengths, d).astype(float)
+
+    def _make_scaler(self, X: Array) -> UnitScaler:
+        scaler = UnitScaler(X, {j: len(codes) for j, codes in self._categories.levels.items()})
+        if self.length_scale is not None and self.optimizer is None:
+            kept = scaler.constant & ~scaler.categorical
+            scaler.span[kept] = self._given_lengths(X.shape[1])[kept]
+        return scaler
+
+    def _n_dense_rows(self, data: TrainingData) -> int:
+        """The size of the largest matrix that a fit to `data` factorizes."""
+        return len(data.X)
+
+    def _check_data(self, data: TrainingData) -> None:
+        y = data.y
+        if self.output_warp == "log" and (y <= 0).any():
+            raise ValueError("output_warp='log' needs positive y. Use output_warp='auto' instead.")
+        if self.output_warp == "reciprocal" and not ((y > 0).all(0) | (y < 0).all(0)).all():
+            raise ValueError(
+                "output_warp='reciprocal' needs y of one sign. Use output_warp='auto' instead."
+            )
+        n = self._n_dense_rows(data)
+        # Martin's Hessians keep one matrix for each hyperparameter, and a copy of it.
+        hessian = self.optimizer in ("newton", "scoring", "simplified_scoring")
+        matrices = _MATRICES + y.shape[1] + hessian * 6 * data.X.shape[1]
+        self._check_memory(f"An exact fit to {n} observations", matrices * n**2)
+
+    def _check_memory(self, what: str, n_floats: int) -> None:
+        if self.memory_limit is not None and 8e-9 * n_floats > self.memory_limit:
+            raise MemoryLimitError(
+                f"{what} needs about {8e-9 * n_floats:.3g} GB of memory, above "
+                f"memory_limit={self.memory_limit} GB. Raise memory_limit, or use fewer rows."
+            )
+
+    def _fit_data(self, data: TrainingData) -> None:
+        self._check_data(data)
+        resume = self._resume
+        if resume is None and self.warm_start and hasattr(self, "_outputs"):
+            resume = Resume(self._hyperparameters())
+        self._scaler = self._make_scaler(data.X)
+        self._fit_outputs(data, resume)
+
+    def _fit_outputs(self, data: TrainingData, resume: Resume | None) -> None:
+        # Workers get a copy without the last fit, which they would otherwise be sent.
+        blank = copy(self)
+        vars(blank).pop("_outputs", None)
+        blank._start, blank._seed = resume, checks.generator(self.random_state).integers(2**31)
+        outputs = data.scaled(self._scaler)
+        if len(outputs) == 1:
+            self._outputs = [blank._fit_output(outputs[0], 0)]
+        else:
+            jobs = (delayed(blank._fit_output)(output, k) for k, output in enumerate(outputs))
+            self._outputs = Parallel(self.n_jobs)(jobs)
+        self._data = data
+        if any(level.averaged for output in self._outputs for level in self._levels(output)):
+            warnings.warn(
+                "X has replicates with different y, which noise=0 cannot interpolate: their mean "
+                "is used. Set noise='auto' to model their scatter.",
+                UserWarning,
+                stacklevel=5,
+            )
+
+    def _levels(self, output: Process) -> list[Process]:
+        return [output]
+
+    def _hyperparameters(self) -> list[list[Params]]:
+        shift = np.log(self._scaler.span)
+        levels = map(self._levels, self._outputs)
+        return [[p.params | {"length": p.params["length"] + shift} for p in one] for one in levels]
+
+    def _settings(self, index: int, level: int = 0) -> Settings:
+        scaler, plain = self._scaler, self.correlation == "auto" and self.trend == "constant"
+        if callable(self.trend):
+            trend: trends.Trend = trends.CONSTANT  # the real one needs the rows: see `_process`
+        else:
+            columns = scaler.varying_columns().tolist()
+            trend = trends.Polynomial(trends.monomials(columns, _DEGREES[self.trend]))
+        effects = plain if self.polynomial_effects == "auto" else self.polynomial_effects
+        settings = Settings(
+            correlation=self.correlation,
+            trend=trend,
+            noise=self.noise,
+            input_warp=self.input_warp,
+            output_warp=self.output_warp,
+            effects=effects,
+            estimation=self.estimation,
+            optimizer=self.optimizer,
+            n_restarts=self.n_restarts,
+            uncertainty=self.uncertainty,
+            groups=scaler.groups,
+        )
+        earlier = self._start.params[index:] if self._start else []
+        if self._start and earlier and len(earlier[0]) > level:
+            params = earlier[0][level]
+            if len(params["length"]) == len(scaler.span):
+                # An input that was ignored as constant has no length scale worth keeping.
+                lengths = params["length"] - np.log(scaler.span)
+                lengths = np.where(np.abs(lengths) > 20, 0.0, lengths)
+                return settings.resumed(params | {"length": lengths}, hold=self._start.hold)
+        if self.length_scale is None:
+            return settings
+        lengths = np.log(self._given_lengths(len(scaler.span)) / scaler.span)
+        return replace(settings, start={"length": lengths})
+
+    def _fit_output(self, data: Observations, index: int) -> Process:
+        with blas_threads(len(data)):
+            return self._process(data, self._settings(index), fit_values)
+
+    def _process(
+        self, data: Observations, settings: Settings, fit: Callable[..., Process]
+    ) -> Process:
+        """The result of `fit`, with the trend that depends on the data settled."""
+        rng = np.random.default_rng(self._seed)
+        if callable(self.trend):
+            basis = _UserBasis(self.trend, self._scaler, self._categories)
+            settings = replace(settings, trend=trends.FunctionTrend(basis, data.U))
+        first = fit(data, settings, rng)
+        trend = self._selected_trend(first)
+        if trend is None or len(trend.terms) == 1:
+            return first
+        second = fit(data, self._with_trend(settings, first, trend), rng)
+        return replace(second, n_evaluations=first.n_evaluations + second.n_evaluations)
+
+    def _with_trend(self, settings: Settings, first: Process, trend: trends.Trend) -> Settings:
+        # The terms were chosen on the first model's output scale, so that scale must stay.
+        kept = {name: first.params[name] for name in first.params.keys() & {"output_warp"}}
+        return replace(settings, trend=trend, pinned=kept)
+
+    def _selected_trend(self, constant: Process) -> trends.Polynomial | None:
+        if self.trend != "aicc":
+            return None
+        return trend_selection.by_aicc(constant, self._scaler.varying_columns())
+
+    def _term_name(self, term: trends.Term) -> str:
+        names = np.array(self._feature_names())[self._scaler.groups]
+        return term_name([names[j] for j in term])
+
+    def _publish(self) -> None:
+        outputs = self._outputs
+        lengths = [output.kernel.length_scales() * self._scaler.span for output in outputs]
+        self.length_scale_ = self._each(lengths)
+        self.length_scale_std_ = self._each(
+            [v * o.errors["length"] for v, o in zip(lengths, outputs)]
+        )
+        self.noise_ = self._each([output.noise_variance() for output in outputs])
+        self.log_likelihood_ = self._each(
+            [sum(level.log_likelihood for level in self._levels(output)) for output in outputs]
+        )
+        self.n_likelihood_evals_ = sum(p.n_evaluations for o in outputs for p in self._levels(o))
+        self.hyperparameters_ = self._each([dict(output.params) for output in outputs])
+        self.hyperparameters_std_ = self._each([dict(output.errors) for output in outputs])
+        terms = [getattr(output.posterior.trend, "terms", []) for output in outputs]
+        self.trend_terms_ = self._each([[self._term_name(t) for t in one] for one in terms])
+
+    def fit(self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
+        """Estimate the hyperparameters and condition on the data.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            Inputs, in any units.
+        y : array-like of shape (n,) or (n, m)
+            Outputs, each modelled on its own.
+        noise_variance : array-like of shape (n,) or (n, m), default=None
+            Known noise variance of each row, added to that of ``noise``.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator.
+        """
+        return self._fit(X, y, noise_variance=noise_variance)
+
+    def partial_fit(
+        self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None
+    ) -> Self:
+        """Add rows in O(n²) each, keeping the hyperparameters. A first call is :meth:`fit`.
+
+        Two cases cost more. A value far outside the range of a fitted output warp drops that
+        warp. A column or an output that was constant and now varies starts a new fit.
+
+        Parameters
+        ----------
+        X, y, noise_variance : array-like
+            The new rows, as in :meth:`fit`.
+
+        Returns
+        -------
+        self : object
+            The updated estimator.
+        """
+        return self._partial_fit(X, y, noise_variance=noise_variance)
+
+    def _partial_fit(self, X: Any, y: Any, **per_sample: Any) -> Self:
+        if not hasattr(self, "_outputs"):
+            return self._fit(X, y, **per_sample)
+        with checks.unchanged_on_error(self):
+            self._categories = self._categories.grown(X)
+            new = self._validated(X, y, reset=False, **per_sample)
+            if new.y.shape[1] != len(self._outputs):
+                raise ValueError(
+                    f"y has {new.y.shape[1]} outputs, but the fit had {len(self._outputs)}."
+                )
+            data = self._data.joined(new)
+            self._check_data(data)
+            with blas_threads(len(data.X)):
+                self._update(new, data)
+            self._publish()
+        return self
+
+    def _is_news(self, new: TrainingData) -> bool:
+        """Whether `new` has something that the hyperparameters in hand know nothing about."""
+        old, scaler = self._data, self._scaler
+        moved = (old.X[0] != new.X).any(axis=0) & scaler.constant
+        varied = (np.ptp(old.y, axis=0) == 0) & (new.y != old.y[0]).any(axis=0)
+        more_levels = any(len(v) > scaler.n_levels[j] for j, v in self._categories.levels.items())
+        return bool(moved.any() or varied.any() or more_levels)
+
+    def _update(self, new: TrainingData, data: TrainingData) -> None:
+        additions = new.scaled(self._scaler)
+        expected = [output.expects(more.y) for output, more in zip(self._outputs, additions)]
+        if self._is_news(new):
+            self._scaler = self._make_scaler(data.X)
+            self._fit_outputs(data, None)
+        elif not all(expected) or self._conflicts(new):
+            params = self._hyperparameters()
+            for levels, fair in zip(params, expected):
+                if not fair:
+                    del levels[-1]["output_warp"]
+            self._fit_outputs(data, Resume(params, hold=True))
+        else:
+            self._outputs = list(map(self._extended, self._outputs, additions))
+            self._data = data
+
+    def _conflicts(self, new: TrainingData) -> bool:
+        """Whether an interpolating model is given a site again, which only a fit can merge."""
+        if self.noise != 0 or new.noise_variance is not None:
+            return False
+        sites = self._data.joined(new).X
+        known = len(np.unique(sites[: -len(new.X)], axis=0))
+        return len(np.unique(sites, axis=0)) < known + len(new.X)
+
+    def _extended(self, output: Process, more: Observations) -> Process:
+        return output.extended(more)
+
+    def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
+        """Predict at new points.
+
+        Parameters
+        ----------
+        X : array-like of shape (k, d)
+            Query points.
+        return_std, return_cov : bool, default=False
+            Whether to return the standard deviation, or the covariance, too.
+
+        Returns
+        -------
+        mean : ndarray of shape (k,) or (k, m)
+            The prediction. Under an output warp it is the posterior's median.
+        std : ndarray of the same shape and units
+            Only with ``return_std``.
+        cov : ndarray of shape (k, k) or (k, k, m)
+            Only with ``return_cov``. Its diagonal is ``std**2``.
+        """
+        return self._predict_joint(self._query(X), self._outputs, return_std, return_cov)
+
+    def _predict_joint(
+        self, X: Array, outputs: Sequence[Process], return_std: bool, return_cov: bool
+    ) -> Any:
+        if return_std and return_cov:
+            raise ValueError(
+                "Ask for return_std or return_cov, not both: std**2 is cov's diagonal."
+            )
+        if not return_cov:
+            return self._predict(X, outputs, return_std)
+        U = self._joint_query(X)
+        with blas_threads(len(U)):
+            means, covariances = zip(*[output.mean_and_covariance(U) for output in outputs])
+        return self._stacked(means), self._stacked(covariances, axis=2)
+
+    def _joint_query(self, X: Array) -> Array:
+        self._check_memory(f"The covariance of {len(X)} points", 6 * len(X) ** 2)
+        return self._scaler.transform(X)
+
+    def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Seed = 0) -> Array:
+        """Draw functions from the posterior.
+
+        Parameters
+        ----------
+        X : array-like of shape (k, d)
+            Where to evaluate them.
+        n_samples : int, default=1
+            How many to draw.
+        random_state : int, Generator, RandomState or None, default=0
+            Seed of the draws.
+
+        Returns
+        -------
+        samples : ndarray of shape (k, n_samples) or (k, m, n_samples)
+            The values of each draw.
+        """
+        U = self._joint_query(self._query(X))
+        checks.check_count("n_samples", n_samples, least=1)
+        rng = checks.generator(random_state)
+        with blas_threads(len(U)):
+            return self._stacked([output.samples(U, n_samples, rng) for output in self._outputs])
+
+
+class MemoryLimitError(MemoryError, ValueError):
+    """A refusal before any allocation. It is both kinds of error that a caller may expect."""

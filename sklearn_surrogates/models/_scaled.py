@@ -1,0 +1,111 @@
+"""Additive and multiplicative corrections of a cheap function."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from sklearn_surrogates._checks import check_choice
+from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp.scaling import Scaling
+from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates.models import _members as members
+from sklearn_surrogates.models._kriging import Kriging
+from sklearn_surrogates.models._low_fidelity import CheapFunction, CorrectedSurrogate
+
+
+class _Scaled:
+    def __init__(self, cheap: CheapFunction, data: Observations, model: Any, kind: str) -> None:
+        self.cheap, self.X, low = cheap, data.U, cheap(data.U)
+        self.scaling = Scaling.of(kind, low, data.y)
+        self.targets = self.scaling.correction(low, data.y)
+        self.model = members.fitted(clone(model), data.U, self.targets)
+
+    def _applied(self, X: Array, mean: Array, std: Array) -> tuple[Array, Array]:
+        low = self.cheap(X)
+        return self.scaling.apply(low, mean), np.abs(self.scaling.slopes(low, mean)[1]) * std
+
+    def mean(self, X: Array) -> Array:
+        return self.scaling.apply(self.cheap(X), np.ravel(self.model.predict(X)))
+
+    def mean_and_std(self, X: Array) -> tuple[Array, Array]:
+        return self._applied(X, *members.mean_and_std(self.model, X))
+
+    def gradient(self, X: Array) -> Array:
+        by_low, by_correction = self.scaling.slopes(self.cheap(X), np.ravel(self.model.predict(X)))
+        correction = members.gradient(self.model, X, self.cheap.spans)
+        return by_low[:, None] * self.cheap.gradient(X) + by_correction[:, None] * correction
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        return self._applied(self.X, *members.held_out(self.model, self.X, self.targets))
+
+
+class ScaledSurrogate(CorrectedSurrogate):
+    """A cheap function, corrected by a model of its difference from or its ratio to the truth.
+
+    Where the cheap values come near zero or change sign, the ratio is taken between shifted
+    values, ``(y + b c) / (low + c)`` with b the least-squares slope of y on the cheap values, so
+    that it stays smooth and is still exact for proportional functions.
+
+    ``std`` is the correction's: as it is for a difference, and times the shifted cheap value for
+    a ratio. The cheap function counts as exact; :class:`CoKriging` carries its error too.
+
+    Parameters
+    ----------
+    low_fidelity : callable or regressor, default=None
+        Takes X of shape (k, d) to (k,) or (k, m). A regressor is used as it is, unless
+        ``fidelity`` gives it rows to be fitted to. To keep it fitted through cloning, pass its
+        ``predict`` method or a ``FrozenEstimator``. None is zero.
+    scaling : {"additive", "multiplicative"}, default="additive"
+        Whether to model the difference or the ratio.
+    correction : regressor, default=None
+        The model of it, with ``predict(return_std=True)``; by default :class:`Kriging`.
+    random_state : int, Generator, RandomState or None, default=None
+        Seed of the default Kriging.
+
+    Attributes
+    ----------
+    correction_ : regressor, or list of m
+        The fitted correction.
+
+    References
+    ----------
+    Forrester and Keane, "Recent advances in surrogate-based optimization", eq. 66. Gano, Renaud,
+    Martin and Simpson (2005), AIAA 2005-2057, eqs. 17 to 20.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_surrogates import ScaledSurrogate
+    >>> X = np.linspace(0, 6, 5)[:, None]
+    >>> model = ScaledSurrogate(np.sin, scaling="multiplicative").fit(X, 2 * np.sin(X[:, 0]))
+    >>> model.predict([[1.0]]).round(3)
+    array([1.683])
+    """
+
+    def __init__(
+        self,
+        low_fidelity: Any = None,
+        *,
+        scaling: str = "additive",
+        correction: Any = None,
+        random_state: Seed = None,
+    ) -> None:
+        self.low_fidelity = low_fidelity
+        self.scaling = scaling
+        self.correction = correction
+        self.random_state = random_state
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        check_choice("scaling", self.scaling, ["additive", "multiplicative"])
+        if self.correction is not None:
+            members.check_gives_std("correction", self.correction)
+
+    def _fit_output(self, data: Observations, index: int) -> _Scaled:
+        default = Kriging(random_state=self.random_state)
+        model = default if self.correction is None else self.correction
+        return _Scaled(*self._split(data, index), model, self.scaling)
+
+    def _publish(self) -> None:
+        self.correction_ = self._each([output.model for output in self._outputs])
