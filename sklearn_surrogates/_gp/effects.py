@@ -9,39 +9,47 @@ are linear in the hyperparameters, so that the whole costs matrix products only.
 from itertools import combinations
 
 import numpy as np
+from numpy.polynomial.legendre import leg2poly
 
 from sklearn_surrogates._gp.parameters import Block, Params
 from sklearn_surrogates._typing import Array
 
 _DEGREE = 10
-_NORMS = np.sqrt(2 * np.arange(_DEGREE + 1) + 1.0)
-# Column k holds the Legendre coefficients of the derivative of the k-th orthonormal polynomial.
-_DERIVATIVE = np.polynomial.legendre.legder(np.diag(_NORMS))
+# Column k holds the coefficients, by power, of the k-th orthonormal Legendre polynomial.
+_VALUES = np.column_stack(
+    [
+        np.pad(leg2poly(np.sqrt(2 * k + 1) * np.eye(k + 1)[k]), (0, _DEGREE - k))
+        for k in range(_DEGREE + 1)
+    ]
+)
+_SLOPES = np.roll(np.arange(_DEGREE + 1)[:, None] * _VALUES, -1, axis=0)
 _WIDEST_MARGIN = 0.15
 
 
-def _legendre(U: Array, margin: float) -> tuple[Array, Array]:
-    """Legendre polynomials (n, d, degree + 1) of the levelled inputs, and the levelling's slope."""
-    t = 2 * U - 1
-    inside = np.clip(t, -1 - margin, 1 + margin)
+def _powers(U: Array, margin: float) -> tuple[Array, Array]:
+    """Powers (n d, degree + 1) of the levelled inputs, and the slope (n d, 1) of the levelling."""
+    t = 2 * U.reshape(-1, 1) - 1
+    inside = np.minimum(np.maximum(t, -1 - margin), 1 + margin)
     beyond = np.tanh((t - inside) / margin)
-    return np.polynomial.legendre.legvander(inside + margin * beyond, _DEGREE), 2 - 2 * beyond**2
+    powers = np.ones((len(t), _DEGREE + 1))
+    powers[:, 1:] = inside + margin * beyond
+    return powers.cumprod(axis=1), 2 - 2 * beyond**2
 
 
 class Effects:
     """The features of some input columns. Each is a product of two one-input polynomials."""
 
-    def __init__(self, U: Array, columns: Array) -> None:
+    def __init__(self, U: Array, columns: Array, most_degree: int = _DEGREE) -> None:
         self.columns, n, d = columns, len(U), len(columns)
         # Outside the cube, a series follows its polynomials for one margin, then levels off.
         self.margin = _WIDEST_MARGIN
         # A polynomial swings freely in a gap of the data that is wider than its own waves.
-        gaps = np.diff(np.sort(U[:, columns], axis=0), axis=0).max(axis=0)
-        degrees = np.clip(1.01 / gaps, 1, _DEGREE).astype(int)
+        gaps = np.diff(np.sort(U[:, columns], axis=0), axis=0, prepend=0, append=1).max(axis=0)
+        degrees = np.clip(1.01 / gaps, 1, most_degree).astype(int)
         rows = [(i, degree, i, 0) for i in range(d) for degree in range(1, degrees[i] + 1)]
         # Interactions join only once there are rows enough to tell them apart.
         n_pairs = d * (d - 1) // 2
-        self.n_orders = int(n_pairs <= n / 2) + int(3 * n_pairs <= n / 2)
+        self.n_orders = sum(0 < k * n_pairs <= n / 2 for k in (1, 3)) if most_degree > 1 else 0
         for first, second in [(1, 1), (1, 2), (2, 1)][: (0, 1, 3)[self.n_orders]]:
             rows += [(i, first, j, second) for i, j in combinations(range(d), 2)]
         i, first, j, second = np.array(rows).T
@@ -83,14 +91,14 @@ class Effects:
         return np.exp(self.loadings @ theta / 2)
 
     def features(self, U: Array) -> Array:
-        values = (_legendre(U[:, self.columns], self.margin)[0] * _NORMS).reshape(len(U), -1)
+        values = (_powers(U[:, self.columns], self.margin)[0] @ _VALUES).reshape(len(U), -1)
         return values[:, self.first] * values[:, self.second]
 
     def slopes(self, U: Array) -> tuple[Array, Array]:
         """Derivatives of the features by their first and by their second input."""
-        table, chain = _legendre(U[:, self.columns], self.margin)
-        values = (table * _NORMS).reshape(len(U), -1)
-        slopes = (table[..., :-1] @ _DERIVATIVE * chain[..., None]).reshape(len(U), -1)
+        powers, chain = _powers(U[:, self.columns], self.margin)
+        values = (powers @ _VALUES).reshape(len(U), -1)
+        slopes = (powers @ _SLOPES * chain).reshape(len(U), -1)
         return (
             slopes[:, self.first] * values[:, self.second],
             values[:, self.first] * slopes[:, self.second],

@@ -69,13 +69,11 @@ def _local_search(settings: Settings, rng: np.random.Generator) -> Callable[...,
     return search.LOCAL_SEARCHES[settings.optimizer or "auto"]
 
 
-def race(
-    likelihoods: Sequence[Likelihood], settings: Settings, rng: np.random.Generator
-) -> Evaluation:
-    """The maximum of the rival model with the most evidence."""
-    heat = [estimate(rival, replace(settings, steps=_HEAT_STEPS), rng) for rival in likelihoods]
+def race(rivals: Sequence[tuple[Likelihood, Settings]], rng: np.random.Generator) -> Evaluation:
+    """The maximum of the rival, a model with a start, that has the most evidence."""
+    heat = [estimate(rival, replace(how, steps=_HEAT_STEPS), rng) for rival, how in rivals]
     scores = [_evidence(at) for at in heat]
-    finish = _local_search(settings, rng)
+    finish = _local_search(rivals[0][1], rng)
     return max(
         (finish(at) for at, score in zip(heat, scores) if score >= max(scores) - _HEAT_MARGIN),
         key=_evidence,

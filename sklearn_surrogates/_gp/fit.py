@@ -29,7 +29,7 @@ NUGGET = Block("nugget", 1, -7.0, -36.0, 7.0, -12.0, 10.0, reach=4.0)
 
 def known_noise(data: Observations, settings: Settings) -> Array | None:
     """The known noise variance of each row, in the units of y squared, if there is any."""
-    noise = np.full(len(data), 0.0 if isinstance(settings.noise, str) else settings.noise)
+    noise = np.full(len(data), 0.0 if isinstance(settings.noise, str) else float(settings.noise))
     if data.noise is not None:
         noise += data.noise
     return noise if noise.any() else None
@@ -75,16 +75,23 @@ def _maximum(
         coarse, _, spent = _maximum(data[subset(data.y, max(n // 3, 200), rng)], settings, rng)
         settings = replace(settings, start=coarse.params, warm=True, steps=_STAGE_STEPS)
     trend, F = estimable(settings.trend, settings.trend.basis(data.U))
-    rivals = [_likelihood(data, F, settings)]
-    blocks = rivals[0].layout.slices
-    if cold and n <= _RACE_ROWS and "effect_variance" in blocks and settings.n_restarts != 0:
-        rivals.append(_likelihood(data, F, replace(settings, effects=False)))
-        if "input_warp" in blocks or "output_warp" in blocks:
-            rivals.append(_likelihood(data, F, settings.without_warps()))
-        at = estimation.race(rivals, settings, rng)
-    else:
-        at = estimation.estimate(rivals[0], settings, rng)
-    return at, trend, spent + sum(rival.n_evaluations for rival in rivals)
+    full = _likelihood(data, F, settings)
+    if not (cold and n <= _RACE_ROWS and settings.n_restarts != 0):
+        return estimation.estimate(full, settings, rng), trend, spent + full.n_evaluations
+    rivals = [(full, settings), *((_likelihood(data, F, s), s) for s in _simpler(full, settings))]
+    at = estimation.race(rivals, rng)
+    return at, trend, sum(rival.n_evaluations for rival, _ in rivals)
+
+
+def _simpler(full: Likelihood, settings: Settings) -> list[Settings]:
+    """Rivals of the full model: without its effects, and without its warps."""
+    start, plain = full.layout.unpack(full.layout.start), settings.without_warps()
+    if "effect_variance" not in start:
+        # Polynomial-like data has its optimum at long scales, behind a valley of the likelihood.
+        smooth = {"nugget": np.array([-25.0]), "roughness": np.array([-15.0])}
+        return [replace(plain, start=smooth | {"length": start["length"] + 1.5}, warm=True)]
+    warped = "input_warp" in start or "output_warp" in start
+    return [replace(settings, effects=False), *([plain] if warped else [])]
 
 
 def subset(y: Array, size: int, rng: np.random.Generator) -> Array:
@@ -114,14 +121,18 @@ def conditioned(
     """The process at the hyperparameters of `at`."""
     likelihood = at.likelihood
     posterior = Posterior(prior, trend, sites, at.L, likelihood.F, at.y)
-    covariance = estimation.parameter_covariance(at, settings)
-    variance, held_out = at.variance, posterior.leave_one_out()
-    if kernel.form.effects and (np.abs(data.U - 0.5) <= 0.5).all():
-        kernel.form.effects.trust(held_out[0].std() / (at.y.std() or 1.0))
+    variance, covariance = at.variance, np.zeros_like(likelihood.layout.prior_precision)
+    if settings.calibrate:
+        covariance, held_out = (
+            estimation.parameter_covariance(at, settings),
+            posterior.leave_one_out(),
+        )
+        if kernel.form.effects and (np.abs(data.U - 0.5) <= 0.5).all():
+            kernel.form.effects.trust(held_out[0].std() / (at.y.std() or 1.0))
+        if settings.estimation == "map" and settings.optimizer is not None:
+            variance *= variance_factor(at, held_out, covariance)
     if at.profiled and len(at.y) == 1:
         variance = 1.0  # one value says nothing of the spread: take it to be of the value's size
-    elif settings.estimation == "map" and settings.optimizer is not None:
-        variance *= variance_factor(at, held_out, covariance)
     return Process(
         posterior=posterior,
         kernel=kernel,

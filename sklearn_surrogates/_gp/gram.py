@@ -36,6 +36,17 @@ class _ValueGram(Gram):
     def __init__(self, design: "ValueDesign", params: Params) -> None:
         self.design, self.form, self.params = design, design.form, params
         self.Z = self.form.scale(design.U, params)[0]
+        effects = self.form.effects
+        self.effects = design.features * effects.amplitudes(params) if effects else design.features
+
+    def _add_effects(self) -> None:
+        if self.form.effects:
+            self.matrix, correlation = self.effects @ self.effects.T, self.matrix
+            self.matrix += correlation
+
+    def _effect_derivatives(self) -> Iterator[Array]:
+        for loading in self.form.effects.loadings.T if self.form.effects else []:
+            yield (self.effects * loading) @ self.effects.T
 
     def _moves(self) -> tuple[Array, Array]:
         """Each length scale and warp moves one column of Z: which one, and by how much."""
@@ -64,9 +75,7 @@ class RadialGram(_ValueGram):
         super().__init__(design, params)
         self.correlation = correlation
         self.matrix, self.G, self.by_shape = correlation.evaluate(self._distances(), params)
-        if self.form.effects:
-            self.effects = design.features * self.form.effects.amplitudes(params)
-            self.matrix += self.effects @ self.effects.T
+        self._add_effects()
 
     def _distances(self) -> Array:
         r2 = squared_distances(self.Z, self.Z, not self.correlation.smooth)
@@ -79,9 +88,7 @@ class RadialGram(_ValueGram):
     def derivatives(self) -> Iterator[Array]:
         yield from self._scale_derivatives()
         yield from self.by_shape
-        if self.form.effects:
-            for loading in self.form.effects.loadings.T:
-                yield (self.effects * loading) @ self.effects.T
+        yield from self._effect_derivatives()
 
     def contract(self, W: Array, alpha: Array) -> tuple[Array, Array]:
         # dK = -G * (z - z') * (t - t') for a column z moved by t. Multiplied out, both results
@@ -129,20 +136,22 @@ class SeparableGram(_ValueGram):
     def __init__(self, design: "ValueDesign", params: Params, correlation: Separable) -> None:
         super().__init__(design, params)
         self.correlation = correlation
-        self.matrix = separable_product(correlation, self.Z, self.Z, params)
+        self.matrix = self.product = separable_product(correlation, self.Z, self.Z, params)
+        self._add_effects()
 
     def _log_slopes(self, column: int) -> list[Array]:
         h = self.Z[:, column, None] - self.Z[:, column]
         return self.correlation.log_slopes(h, column, self.params)
 
     def _slope(self, column: int) -> Array:
-        return self.matrix * self._log_slopes(column)[0]
+        return self.product * self._log_slopes(column)[0]
 
     def derivatives(self) -> Iterator[Array]:
         yield from self._scale_derivatives()
         for block in self.correlation.blocks(self.Z.shape[1]):
             for column in range(block.size):
-                yield self.matrix * self._log_slopes(column)[1]
+                yield self.product * self._log_slopes(column)[1]
+        yield from self._effect_derivatives()
 
 
 class ValueDesign:

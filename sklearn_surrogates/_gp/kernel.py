@@ -44,7 +44,7 @@ class KernelForm:
     def scale(self, U: Array, params: Params) -> tuple[Array, Array]:
         """Z, and dZ/dU. Centring keeps distances from matrix products accurate."""
         inverse = np.exp(-params["length"])[self.groups]
-        Z, slopes = (U - 0.5) * inverse, np.tile(inverse, (len(U), 1))
+        Z, slopes = (U - 0.5) * inverse, inverse + np.zeros(U.shape)
         if len(self.warped):
             bent, slope = bend(U[:, self.warped], params["input_warp"])
             Z[:, self.warped] = (bent - 0.5) * inverse[self.warped]
@@ -54,9 +54,9 @@ class KernelForm:
 
 def squared_distances(A: Array, B: Array, exact: bool = False) -> Array:
     """From one matrix product, unless that would lose digits that matter."""
-    a2, b2 = np.einsum("ij,ij->i", A, A), np.einsum("ij,ij->i", B, B)
-    if exact or len(A) * B.size < 20_000 or b2.max() > 1e3:
+    if exact or len(A) * B.size < 20_000 or np.abs(B).max() > 15:
         return cdist(A, B, "sqeuclidean")
+    a2, b2 = np.einsum("ij,ij->i", A, A), np.einsum("ij,ij->i", B, B)
     left, right = np.empty((len(A), A.shape[1] + 2)), np.empty((len(B), B.shape[1] + 2))
     left[:, :-2], left[:, -2], left[:, -1] = -2 * A, a2, 1
     right[:, :-2], right[:, -2], right[:, -1] = B, 1, b2
@@ -107,8 +107,6 @@ class Kernel:
         self.amplitudes = form.effects.amplitudes(params) if form.effects else np.empty(0)
 
     def sites(self, U: Array) -> Sites:
-        # Nothing changes this far out, and squares stay finite.
-        U = np.clip(U, -1e12, 1e12)
         axes = np.full((len(U), 2), -1)
         features = self.form.effects.features(U) if self.form.effects else U[:, :0]
         return Sites(U, *self.form.scale(U, self.params), features * self.amplitudes, axes)

@@ -16,13 +16,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sklearn_surrogates._gp import estimation, fit
+from sklearn_surrogates._gp.effects import Effects
 from sklearn_surrogates._gp.gram import ValueDesign
 from sklearn_surrogates._gp.kernel import Kernel, Pullback, Sites
 from sklearn_surrogates._gp.likelihood import Likelihood, Nugget
 from sklearn_surrogates._gp.linalg import solve_lower
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.process import Process
-from sklearn_surrogates._gp.settings import Settings
+from sklearn_surrogates._gp.settings import Settings, graded_columns
 from sklearn_surrogates._gp.targets import Targets
 from sklearn_surrogates._gp.trends import Trend
 from sklearn_surrogates._typing import Array
@@ -117,7 +118,7 @@ def _first_link(below: Process, data: Observations, targets: Targets) -> tuple[L
     # Levels whose spreads differ tenfold are in different units, and rho = 1 means nothing.
     mean, std = (unit, max(unit, observed)) if 0.1 < observed / unit < 10 else (0.0, 2 * observed)
     spread = max(t.var(), (std if mean else observed) ** 2 * below.t.var(), 1e-12)
-    return Link(below, float(m.mean()), mean, std**2, mean**2 or observed**2), spread / 4
+    return Link(below, float(m.mean()), mean, std**2, mean**2 or observed**2), spread
 
 
 def _rho_moments(
@@ -139,7 +140,11 @@ def fit_level(
     settings = replace(settings.without_warps(), effects=False)
     targets = Targets(data.y, settings.output_warp)
     own, F = fit.estimable(settings.trend, settings.trend.basis(data.U))
-    design = ValueDesign(data.U, settings.kernel_form(data.U))
+    form, graded = settings.kernel_form(data.U), graded_columns(data.U)
+    if len(graded) and settings.optimizer is not None:
+        # Differences between levels are often nearly linear, which a few points can then show.
+        form = replace(form, effects=Effects(data.U, graded, most_degree=1))
+    design = ValueDesign(data.U, form)
     nuggets = [Nugget(fit.NUGGET, np.ones(len(data)))] if settings.noise == "auto" else []
     noise = fit.latent_noise(data, targets)
     (link, guess), spent = _first_link(below, data, targets), 0
@@ -152,6 +157,10 @@ def fit_level(
         # Without its prior, two expensive points would pass for a discrepancy of zero.
         likelihood.layout.restore_prior("variance")
         at = estimation.estimate(likelihood, settings, rng)
+        if form.effects and not settings.warm:
+            linear = {"effect_variance": np.full(len(graded), 5.0), "variance": np.log([guess]) - 6}
+            rival = estimation.estimate(likelihood, replace(settings, start=linear, warm=True), rng)
+            at = max(at, rival, key=lambda found: found.value)
         spent += likelihood.n_evaluations
         if not is_last:
             mean, variance = _rho_moments(link, data.U, at.L, at.Q, at.residual, at.variance)

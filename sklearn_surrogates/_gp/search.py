@@ -122,14 +122,14 @@ def pattern_search(at: Evaluation) -> Evaluation:
                     break
         return x, loss
 
-    base, base_loss, size = best.start, -at.value, 0.2
+    base, base_loss, size = best.start, -at.value, 0.1
     last = at.likelihood.n_evaluations + 500 * len(base)
     while size > 1e-3 and at.likelihood.n_evaluations < last:
         x, loss = explore(base, base_loss, size)
         if loss >= base_loss:
             size /= 4
         while loss < base_loss and at.likelihood.n_evaluations < last:
-            ahead, base, base_loss = np.clip(2 * x - base, low, high), x, loss
+            ahead, base, base_loss = np.clip(x + np.clip(x - base, -0.5, 0.5), low, high), x, loss
             x, loss = explore(ahead, best.loss(ahead), size)
     return best.at
 
@@ -189,6 +189,6 @@ def restarted(
         elif found.value > best.value:
             repeats = 0
         best = max(best, found, key=lambda at: at.value)
-        if n_restarts is None and repeats and restart >= 2:
+        if n_restarts is None and repeats and restart >= 3:
             break
     return best

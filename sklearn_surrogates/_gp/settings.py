@@ -16,6 +16,11 @@ from sklearn_surrogates._typing import Array
 _MOST_EFFECTS = 16
 
 
+def graded_columns(U: Array) -> Array:
+    """Columns with more than two values, which rules out categories and constants."""
+    return np.flatnonzero(((U > U.min(axis=0)) & (U < U.max(axis=0))).any(axis=0))
+
+
 @dataclass(frozen=True)
 class Settings:
     """Fields that share a name with an argument of ``Kriging`` share its meaning."""
@@ -38,6 +43,8 @@ class Settings:
     hold: bool = False
     # Blocks of hyperparameters that no search may move.
     pinned: Params = field(default_factory=dict)
+    # Whether to find standard errors and widen the variance, which a local model can do without.
+    calibrate: bool = True
     # A cap on the steps of the default search.
     steps: int = 40
 
@@ -45,8 +52,7 @@ class Settings:
         """The richest kernel that these settings allow and that the rows of U can pay for."""
         n, d = U.shape
         groups = np.arange(d) if self.groups is None else self.groups
-        # More than two values: that rules out categories and constants.
-        graded = np.flatnonzero(((U.min(axis=0) < U) & (U.max(axis=0) > U)).any(axis=0))
+        graded = graded_columns(U)
         # A warp or an effect would undo a length scale that is to be kept.
         spare = self.optimizer is not None and n >= max(6, len(graded) + 2)
         with_effects = spare and self.effects and 1 < len(graded) <= min(_MOST_EFFECTS, n / 3)

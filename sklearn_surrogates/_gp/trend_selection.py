@@ -1,16 +1,26 @@
 """Choosing the terms of a trend, at the hyperparameters of a model with a constant one."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from sklearn_surrogates._gp.kernel import Kernel
 from sklearn_surrogates._gp.linalg import solve_lower
 from sklearn_surrogates._gp.posterior import Posterior
 from sklearn_surrogates._gp.process import Process
-from sklearn_surrogates._gp.trends import Contrasts, Polynomial, Term, monomials, trend_rows
+from sklearn_surrogates._gp.trends import (
+    CONSTANT,
+    Contrasts,
+    Polynomial,
+    Term,
+    monomials,
+    trend_rows,
+)
 from sklearn_surrogates._typing import Array
 
 # Blind Kriging stops after this many terms in a row that do not lower the leave-one-out error.
-_PATIENCE = 4
+_PATIENCE = 6
 _MOST_TERMS = 40
 
 
@@ -65,9 +75,10 @@ def _contrast_priors(kernel: Kernel, d: int) -> Array:
     return np.maximum(np.r_[(3 - 3 * whole) / total, (3 - 4 * half + whole) / total], 0)
 
 
-def blind(process: Process, columns: Array, most: int | None) -> Contrasts:
-    """Bayesian forward selection, stopped by leave-one-out error (Forrester, section 3.5.2)."""
-    posterior, d = process.posterior, process.posterior.sites.U.shape[1]
+def _forward_terms(process: Process, columns: Array, most: int | None) -> tuple[list[Term], int]:
+    """The terms in the order of Bayesian forward selection, and how many of them predict best."""
+    last, d = process.posterior, process.posterior.sites.U.shape[1]
+    posterior = Posterior(last.prior, CONSTANT, last.sites, last.L, last.F[:, :1], last.y)
     single = [*columns.tolist(), *(columns + d).tolist()]
     terms: list[Term] = [t for t in monomials(single, 2) if len({j % d for j in t}) == len(t)]
     variances = _contrast_priors(process.kernel, d)
@@ -86,4 +97,28 @@ def blind(process: Process, columns: Array, most: int | None) -> Contrasts:
             break
         direction = selection.add(int(effects.argmax()))
         root -= np.outer(direction, direction @ root)
-    return Contrasts([(), *(terms[i] for i in selection.chosen[: np.argmin(errors)])])
+    return [(), *(terms[i] for i in selection.chosen)], int(np.argmin(errors)) + 1
+
+
+def blind(
+    first: Process, refit: Callable[[Polynomial], Process], columns: Array, most: int | None
+) -> Process:
+    """Blind Kriging (Forrester, section 3.5.2), from the process with a constant trend.
+
+    Under that process's short length scales, a true term may seem not to help. So the selection
+    runs a second time, at the hyperparameters of a model with every term that the first one tried.
+    """
+    tried, size = _forward_terms(first, columns, most)
+    generous = refit(Contrasts(tried))
+    again, new_size = _forward_terms(generous, columns, most)
+    fits = {((),): first, tuple(tried): generous}
+    for terms in dict.fromkeys([tuple(tried[:size]), tuple(again[:new_size])]):
+        fits[terms] = fits.get(terms) or refit(Contrasts(terms))
+
+    def loss(terms: tuple[Term, ...]) -> float:
+        # Each chosen term flatters the error a little; below round-off, fewer terms win.
+        error = max(fits[terms].posterior.leave_one_out()[0].std(), 1e-9)
+        return error * (1 + 2 * len(terms) / len(first.t))
+
+    spent = sum(fit.n_evaluations for fit in fits.values())
+    return replace(fits[min(fits, key=loss)], n_evaluations=spent)

@@ -18,7 +18,7 @@ def _nonzero(a: Array) -> Array:
 
 def bend(U: Array, a: Array) -> tuple[Array, Array]:
     """The bent values, continued linearly outside [0, 1], and their slopes."""
-    a, inside = _nonzero(a), np.clip(U, 0, 1)
+    a, inside = _nonzero(a), np.minimum(np.maximum(U, 0), 1)
     c = np.expm1(a)
     slope = (c / a) / (1 + c * inside)
     return np.log1p(c * inside) / a + slope * (U - inside), slope

@@ -1,5 +1,6 @@
 """Blind Kriging."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ class BlindKriging(KrigingBase):
     The candidates are the linear and quadratic contrast of each input, and the products of those
     of two inputs. Bayesian forward selection adds the one with the largest posterior mean, and
     stops where the leave-one-out error is least. The hyperparameters are estimated before and
-    after. ``std`` is that of universal Kriging with the chosen terms.
+    after, and the selection is repeated once with the new ones.
+    ``std`` is that of universal Kriging with the chosen terms.
 
     Parameters
     ----------
@@ -93,8 +95,8 @@ class BlindKriging(KrigingBase):
         super()._check_params()
         check_count("max_terms", self.max_terms, also=[None])
 
-    def _selected_trend(self, constant: Process) -> Polynomial:
-        return trend_selection.blind(constant, self._scaler.varying_columns(), self.max_terms)
+    def _with_chosen_terms(self, first: Process, refit: Callable[[Polynomial], Process]) -> Process:
+        return trend_selection.blind(first, refit, self._scaler.varying_columns(), self.max_terms)
 
     def _term_name(self, term: Term) -> str:
         names = np.array(self._feature_names())[self._scaler.groups]

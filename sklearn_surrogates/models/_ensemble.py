@@ -49,11 +49,11 @@ class _Mixture:
 
     def _mixed(self, moments: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
         weights, (means, stds) = self.weights[self.weights > 0], np.swapaxes(moments, 0, 1)
-        mean = weights @ means
+        mean = sum(w * part for w, part in zip(weights, means))
         return mean, self.widening * np.hypot(weights @ stds, weights @ np.abs(means - mean))
 
     def mean(self, X: Array) -> Array:
-        return np.sum([w * np.ravel(model.predict(X)) for w, model in self.used], axis=0)
+        return sum(w * np.ravel(model.predict(X)) for w, model in self.used)
 
     def mean_and_std(self, X: Array) -> tuple[Array, Array]:
         return self._mixed([members.mean_and_std(model, X) for _, model in self.used])

@@ -59,8 +59,7 @@ class StandardModel(Protocol):
 
 
 def centred(U: Array) -> Array:
-    # Nothing of use lies this far out, and high powers stay finite.
-    return np.clip(U, -1e9, 1e9) - 0.5
+    return U - 0.5
 
 
 class Standardized:

@@ -31,10 +31,14 @@ _DEGREES = {"constant": 0, "aicc": 0, "linear": 1, "quadratic": 2}
 
 
 class Resume(NamedTuple):
-    """Hyperparameters to start from, or to `hold`: by output and level, in the units of X."""
+    """How a fit continues from an earlier one."""
 
+    # Hyperparameters to start from, or to `hold`: by output and level, in the units of X.
     params: list[list[Params]]
     hold: bool = False
+    steps: int = Settings.steps
+    # Corners (2, d) of a box that the model will be asked about, beyond its data.
+    box: Array | None = None
 
 
 class _UserBasis:
@@ -100,6 +104,8 @@ class KrigingBase(Surrogate):
         return np.broadcast_to(lengths, d).astype(float)
 
     def _make_scaler(self, X: Array) -> UnitScaler:
+        if self._resume is not None and self._resume.box is not None:
+            X = np.vstack([X, self._resume.box])
         scaler = UnitScaler(X, {j: len(codes) for j, codes in self._categories.levels.items()})
         if self.length_scale is not None and self.optimizer is None:
             kept = scaler.constant & ~scaler.categorical
@@ -195,7 +201,9 @@ class KrigingBase(Surrogate):
                 # An input that was ignored as constant has no length scale worth keeping.
                 lengths = params["length"] - np.log(scaler.span)
                 lengths = np.where(np.abs(lengths) > 20, 0.0, lengths)
-                return settings.resumed(params | {"length": lengths}, hold=self._start.hold)
+                return settings.resumed(
+                    params | {"length": lengths}, hold=self._start.hold, steps=self._start.steps
+                )
         if self.length_scale is None:
             return settings
         lengths = np.log(self._given_lengths(len(scaler.span)) / scaler.span)
@@ -214,21 +222,24 @@ class KrigingBase(Surrogate):
             basis = _UserBasis(self.trend, self._scaler, self._categories)
             settings = replace(settings, trend=trends.FunctionTrend(basis, data.U))
         first = fit(data, settings, rng)
-        trend = self._selected_trend(first)
-        if trend is None or len(trend.terms) == 1:
-            return first
-        second = fit(data, self._with_trend(settings, first, trend), rng)
-        return replace(second, n_evaluations=first.n_evaluations + second.n_evaluations)
-
-    def _with_trend(self, settings: Settings, first: Process, trend: trends.Trend) -> Settings:
-        # The terms were chosen on the first model's output scale, so that scale must stay.
+        # Terms are chosen on the first model's output scale, so that scale must stay.
         kept = {name: first.params[name] for name in first.params.keys() & {"output_warp"}}
-        return replace(settings, trend=trend, pinned=kept)
+        if not kept and settings.output_warp == "auto":
+            settings = replace(settings, output_warp=None)
+        return self._with_chosen_terms(
+            first, lambda trend: fit(data, replace(settings, trend=trend, pinned=kept), rng)
+        )
 
-    def _selected_trend(self, constant: Process) -> trends.Polynomial | None:
+    def _with_chosen_terms(
+        self, first: Process, refit: Callable[[trends.Polynomial], Process]
+    ) -> Process:
         if self.trend != "aicc":
-            return None
-        return trend_selection.by_aicc(constant, self._scaler.varying_columns())
+            return first
+        trend = trend_selection.by_aicc(first, self._scaler.varying_columns())
+        if len(trend.terms) == 1:
+            return first
+        second = refit(trend)
+        return replace(second, n_evaluations=first.n_evaluations + second.n_evaluations)
 
     def _term_name(self, term: trends.Term) -> str:
         names = np.array(self._feature_names())[self._scaler.groups]

@@ -19,6 +19,8 @@ _TUNING_ROWS = 150
 _MOST_TUNED_TERMS, _MOST_TERMS = 70, 300
 # Ridges on all but the constant. They level off a polynomial that the near rows cannot fix.
 _RIDGES = (1e-10, 1e-7, 1e-4)
+# A polynomial is followed this far from the middle of the data, and is level beyond.
+_REACH = 1.5
 
 
 class _Equations:
@@ -68,7 +70,7 @@ class _MovingFit:
         weights = np.exp(-np.minimum((reach - reach.min(1, keepdims=True)) / self.width**2, 200))
         weights /= weights.sum(axis=1, keepdims=True)
         A = (weights @ e.matrices).reshape(-1, q, q) + self.ridge * np.diag(np.arange(q) > 0)
-        basis = e.polynomial.basis(Z + 0.5)
+        basis = e.polynomial.basis(np.clip(Z, -_REACH, _REACH) + 0.5)
         solved = np.linalg.solve(A, np.stack([weights @ e.vectors, basis], axis=2))
         return _Solution(r2, weights, basis, solved[..., 0], solved[..., 1])
 
@@ -100,7 +102,8 @@ class _MovingFit:
         pairs = (at.influence[:, :, None] * at.coefficients[:, None, :]).reshape(len(Z), -1)
         pull = at.weights * (at.influence @ e.vectors.T - pairs @ e.matrices.T)
         by_weights = pull @ e.Z - pull.sum(axis=1, keepdims=True) * (at.weights @ e.Z)
-        return e.polynomial.gradient(Z + 0.5, at.coefficients) + 2 / self.width**2 * by_weights
+        by_basis = e.polynomial.gradient(np.clip(Z, -_REACH, _REACH) + 0.5, at.coefficients)
+        return by_basis * (np.abs(Z) < _REACH) + 2 / self.width**2 * by_weights
 
     def leave_one_out(self) -> tuple[Array, Array]:
         return self.residuals, self.scale.std(*self.held_out_shapes)

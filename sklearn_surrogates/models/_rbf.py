@@ -43,11 +43,16 @@ class _Expansion:
     """One basis and width at the rows of Z, with the tail terms that those rows determine."""
 
     def __init__(self, Z: Array, y: Array, name: str, width: float, degree: int | None) -> None:
-        self.Z, self.name, self.width, self.basis = Z, name, width, _BASES[name]
+        self.Z, self.name, self.width = Z, name, width
         degree = self.basis.least_degree if degree is None else degree
         tail = Polynomial(monomials(range(Z.shape[1]), degree))
-        self.tail = tail.select(independent_columns(tail.basis(Z + 0.5), max(len(Z) - 2, 1)))
+        needed = self.basis.least_degree * Z.shape[1] + 1
+        self.tail = tail.select(independent_columns(tail.basis(Z + 0.5), max(len(Z) - 2, needed)))
         self.smoother = Smoother(*self.columns(Z), y)
+
+    @property
+    def basis(self) -> _Basis:
+        return _BASES[self.name]
 
     def columns(self, Z: Array) -> tuple[Array, Array]:
         return self.basis.value(cdist(Z, self.Z) / self.width), self.tail.basis(Z + 0.5)
@@ -70,7 +75,9 @@ class _Network:
         else:
             self._select_centres(None if isinstance(centres, str) else centres)
         noisy = centres != "all" or ridge > smoother.floor
-        self.scale = ErrorScale.calibrated(self.residuals, self.held_out_power, noisy=noisy)
+        # If the tail alone passes through the rows, no residual tells the size of the error.
+        residuals = self.residuals if len(smoother.values) else self.residuals[:0]
+        self.scale = ErrorScale.calibrated(residuals, self.held_out_power, noisy=noisy)
 
     def _select_centres(self, count: int | None) -> None:
         """Add the centre that lowers the misfit most; keep the set that predicts best."""
@@ -218,6 +225,8 @@ class RBFRegressor(Surrogate):
         return self._solvable(best, y) if best.basis.has_width else best
 
     def _loss(self, expansion: _Expansion) -> float:
+        if not len(expansion.smoother.values):
+            return np.inf
         error, ridge = expansion.score(self.regularization)
         # Asked to interpolate, a basis must not win by smoothing with its round-off.
         misfit = np.abs(ridge * expansion.smoother.coefficients(ridge)[0]).max()

@@ -18,6 +18,9 @@ class UnitScaler:
     see, has a one-hot column too, so that it is as far from each known one as they are apart.
     """
 
+    # Nothing of use lies more spans out than this, and powers stay finite up to it.
+    farthest = 1e9
+
     def __init__(self, X: Array, n_levels: dict[int, int] | None = None) -> None:
         self.n_levels = n_levels or {}
         self.low, span = X.min(axis=0), np.ptp(X, axis=0)
@@ -35,10 +38,12 @@ class UnitScaler:
 
     @classmethod
     def identity(cls, d: int) -> "UnitScaler":
-        return cls(np.array([np.zeros(d), np.ones(d)]))
+        scaler = cls(np.array([np.zeros(d), np.ones(d)]))
+        scaler.farthest = np.inf
+        return scaler
 
     def transform(self, X: Array) -> Array:
-        U = (X - self.low) / self.span
+        U = np.clip((X - self.low) / self.span, -self.farthest, self.farthest)
         if not self.n_levels:
             return U
         U = U[:, self.groups]
@@ -74,7 +79,7 @@ class Categories:
     @staticmethod
     def _columns(X: Any, features: Any) -> list[int]:
         if features is None or (isinstance(features, str) and features == "from_dtype"):
-            dtypes = getattr(X, "dtypes", []) if features and np.ndim(X) == 2 else []
+            dtypes = getattr(X, "dtypes", []) if features and hasattr(X, "columns") else []
             return [j for j, dtype in enumerate(dtypes) if str(dtype) == "category"]
         chosen, shape = np.asarray(features), np.shape(X)
         names, d = list(getattr(X, "columns", [])), shape[1] if len(shape) == 2 else 0

@@ -41,6 +41,11 @@ class Smoother:
     def best_ridge(self, ridges: Array) -> tuple[float, float]:
         """The leave-one-out error of the best of `ridges`, and that ridge."""
         errors = np.linalg.norm(self.held_out(ridges)[0], axis=0)
+        # Huge weights that cancel leave round-off in every prediction, which this does not see.
+        weights = np.linalg.norm(
+            (self.y @ self.V)[:, None] / (self.values[:, None] + ridges), axis=0
+        )
+        errors += 1e3 * self.floor * weights
         return float(errors.min()), float(ridges[errors.argmin()])
 
     def coefficients(self, ridge: float) -> tuple[Array, Array]:

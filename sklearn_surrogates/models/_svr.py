@@ -238,21 +238,19 @@ class SupportVectorRegressor(Surrogate):
         return [_Power(1 if self.kernel == "linear" else self.degree, self.kernel == "polynomial")]
 
     def _solvers(self, twin: _Ridge, spread: float, n: int) -> list[Any]:
-        error = max(float(np.sqrt(np.mean(twin.residuals**2))), 1e-4)
+        error = max(float(np.sqrt(np.mean(twin.residuals**2))), 3e-3)
         # The weights that the twin needed tell the size of C.
         guess = float(np.clip(np.abs(twin.weights).max(), 0.1, _LARGEST_C))
         costs = {guess / 10, guess, min(5 * guess, _LARGEST_C)} if self.C == "auto" else {self.C}
         shared = {
             "kernel": "precomputed",
             "tol": min(error / 30, 1e-3),
-            "max_iter": 300 * n + 10_000,
+            "max_iter": 20 * n + 20_000,
         }
         if self.nu is not None:
             return [NuSVR(nu=self.nu, C=C, **shared) for C in sorted(costs)]
         tubes = (
-            [0.03 * error, 0.5 * error]
-            if isinstance(self.epsilon, str)
-            else [self.epsilon / spread]
+            [0.1 * error, 0.5 * error] if isinstance(self.epsilon, str) else [self.epsilon / spread]
         )
         return [SVR(epsilon=tube, C=C, **shared) for C in sorted(costs) for tube in tubes]
 

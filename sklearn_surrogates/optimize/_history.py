@@ -1,0 +1,228 @@
+"""The runs of a study: what was told, checked, and the same as arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._space import Space
+
+# Plain numbers and strings that a strategy notes about a point when it is asked.
+Notes: TypeAlias = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is simulated. Outputs are ordered: objectives, inequalities, equalities."""
+
+    space: Space
+    signs: Array  # (n_objectives,): -1 for one that is maximized
+    n_constraints: int
+    n_equalities: int
+    constraint_tol: float
+    equality_tol: float
+
+    @property
+    def n_objectives(self) -> int:
+        return len(self.signs)
+
+    @property
+    def n_outputs(self) -> int:
+        return self.n_objectives + self.n_constraints + self.n_equalities
+
+    @property
+    def output_signs(self) -> Array:
+        return np.concatenate([self.signs, np.ones(self.n_constraints + self.n_equalities)])
+
+    def split(self, outputs: Array) -> list[Array]:
+        ends = [self.n_objectives, self.n_objectives + self.n_constraints]
+        return np.split(outputs, ends, axis=-1)
+
+    def excess(self, outputs: Array) -> Array:
+        """By how much each constraint misses its tolerance; negative if it is met."""
+        _, g, h = self.split(outputs)
+        return np.concatenate([g - self.constraint_tol, np.abs(h) - self.equality_tol], axis=-1)
+
+
+@dataclass(frozen=True)
+class Asked:
+    number: int
+    values: Array
+    notes: Notes
+
+
+@dataclass(frozen=True)
+class Run:
+    values: Array
+    outputs: Array  # as told
+    gradients: Array | None = None  # (n_outputs, variables), NaN where not told
+    fidelity: int | None = None
+    cause: str = ""  # why it failed; empty if it did not
+    asked: int | None = None  # the number of the ask that it answers
+    notes: Notes = field(default_factory=dict)
+    admissible: bool = True  # inside the bounds and the known constraints
+
+
+def _numbers(name: str, value: Any) -> Array:
+    try:
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be numbers of a regular shape, with NaN or None for a failed run; "
+            f"got {value!r}."
+        ) from None
+
+
+def _columns(name: str, value: Any, n: int, k: int, count: str, optional: bool) -> Array:
+    """`value` as an (n, k) array. A failed run may give None in place of its row."""
+    if value is None and (optional or k == 0):
+        return np.full((n, k), np.nan)
+    if value is None:
+        raise ValueError(f"{count}={k}, so a run that did not fail must be told {name}=.")
+    if isinstance(value, list | tuple) and len(value) == n and any(np.ndim(v) for v in value):
+        value = [np.full(k, np.nan) if row is None else row for row in value]
+    array = _numbers(name, value)
+    if array.ndim == 0 and n == 1 and not np.isfinite(array) and k:
+        return np.full((1, k), array)
+    if array.shape != (n, k) and not (array.ndim < 2 and array.size == n * k and min(n, k) <= 1):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but {n} point(s) with {count}={k} need "
+            f"{(k,) if n == 1 else (n, k)}."
+        )
+    return array.reshape(n, k)
+
+
+def parse_outputs(problem: Problem, n: int, y: Any, constraints: Any, equalities: Any) -> Array:
+    objectives = _columns("y", y, n, problem.n_objectives, "n_objectives", n == 1)
+    failed = not np.isfinite(objectives).all(axis=1).any()
+    g = _columns("constraints", constraints, n, problem.n_constraints, "n_constraints", failed)
+    h = _columns("equalities", equalities, n, problem.n_equalities, "n_equalities", failed)
+    return np.hstack([objectives, g, h])
+
+
+def parse_gradients(problem: Problem, n: int, single: bool, gradients: Any) -> Array | None:
+    """(n, n_outputs, variables), from gradients of the objectives or of every output."""
+    if gradients is None:
+        return None
+    names, k = problem.space.names, problem.n_outputs
+
+    def ordered(item: Any) -> Any:
+        if isinstance(item, Mapping):
+            return [item.get(name) for name in names]
+        return [ordered(part) for part in item] if isinstance(item, list | tuple) else item
+
+    array, d = _numbers("gradients", ordered(gradients)), len(names)
+    lead = () if single else (n,)
+    shapes = [(*lead, *tail) for tail in ((problem.n_objectives, d), (k, d))]
+    shapes += [(*lead, d)] * (problem.n_objectives == 1) + [lead] * (problem.n_objectives == d == 1)
+    if array.shape not in shapes:
+        raise ValueError(
+            f"gradients has shape {array.shape}, but must have {shapes[-1]} for the objective or "
+            f"{shapes[1]} for the objective and every constraint."
+        )
+    array, full = array.reshape(n, -1, d), np.full((n, k, d), np.nan)
+    full[:, : array.shape[1]] = np.where(np.isfinite(array), array, np.nan)
+    return full
+
+
+def parse_fidelity(n: int, fidelity: Any) -> list[int | None]:
+    if fidelity is None:
+        return [None] * n
+    array = _numbers("fidelity", fidelity)
+    if array.shape not in ((), (n,)) or not np.isfinite(array).all() or (array % 1).any():
+        raise ValueError(f"fidelity must be an integer, or one for each point; got {fidelity!r}.")
+    return np.broadcast_to(array, n).astype(int).tolist()
+
+
+def failure_cause(problem: Problem, outputs: Array) -> str:
+    bad = np.flatnonzero(~np.isfinite(outputs))
+    if not len(bad):
+        return ""
+    return f"{'y' if bad[0] < problem.n_objectives else 'a constraint'} was {outputs[bad[0]]}"
+
+
+def pareto_rows(Y: Array) -> Array:
+    """Indices of the rows that no other dominates, by rising first objective; no repeats."""
+    rows, front = np.lexsort(Y.T[::-1]), []
+    while len(rows):
+        front.append(rows[0])
+        rows = rows[(Y[rows] < Y[rows[0]]).any(axis=1)]
+    return np.array(front, dtype=int)
+
+
+class Table:
+    """The runs as arrays, with every objective signed to be minimized."""
+
+    def __init__(self, problem: Problem, runs: list[Run]) -> None:
+        self.problem, self.runs, n = problem, list(runs), len(runs)
+        space = problem.space
+        self.values = np.reshape([run.values for run in runs], (n, len(space.names)))
+        self.U = space.to_unit(self.values)
+        told = np.reshape([run.outputs for run in runs], (n, problem.n_outputs))
+        self.outputs = told * problem.output_signs
+        self.failed = np.array([bool(run.cause) for run in runs], dtype=bool)
+        # A run told without a fidelity is of the highest, which is at least 1.
+        levels = [1 if run.fidelity is None else run.fidelity for run in runs]
+        highest = max(levels, default=1)
+        self.fidelity = np.array([highest if r.fidelity is None else r.fidelity for r in runs], int)
+        self.top = self.fidelity == highest
+        self.good = self.top & ~self.failed
+        self.eligible = self.good & np.array([run.admissible for run in runs], dtype=bool)
+        self.feasible = self.eligible & (problem.excess(self.outputs) <= 0).all(axis=1)
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    @cached_property
+    def gradients(self) -> Array | None:
+        """(n, n_outputs, variables) as told, or None if none was."""
+        if all(run.gradients is None for run in self.runs):
+            return None
+        blank = np.full((self.problem.n_outputs, self.values.shape[1]), np.nan)
+        return np.array([blank if run.gradients is None else run.gradients for run in self.runs])
+
+    def unit_gradients(self) -> Array | None:
+        """Of the signed outputs, by the unit numbers."""
+        if self.gradients is None:
+            return None
+        signed = self.gradients * self.problem.output_signs[:, None]
+        return self.problem.space.unit_gradients(self.values, signed)
+
+    @cached_property
+    def scales(self) -> Array:
+        """A typical spread of each output that neither outliers nor a converged cluster distort."""
+        outputs = self.outputs[self.good]
+        if not len(outputs):
+            return np.ones(self.problem.n_outputs)
+        early = outputs[: max(10, 2 * len(self.problem.space.free) + 2)]
+        centre = np.median(early, axis=0)
+        typical = np.maximum(*(np.median(np.abs(y - centre), axis=0) for y in (early, outputs)))
+        # Where most values are equal, the least difference is the one that is no outlier.
+        offsets = np.abs(outputs - centre)
+        least = np.where(offsets > 0, offsets, np.inf).min(axis=0)
+        return np.where(typical > 0, typical, np.where(np.isfinite(least), least, 1.0))
+
+    @cached_property
+    def violation(self) -> Array:
+        """The scaled sum of each run's constraint violations."""
+        excess = np.maximum(self.problem.excess(self.outputs), 0)
+        return np.minimum(excess, 1e150) @ (1 / self.scales[self.problem.n_objectives :])
+
+    @cached_property
+    def ranking(self) -> Array:
+        """Rows that did not fail, best first: feasible ones by objective, then by violation."""
+        rows = np.flatnonzero(self.good)
+        return rows[np.lexsort((self.outputs[rows, 0], self.violation[rows], ~self.eligible[rows]))]
+
+    @cached_property
+    def front(self) -> Array:
+        rows = np.flatnonzero(self.feasible)
+        return rows[pareto_rows(self.outputs[rows, : self.problem.n_objectives])]
+
+    def runs_since_improvement(self) -> int:
+        if self.problem.n_objectives > 1 and len(self.front):
+            return len(self) - 1 - int(self.front.max())
+        return len(self) - 1 - int(self.ranking[0]) if len(self.ranking) else 0

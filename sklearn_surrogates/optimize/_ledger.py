@@ -1,0 +1,145 @@
+"""Everything that a study remembers. Each change reaches the journal before it reaches memory."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize import _records as records
+from sklearn_surrogates.optimize._history import Asked, Problem, Run, Table
+from sklearn_surrogates.optimize._journal import Journal, JournalError
+from sklearn_surrogates.optimize._region import Region
+
+# A told point this near a pending one, on the unit cube, is that point rounded on its way back.
+_SAME_POINT = 1e-4
+_COUNTERS = ("n_refits", "n_likelihood_evals", "n_low_fidelity_evals")
+
+
+class Ledger:
+    """`state` is a strategy's memory between asks. `owner` tags it: the state of another strategy,
+    or of a release that kept it differently, is dropped, while its runs are kept."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        region: Region,
+        owner: str,
+        seed: int,
+        path: str | os.PathLike[str] | None,
+    ) -> None:
+        self.problem, self.region, self.owner, self.seed = problem, region, owner, seed
+        self._clear()
+        self.journal = None if path is None else Journal(path)
+        if self.journal is not None and not self._replay(self.journal):
+            self.journal.acquire()
+            try:
+                if not self._replay(self.journal):
+                    self.journal.append(records.header(problem, seed))
+            finally:
+                self.journal.release()
+
+    def _clear(self) -> None:
+        self.runs: list[Run] = []
+        self.pending: dict[int, Asked] = {}
+        self.n_asked = 0
+        self.state: dict[str, Any] = {"owner": self.owner}
+        self._table: Table | None = None
+
+    def table(self) -> Table:
+        if self._table is None or len(self._table) != len(self.runs):
+            self._table = Table(self.problem, self.runs)
+        return self._table
+
+    def pending_values(self) -> Array:
+        rows = [point.values for point in self.pending.values()]
+        return np.reshape(rows, (len(rows), len(self.problem.space.names)))
+
+    def _replay(self, journal: Journal) -> bool:
+        """Rebuild everything from the journal; False if it has no header yet."""
+        lines, events = journal.read(), []
+        for index, (number, record) in enumerate(lines):
+            try:
+                if index == 0:
+                    self.seed = int(record["seed"])
+                    if difference := records.difference(self.problem, record):
+                        raise JournalError(
+                            f"The journal {journal.path} is of another problem: {difference}. "
+                            "Use the same arguments to resume it, or another file."
+                        )
+                elif record["event"] == "ask":
+                    events.append(
+                        (records.read_ask(self.problem.space, record), {**record["state"]})
+                    )
+                elif record["event"] == "tell":
+                    events.append((records.read_tell(self.problem, record), None))
+                else:
+                    raise ValueError(f"unknown event {record['event']!r}")
+            except JournalError:
+                raise
+            except (LookupError, TypeError, ValueError, AttributeError) as error:
+                raise journal.error(number, f"{type(error).__name__}: {error}") from None
+        self._clear()
+        for items, state in events:
+            if state is None:
+                self._add_runs(self.judged(items))
+            else:
+                self._add_asked(items, state)
+        return bool(lines)
+
+    def begin_writing(self) -> None:
+        """Take the journal's lock, and catch up with what an earlier holder wrote."""
+        if self.journal is not None:
+            self.journal.acquire()
+            if self.journal.is_stale():
+                self._replay(self.journal)
+
+    def end_writing(self) -> None:
+        if self.journal is not None:
+            self.journal.release()
+
+    def ask(self, points: list[Asked], state: dict[str, Any]) -> None:
+        if self.journal is not None:
+            self.journal.append(records.write_ask(self.problem.space, points, state))
+        self._add_asked(points, state)
+
+    def _add_asked(self, points: list[Asked], state: dict[str, Any]) -> None:
+        if state.get("owner") != self.owner:
+            state = {"owner": self.owner} | {key: state[key] for key in _COUNTERS if key in state}
+            points = [replace(p, notes={"step": p.notes.get("step", "")}) for p in points]
+        self.pending |= {point.number: point for point in points}
+        self.n_asked = max([self.n_asked, *(point.number + 1 for point in points)])
+        self.state = state
+
+    def judged(self, runs: list[Run]) -> list[Run]:
+        """`runs`, marked if they lie outside the bounds or the known constraints."""
+        values = np.reshape([run.values for run in runs], (-1, len(self.problem.space.names)))
+        admissible = self.problem.space.contains(values)
+        admissible[admissible] = self.region.violation(values[admissible]) <= 1e-12
+        return [replace(run, admissible=bool(flag)) for run, flag in zip(runs, admissible)]
+
+    def tell(self, runs: list[Run]) -> None:
+        runs = self._matched(runs)
+        if self.journal is not None:
+            self.journal.append(records.write_tell(self.problem, runs))
+        self._add_runs(runs)
+
+    def _matched(self, runs: list[Run]) -> list[Run]:
+        """`runs`, each with the pending point that it answers. The nearest pairs go first."""
+        if not self.pending or not runs:
+            return runs
+        space, numbers, runs = self.problem.space, list(self.pending), list(runs)
+        told = space.to_unit(np.array([run.values for run in runs]))
+        distances = cdist(told, space.to_unit(self.pending_values()), "chebyshev")
+        while distances.min() <= _SAME_POINT:
+            row, column = np.unravel_index(distances.argmin(), distances.shape)
+            runs[row] = replace(runs[row], asked=numbers[column])
+            distances[row] = distances[:, column] = np.inf
+        return runs
+
+    def _add_runs(self, runs: list[Run]) -> None:
+        for run in runs:
+            asked = None if run.asked is None else self.pending.pop(run.asked, None)
+            self.runs.append(run if asked is None else replace(run, notes=asked.notes))

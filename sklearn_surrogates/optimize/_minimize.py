@@ -1,0 +1,84 @@
+"""An optimizer in one call."""
+
+from collections.abc import Callable
+from inspect import signature
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from sklearn_surrogates._checks import check_choice
+from sklearn_surrogates.optimize._active_subspace_kg import ActiveSubspaceKG
+from sklearn_surrogates.optimize._base import Optimizer
+from sklearn_surrogates.optimize._ego import EGO
+from sklearn_surrogates.optimize._knowledge_gradient import KnowledgeGradient
+from sklearn_surrogates.optimize._kriging_gradient import KrigingGradient
+from sklearn_surrogates.optimize._multi_objective import MultiObjectiveEGO
+from sklearn_surrogates.optimize._trmums import TRMUMS
+from sklearn_surrogates.optimize._trust_region import TrustRegion
+
+_METHODS: dict[str, type[Optimizer]] = {
+    "ego": EGO,
+    "kriging_gradient": KrigingGradient,
+    "knowledge_gradient": KnowledgeGradient,
+    "active_subspace_kg": ActiveSubspaceKG,
+    "trust_region": TrustRegion,
+    "tr_mums": TRMUMS,
+    "multi_objective_ego": MultiObjectiveEGO,
+}
+
+
+def _optimizer_class(method: Any, options: dict[str, Any]) -> type[Optimizer]:
+    if isinstance(method, type) and issubclass(method, Optimizer):
+        return method
+    if method == "auto":
+        implied = {"n_objectives": MultiObjectiveEGO, "low_fidelity": TRMUMS}
+        return next((cls for key, cls in implied.items() if key in options), KrigingGradient)
+    spelling = str(method).lower().replace("_", "").replace("-", "")
+    by_class_name = {cls.__name__.lower(): cls for cls in _METHODS.values()}
+    if spelling not in by_class_name:
+        check_choice("method", method, ["auto", *_METHODS], other="an optimizer class")
+    return by_class_name[spelling]
+
+
+def minimize(
+    fun: Callable[[Any], Any],
+    bounds: Any,
+    *,
+    max_evals: int,
+    method: str | type[Optimizer] = "auto",
+    **options: Any,
+) -> OptimizeResult:
+    """Minimize an expensive function: build an optimizer and run it.
+
+    Parameters
+    ----------
+    fun : callable
+        Takes a point; returns y, or a dict such as ``{"y": 1.2, "constraints": [-0.3]}``.
+    bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
+        The design space, as in :class:`Optimizer`.
+    max_evals : int
+        The budget of runs, with those already in a journal.
+    method : str or optimizer class, default="auto"
+        ``"ego"``, ``"kriging_gradient"``, ``"knowledge_gradient"``, ``"active_subspace_kg"``,
+        ``"trust_region"``, ``"tr_mums"`` or ``"multi_objective_ego"``. ``"auto"`` is
+        :class:`KrigingGradient`, unless ``n_objectives`` or ``low_fidelity`` is given.
+    **options
+        Arguments of the optimizer's constructor and of :meth:`Optimizer.run`.
+
+    Returns
+    -------
+    result : scipy.optimize.OptimizeResult
+        As from :meth:`Optimizer.result`.
+
+    Examples
+    --------
+    >>> from sklearn_surrogates.optimize import minimize
+    >>> from sklearn_surrogates.problems import branin
+    >>> result = minimize(branin, branin.bounds, max_evals=40, random_state=0)
+    >>> round(result.fun, 5)
+    0.39789
+    """
+    for_run = {
+        key: options.pop(key) for key in signature(Optimizer.run).parameters if key in options
+    }
+    return _optimizer_class(method, options)(bounds, **options).run(fun, max_evals, **for_run)

@@ -1,0 +1,134 @@
+"""Efficient global optimization of several objectives."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sklearn_surrogates._checks import check_choice, check_count
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._acquisition import Acquisition, feasibility_terms
+from sklearn_surrogates.optimize._base import Optimizer
+from sklearn_surrogates.optimize._beliefs import Belief
+from sklearn_surrogates.optimize._ego import constrained_hints, prediction_notes
+from sklearn_surrogates.optimize._history import pareto_rows
+from sklearn_surrogates.optimize._infill_search import maximize
+from sklearn_surrogates.optimize._modelling import thinned
+from sklearn_surrogates.optimize._pareto import Boxes
+from sklearn_surrogates.optimize._step import Forecast, Proposal, Step
+
+# The number of boxes grows as the front's size to the power of the objectives less one.
+_MOST_BOXES = 3000
+_MARGIN = 0.02
+
+
+def _output_moments(beliefs: list[Belief], U: Array) -> tuple[Array, Array]:
+    """Means and stds (k, n_objectives) in the units of the objectives, where volumes are taken."""
+    columns = []
+    for belief in beliefs:
+        t, std = belief.moments(U)
+        centre, above, below = belief.output(np.array([t, t + std, t - std]))
+        columns.append([centre, (above - below) / 2])
+    mean, std = np.transpose(columns, (1, 2, 0))
+    return mean, std
+
+
+class MultiObjectiveEGO(Optimizer):
+    """Find the Pareto set of two or more objectives, with one surrogate for each.
+
+    y has one value for each objective, and ``result().x`` and ``fun`` are the feasible runs that no
+    other dominates. Constraints, failures and pending points are handled as in :class:`EGO`.
+
+    Parameters
+    ----------
+    bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
+        The design space.
+    n_objectives : int, default=2
+        The number of objectives.
+    infill : {"ehvi", "ei", "pi"}, default="ehvi"
+        Expected hypervolume improvement, the paper's centroid expected improvement, or its
+        probability of improvement.
+    improvement : {"augmenting", "dominating"}, default="augmenting"
+        For ``"ei"`` and ``"pi"``: whether a new point need only join the front, or must dominate a
+        member of it or set a record in one objective. The latter leaves the front's gaps unfilled.
+    reference_point : array-like of shape (n_objectives,), default=None
+        The worst values of interest, for the hypervolume. By default a little beyond the front.
+    **options
+        The arguments of :class:`Optimizer`. ``maximize`` may have one flag for each objective.
+        ``n_initial`` is ``2 d + 2``, and at least 6.
+
+    References
+    ----------
+    Forrester and Keane, "Recent advances in surrogate-based optimization", section 6.
+
+    Examples
+    --------
+    >>> from sklearn_surrogates.optimize import MultiObjectiveEGO
+    >>> optimizer = MultiObjectiveEGO([(-2, 2)], n_objectives=2, random_state=0)
+    >>> result = optimizer.run(lambda x: [x[0] ** 2, (x[0] - 1) ** 2], max_evals=15)
+    >>> result.fun.shape[1], bool((abs(result.x - 0.5) < 0.7).all())
+    (2, True)
+    """
+
+    def __init__(
+        self,
+        bounds: Any,
+        *,
+        n_objectives: int = 2,
+        infill: str = "ehvi",
+        improvement: str = "augmenting",
+        reference_point: Sequence[float] | None = None,
+        **options: Any,
+    ) -> None:
+        check_count("n_objectives", n_objectives, least=2)
+        check_choice("infill", infill, ["ehvi", "ei", "pi"])
+        check_choice("improvement", improvement, ["dominating", "augmenting"])
+        self._reference = None if reference_point is None else np.array(reference_point, float)
+        if self._reference is not None and (
+            self._reference.shape != (n_objectives,) or not np.isfinite(self._reference).all()
+        ):
+            raise ValueError(f"reference_point must be {n_objectives} finite numbers.")
+        self._n_objectives, self._infill, self._improvement = n_objectives, infill, improvement
+        super().__init__(bounds, **options)
+
+    def _utility(self, step: Step, forecast: Forecast) -> Callable[[Array], Array]:
+        beliefs, m = forecast.objectives, self._n_objectives
+        front = np.column_stack([b.output(t) for b, t in zip(beliefs, forecast.front.T)])
+        front = front[pareto_rows(front)]
+        ideal, scales = front.min(axis=0), step.table.scales[:m]
+        # A front of a few points says little of its extent, so the data's spread adds to it.
+        span = np.ptp(front, axis=0) + 2 * scales / len(front)
+        front = (front - ideal) / span
+        most = int(min((_MOST_BOXES * math.factorial(m - 1)) ** (1 / (m - 1)), 300))
+        front = front[thinned(front, np.arange(len(front)), np.zeros(m), most)]
+        if self._infill == "ehvi":
+            reference = np.full(m, 1.1)
+            if self._reference is not None:
+                reference = (self._reference * step.problem.signs - ideal) / span
+            boxes = Boxes.not_dominated(front, reference)
+        else:
+            dominating = self._improvement == "dominating"
+            # Without a margin, matching a member to the last digit would be a sure improvement.
+            boxes = (Boxes.dominating if dominating else Boxes.not_dominated)(front - _MARGIN)
+        formula: Any = {
+            "ehvi": boxes.expected_volume,
+            "pi": boxes.probability,
+            "ei": partial(boxes.centroid_improvement, front=front),
+        }[self._infill]
+
+        def utility(U: Array) -> Array:
+            mean, std = _output_moments(beliefs, U)
+            return np.log(formula((mean - ideal) / span, std / span + 1e-9) + 1e-300)
+
+        return utility
+
+    def _propose(self, step: Step) -> Proposal:
+        if np.ptp(step.outputs, axis=0).max() == 0:
+            return Proposal(step.fill_space(), {"step": "space-filling"})
+        forecast = step.forecast()
+        utility = self._utility(step, forecast) if len(forecast.front) else None
+        acquisition = Acquisition(feasibility_terms(forecast.limits), utility)
+        u = maximize(acquisition, step, hints=constrained_hints(step, forecast))[0]
+        return Proposal(u, {"step": "global"} | prediction_notes(step, u))

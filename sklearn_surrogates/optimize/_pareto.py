@@ -1,0 +1,122 @@
+"""Improvement of a Pareto front, in closed form, for independent normal objectives."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr
+
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._history import pareto_rows
+from sklearn_surrogates.optimize._normal import log_density, log_excess
+
+# Stands for infinity on objectives scaled to about one.
+FAR = 1e6
+
+
+def _slabs(front: Array, low: Array, high: Array, dominating: bool) -> list[tuple[Array, Array]]:
+    """Disjoint boxes in [low, high], cut along the last objective and then along the others.
+
+    They cover the points that dominate a member of `front`, or else those that no member dominates.
+    """
+    if not len(front):
+        return [] if dominating else [(low, high)]
+    if len(low) == 1:
+        return [(low, np.minimum(high, front.max() if dominating else front.min()))]
+    cuts = np.unique(np.clip(np.r_[low[-1], front[:, -1], high[-1]], low[-1], high[-1]))
+    boxes = []
+    for bottom, top in zip(cuts[:-1], cuts[1:]):
+        members = front[front[:, -1] >= top if dominating else front[:, -1] <= bottom, :-1]
+        members = members[pareto_rows(-members if dominating else members)]
+        inner = _slabs(members, low[:-1], high[:-1], dominating)
+        boxes += [(np.append(a, bottom), np.append(b, top)) for a, b in inner]
+    return boxes
+
+
+class Boxes:
+    """A region of the objective space. Means and stds are (k, n_objectives)."""
+
+    def __init__(self, boxes: list[tuple[Array, Array]]) -> None:
+        self.low, self.high = np.swapaxes(boxes, 0, 1)
+        # Boxes share their edges, so each objective needs few evaluations of the normal.
+        edges = np.stack([self.low, self.high])
+        self.edges = [np.unique(edges[..., j], return_inverse=True) for j in range(edges.shape[2])]
+
+    @classmethod
+    def not_dominated(cls, front: Array, reference: Array | None = None) -> "Boxes":
+        far = np.full(front.shape[1], FAR)
+        return cls(_slabs(front, -far, far if reference is None else reference, False))
+
+    @classmethod
+    def dominating(cls, front: Array) -> "Boxes":
+        """Forrester's eq. 91: points that dominate a member, or set a record in one objective."""
+        ideal, m = front.min(axis=0), front.shape[1]
+        order = np.arange(m)
+        records = [
+            (np.where(order < j, ideal, -FAR), np.where(order == j, ideal, FAR)) for j in order
+        ]
+        return cls(records + _slabs(front, ideal, np.full(m, FAR), True))
+
+    def _differences(self, function: Callable[[Array], Array], mean: Array, std: Array) -> Array:
+        """function(z) at each box's upper edge minus at its lower one: (n_objectives, k, boxes)."""
+        sides = []
+        for (edges, index), centre, spread in zip(self.edges, mean.T, std.T):
+            values = function(np.clip((edges - centre[:, None]) / spread[:, None], -1e12, 1e12))
+            lower, upper = index.reshape(2, -1)
+            sides.append(values[:, upper] - values[:, lower])
+        return np.array(sides)
+
+    def probability(self, mean: Array, std: Array) -> Array:
+        return self._differences(ndtr, mean, std).prod(axis=0).sum(axis=1)
+
+    def expected_volume(self, mean: Array, std: Array) -> Array:
+        """The expected volume of the part of the region that the new point dominates."""
+        sides = self._differences(lambda z: np.exp(log_excess(z)[0]), mean, std)
+        return np.maximum(sides, 0).prod(axis=0).sum(axis=1) * std.prod(axis=1)
+
+    def centroid(self, mean: Array, std: Array) -> Array:
+        """The mean of the objectives, given that they fall in the region (eq. 93)."""
+        shares = self._differences(ndtr, mean, std)
+        moments = -self._differences(lambda z: np.exp(log_density(z)), mean, std)
+        shifts = [(moments[j] * np.delete(shares, j, 0).prod(0)).sum(1) for j in range(len(shares))]
+        return mean + std * np.transpose(shifts) / (
+            shares.prod(axis=0).sum(axis=1)[:, None] + 1e-300
+        )
+
+    def centroid_improvement(self, mean: Array, std: Array, front: Array) -> Array:
+        """The probability times the distance from the centroid to the nearest member (eq. 92)."""
+        return self.probability(mean, std) * cdist(self.centroid(mean, std), front).min(axis=1)
+
+
+def hypervolume(Y: ArrayLike, reference_point: ArrayLike) -> float:
+    """The volume that the rows of Y dominate, for objectives that are minimized.
+
+    Parameters
+    ----------
+    Y : array-like of shape (n, n_objectives)
+        Values of the objectives.
+    reference_point : array-like of shape (n_objectives,)
+        The worst values that count.
+
+    Returns
+    -------
+    volume : float
+        Between the rows and the reference point.
+
+    Examples
+    --------
+    >>> from sklearn_surrogates.optimize import hypervolume
+    >>> hypervolume([[0, 1], [1, 0]], [2, 2])
+    3.0
+    """
+    values, reference = np.asarray(Y, dtype=float), np.asarray(reference_point, dtype=float)
+    if values.ndim != 2 or reference.shape != values.shape[1:]:
+        raise ValueError(
+            "Y must have shape (n, n_objectives) and reference_point (n_objectives,); "
+            f"got {values.shape} and {reference.shape}."
+        )
+    values = values[(reference > values).all(axis=1)]
+    front = -values[pareto_rows(values)]
+    boxes = _slabs(front, -reference, np.full(len(reference), np.inf), True)
+    return float(sum(np.prod(high - low) for low, high in boxes))

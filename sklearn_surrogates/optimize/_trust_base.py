@@ -1,0 +1,283 @@
+"""The trust-region loop that `TrustRegion` and `TRMUMS` share (Gano et al. 2005, section III)."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from sklearn_surrogates._checks import check_number
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._base import Optimizer
+from sklearn_surrogates.optimize._beliefs import Belief
+from sklearn_surrogates.optimize._history import Problem, Table
+from sklearn_surrogates.optimize._result import noted
+from sklearn_surrogates.optimize._step import Proposal, Step
+from sklearn_surrogates.optimize._subproblem import Approximation, Subproblem
+
+# The weight of the l1 penalty, 1 / mu of eq. 12, on outputs scaled to their typical spread.
+_FIRST_PENALTY, _LAST_PENALTY = 1.0, 100.0
+_LARGEST_RADIUS = 1.0
+
+
+def merit(problem: Problem, outputs: Array, weights: Array) -> Array:
+    """The l1 penalty function of eq. 12."""
+    violation = np.clip(problem.excess(outputs), 0, 1e150)
+    return outputs[..., 0] * weights[0] + violation @ weights[1:]
+
+
+def trust_ratio(table: Table, row: int) -> float:
+    """Eq. 13 for a run that a trust-region step asked for; NaN for any other, -1 if it failed."""
+    notes = table.runs[row].notes
+    if "weights" not in notes or not table.top[row]:
+        return np.nan
+    if table.failed[row]:
+        return -1.0
+    actual = notes["merit"] - merit(table.problem, table.outputs[row], np.array(notes["weights"]))
+    return float(actual / notes["promised"])
+
+
+class TrustRegionBase(Optimizer):
+    """A subclass supplies the approximation and the rule for the radius."""
+
+    def __init__(
+        self,
+        bounds: Any,
+        *,
+        x0: Any = None,
+        radius: float = 0.25,
+        ftol: float = 1e-7,
+        xtol: float = 1e-6,
+        **options: Any,
+    ) -> None:
+        check_number("radius", radius, positive=True, most=_LARGEST_RADIUS)
+        check_number("ftol", ftol)
+        check_number("xtol", xtol)
+        self._x0, self._radius, self._ftol, self._xtol = x0, radius, ftol, xtol
+        super().__init__(bounds, **options)
+
+    def _check_problem(self) -> None:
+        space = self._problem.space
+        if space.blocks:
+            raise ValueError(
+                f"{type(self).__name__} cannot take Categorical variables, which have no "
+                "neighbourhood to trust. Use KrigingGradient or EGO."
+            )
+        if self._x0 is not None:
+            values, single = space.parse(self._x0)
+            if not (single and space.contains(values).all()):
+                raise ValueError(f"x0 must be one point inside the bounds; got {self._x0!r}.")
+            self._x0 = values[0]
+
+    def _default_n_initial(self, d: int) -> int:
+        return d + 1
+
+    @abstractmethod
+    def _approximation(self, step: Step, centre: int, radius: float) -> Approximation:
+        """Of the signed outputs, in their own units, around the run `centre`."""
+
+    @abstractmethod
+    def _next_radius(self, radius: float, ratio: float, length: float) -> float: ...
+
+    def _start(self, step: Step) -> Array:
+        space = step.space
+        u = (
+            np.full((1, space.n_columns), 0.5)
+            if self._x0 is None
+            else space.to_unit(self._x0[None])
+        )
+        allowed = step.region.repair(space.snap(u)[0])
+        return step.region.pool[0] if allowed is None else allowed
+
+    def _initial(self, step: Step, n_wanted: int) -> Proposal | None:
+        """The start, then points around it that show the slopes, unless gradients are told."""
+        table = step.table
+        if self._x0 is not None or not table.good.any():
+            start = self._start(step)
+            if step.clearance(start[None])[0] > 1e-6:
+                return Proposal(start, {"step": "initial"})
+        if not table.good.any():
+            if table.failed.any():
+                return Proposal(step.fill_space(), {"step": "initial"})
+            return Proposal(self._spread(step, start, self._radius), {"step": "initial"})
+        gradients = table.gradients
+        has_slopes = gradients is not None and not np.isnan(gradients[table.good]).all(axis=0).any()
+        if has_slopes or table.good.sum() + len(step.pending) >= self._n_initial:
+            return None
+        centre = table.U[self._first_centre(table)]
+        return Proposal(self._spread(step, centre, self._radius / 2), {"step": "initial"})
+
+    def _spread(self, step: Step, centre: Array, radius: float) -> Array:
+        """A new point in the box, along the direction that the runs near it say least about."""
+        d = len(centre)
+        offsets = (np.vstack([step.table.U[step.table.top], step.pending]) - centre) / radius
+        offsets = offsets[np.abs(offsets).max(axis=1) <= 3]
+        ignorance = np.linalg.inv(offsets.T @ offsets + 1e-3 * np.eye(d))
+        moves = step.rng.standard_normal((100, d))
+        moves = np.vstack([np.eye(d), -np.eye(d), moves / np.linalg.norm(moves, axis=1)[:, None]])
+        U = step.space.snap(centre + radius * moves)
+        U = np.vstack([step.region.allowed(U), step.region.allowed(step.space.neighbours(centre))])
+        if step.region and len(U) < 10:
+            U = np.vstack(
+                [U, step.region.allowed(_towards(centre, step.region.pool, radius, step))]
+            )
+        moves = (U - centre) / radius
+        gains = ((moves @ ignorance) * moves).sum(axis=1) / np.maximum(
+            (moves**2).sum(axis=1), 1
+        ) ** 2
+        u = step.first_new(U[np.argsort(-gains * np.minimum(step.clearance(U), radius))])
+        return step.fill_space() if u is None else u
+
+    def _first_centre(self, table: Table) -> int:
+        if self._x0 is not None:
+            distances = np.abs(table.U - table.problem.space.to_unit(self._x0[None])).max(axis=1)
+            distances[~table.good] = np.inf
+            if distances.min() < 1e-4:
+                return int(distances.argmin())
+        return int(table.ranking[0])
+
+    def _advance(self, table: Table, state: dict[str, Any]) -> dict[str, Any]:
+        """The trust region after the runs that it has not seen yet."""
+        fresh = {"centre": self._first_centre(table), "radius": self._radius, "seen": 0}
+        region = fresh | {"penalty": _FIRST_PENALTY, "met": ""} | state.get("trust", {})
+        for row in range(region["seen"], len(table)):
+            if np.isnan(ratio := trust_ratio(table, row)):
+                continue
+            notes, old = table.runs[row].notes, region["centre"]
+            length = float(np.abs(table.U[row] - table.U[old]).max())
+            radius = self._next_radius(notes["trust_radius"], ratio, length)
+            region |= {"radius": min(radius, _LARGEST_RADIUS), "met": ""}
+            if ratio > 0:
+                region |= {"centre": row, "penalty": min(10 * region["penalty"], _LAST_PENALTY)}
+                change = abs(table.outputs[row, 0] - table.outputs[old, 0]) / table.scales[0]
+                if table.feasible[row] and (change < self._ftol or length < self._xtol):
+                    region["met"] = "the last step changed less than ftol or xtol"
+        if region["radius"] < self._xtol:
+            region["met"] = "the trust region is smaller than xtol"
+        return region | {"seen": len(table)}
+
+    def _trust_ratio(self, table: Table) -> float | None:
+        last = trust_ratio(table, len(table) - 1) if len(table) else np.nan
+        return None if np.isnan(last) else last
+
+    def _stopping_rule(self) -> str:
+        table = self._table()
+        return self._advance(table, self._ledger.state)["met"] if table.good.any() else ""
+
+    def _propose(self, step: Step) -> Proposal:
+        table = step.table
+        region = step.state["trust"] = self._advance(table, step.state)
+        weights = np.r_[1, np.full(len(table.scales) - 1, region["penalty"])] / table.scales
+        # A point from elsewhere, or one that the growing penalty now favours, takes over.
+        rows = np.flatnonzero(table.eligible)
+        merits = merit(step.problem, table.outputs[rows], weights)
+        old = region["centre"]
+        if len(rows) and (old not in rows or merits.min() < merits[rows == old][0]):
+            asked = any("weights" in run.notes for run in table.runs)
+            region["centre"] = int(rows[merits.argmin()]) if asked or old not in rows else old
+        centre = np.clip(table.U[region["centre"]], 0, 1)
+        radius = region["radius"] = max(region["radius"], 1e-6)
+        waiting = any(notes.get("step") == "trust region" for notes in step.pending_notes)
+        if not waiting and not self._needs_geometry(step, centre, radius):
+            if (proposal := self._trust_step(step, region, weights)) is not None:
+                return proposal
+            # No gain in sight: look more closely, after a run that checks the model.
+            region["radius"] = radius / 2
+        return Proposal(self._spread(step, centre, radius / 2), {"step": "geometry"})
+
+    def _needs_geometry(self, step: Step, centre: Array, radius: float) -> bool:
+        """After a rejected step: whether the runs near the centre miss a direction."""
+        table = step.table
+        if table.gradients is not None or not trust_ratio(table, len(table) - 1) <= 0:
+            return False
+        offsets = table.U[table.good] - centre
+        lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
+        near = offsets * radius / np.maximum(lengths, radius) ** 2
+        return bool(np.linalg.eigvalsh(near.T @ near)[0] < 1e-3)
+
+    def _trust_step(self, step: Step, region: dict[str, Any], weights: Array) -> Proposal | None:
+        table, problem = step.table, step.problem
+        row, radius = region["centre"], region["radius"]
+        centre, raw = np.clip(table.U[row], 0, 1), self._approximation(step, row, radius)
+        values, gradients = raw(centre)
+        # Matched to the run at the centre, unless that run is noisy.
+        at_centre = values if step.noisy else table.outputs[row]
+        shift = at_centre - values
+        scales = np.linalg.norm(gradients, axis=1) * radius + 1e-3 * radius**2 * table.scales
+        offsets = np.r_[at_centre[0], np.zeros(len(values) - 1)] - shift
+        offsets[1 : 1 + problem.n_constraints] -= _back_off(table, row, radius)
+
+        def scaled(u: Array) -> tuple[Array, Array]:
+            values, gradients = raw(u)
+            values, gradients = (values - offsets) / scales, gradients / scales[:, None]
+            for limit in step.failure_limits:
+                chance, slope = limit.belief.mean_and_gradient(u[None])
+                values = np.insert(values, 1, chance - limit.high)
+                gradients = np.insert(gradients, 1, slope, axis=0)
+            return values, gradients
+
+        n_inequalities = problem.n_constraints + len(step.failure_limits)
+        u = Subproblem(scaled, n_inequalities, step.region).solve(centre, radius)
+        predicted = raw(u)[0] + shift
+        before, after = merit(problem, np.array([at_centre, predicted]), weights)
+        on_violation = np.r_[0, weights[1:]]
+        regained = merit(problem, at_centre, on_violation) - merit(problem, predicted, on_violation)
+        if after >= before and regained > 0:
+            # The penalty is too light to pay for feasibility: raise it until it does.
+            weights = weights + (1 + 2 * (after - before) / regained) * on_violation
+            before, after = merit(problem, np.array([at_centre, predicted]), weights)
+        if before - after <= 1e-13 or not step.is_new(u):
+            return None
+        notes = {
+            "merit": before,
+            "promised": before - after,
+            "weights": weights,
+            "outputs": predicted,
+        }
+        return Proposal(u, notes | {"step": "trust region", "trust_radius": radius})
+
+    def _extra_columns(self, table: Table) -> dict[str, Array]:
+        ratios = np.array([trust_ratio(table, row) for row in range(len(table))])
+        return {"trust_radius": noted(table, "trust_radius"), "trust_ratio": ratios}
+
+
+def _back_off(table: Table, centre: int, radius: float) -> Array:
+    """How far inside each inequality to aim, so that steps land on its feasible side.
+
+    It is a share of the error that the last step made in it, which vanishes as the steps do.
+    """
+    columns = slice(1, 1 + table.problem.n_constraints)
+    for row in range(len(table) - 1, -1, -1):
+        if "outputs" in (notes := table.runs[row].notes) and table.good[row]:
+            error = np.abs(table.outputs[row] - notes["outputs"])[columns]
+            return 0.1 * error * min(radius / notes["trust_radius"], 1) ** 2
+    return np.zeros(table.problem.n_constraints)
+
+
+def _towards(centre: Array, targets: Array, radius: float, step: Step) -> Array:
+    moves = targets - centre
+    lengths = np.linalg.norm(moves, axis=1, keepdims=True)
+    return step.space.snap(centre + moves * radius / np.maximum(lengths, radius))
+
+
+def output_and_gradient(beliefs: list[Belief], u: Array) -> tuple[Array, Array]:
+    """The beliefs' predictions at one point in the units of their outputs, and the gradients."""
+    values, gradients = [], []
+    for belief in beliefs:
+        t, gradient = belief.mean_and_gradient(u[None])
+        values.append(belief.output(t)[0])
+        gradients.append(gradient[0] * belief.stretch(t)[0])
+    return np.array(values), np.array(gradients)
+
+
+def matched(approximation: Approximation, table: Table, centre: int) -> Approximation:
+    """`approximation`, tilted to agree with the gradients told at `centre`."""
+    told, u0 = table.unit_gradients(), table.U[centre]
+    if told is None:
+        return approximation
+    tilt = np.nan_to_num(told[centre] - approximation(u0)[1])
+
+    def tilted(u: Array) -> tuple[Array, Array]:
+        values, gradients = approximation(u)
+        return values + tilt @ (u - u0), gradients + tilt
+
+    return tilted

@@ -1,0 +1,56 @@
+"""The optimizers and the small problems that the tests of the shared interface use."""
+
+import numpy as np
+
+from sklearn_surrogates import optimize
+
+SQUARE = [(-2.0, 2.0), (0.0, 3.0)]
+SINGLE = [
+    optimize.EGO,
+    optimize.KrigingGradient,
+    optimize.KnowledgeGradient,
+    optimize.ActiveSubspaceKG,
+    optimize.TrustRegion,
+    optimize.TRMUMS,
+]
+EVERY = [*SINGLE, optimize.MultiObjectiveEGO]
+WITH_CATEGORIES = [*SINGLE[:3], optimize.MultiObjectiveEGO]
+
+
+def bowl(x):
+    """Its minimum is 1, at (0.5, 1)."""
+    a, b = (x["a"], x["b"]) if isinstance(x, dict) else x
+    return float(np.cosh(a - 0.5) + (b - 1) ** 2 + 0.3 * (a - 0.5) * (b - 1))
+
+
+def cheap_bowl(x):
+    a, b = (x["a"], x["b"]) if isinstance(x, dict) else x
+    return 0.7 * a * a + (b - 1.2) ** 2
+
+
+def make(cls, bounds=SQUARE, **options):
+    if cls is optimize.TRMUMS and bounds is SQUARE:
+        options.setdefault("low_fidelity", cheap_bowl)
+    return cls(bounds, **{"random_state": 0} | options)
+
+
+def objectives(cls, y):
+    """`y` as `cls` wants it. Twice the same objective has the same optimum."""
+    return [y, 2 * y] if cls is optimize.MultiObjectiveEGO else y
+
+
+def best(result):
+    return float(np.ravel(result.fun)[0])
+
+
+def first_x(result):
+    several = np.ndim(result.fun) > 0
+    return result.x[0] if several else result.x
+
+
+def points_of(result):
+    return np.column_stack([result.history[name] for name in result.variables])
+
+
+def first_objective(result):
+    return result.history.get("y", result.history.get("y0"))
