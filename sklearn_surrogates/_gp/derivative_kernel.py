@@ -1,6 +1,8 @@
 """The joint covariance of values, gradients and Hessians (Forrester, section 3.7.1)."""
 
 from collections.abc import Iterator
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +24,7 @@ class _Rows:
     def __init__(self, Z: Array, slopes: Array, owners: Array, axes: Array) -> None:
         self.Z, self.size = Z, len(owners)
         orders = (axes >= 0).sum(axis=1)
-        self.groups = []
+        self.groups: list[tuple[Any, Array, Array, Array]] = []
         for order in np.unique(orders):
             rows = np.flatnonzero(orders == order)
             points, along = owners[rows], axes[rows, :order].T
@@ -56,7 +58,7 @@ def _differentiate(radial: list[Array], axes: list[Array], h: list[Array]) -> Ar
 
 
 def _covariance(correlation: Radial, params: Params, a: _Rows, b: _Rows) -> Array:
-    r2 = sum((x[:, None] - y) ** 2 for x, y in zip(a.Z.T, b.Z.T))
+    r2 = reduce(np.add, ((x[:, None] - y) ** 2 for x, y in zip(a.Z.T, b.Z.T)))
     # Beyond the second order only the Gaussian is allowed, whose entries are all equal.
     radial = [*correlation.evaluate(r2, params)[:2], *[correlation.curvature(r2, params)] * 3]
     K = np.empty((a.size, b.size), dtype=r2.dtype)

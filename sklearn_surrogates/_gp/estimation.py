@@ -40,7 +40,7 @@ def estimate(likelihood: Likelihood, settings: Settings, rng: np.random.Generato
     if settings.optimizer is None:
         layout.hold({"length": given.get("length", layout.unpack(layout.start)["length"])})
     # Equal values say nothing, unless they are set against a known covariance.
-    uninformative = likelihood.targets.constant and np.ndim(likelihood.known) < 2
+    uninformative = likelihood.targets.constant and likelihood.known_axes < 2
     if uninformative:
         given = given | {"nugget": np.array([-np.inf])}
     if settings.hold or (layout.low == layout.high).all() or uninformative:

@@ -64,6 +64,7 @@ class Likelihood:
     ) -> None:
         self.design, self.targets, self.F = design, targets, F
         self.nuggets, self.known, self.offset = nuggets, known, offset
+        self.known_axes = 0 if known is None else known.ndim
         self.restricted = estimation != "ml"
         self.freedom = len(F) - F.shape[1] if self.restricted else len(F)
         blocks = design.blocks() + [nugget.block for nugget in nuggets]
@@ -106,12 +107,12 @@ class Evaluation:
     def noise(self) -> Array:
         """The noise variance of each observation, over the process variance."""
         noise = sum(self._nuggets(), np.zeros(len(self.likelihood.F)))
-        return noise + self._known() if np.ndim(self.likelihood.known) == 1 else noise
+        return noise + self._known() if self.likelihood.known_axes == 1 else noise
 
     def covariance(self) -> Array:
         """K, with its noise."""
         K = self.gram.matrix.copy()
-        if np.ndim(self.likelihood.known) == 2:
+        if self.likelihood.known_axes == 2:
             K += self._known()
         linalg.add_to_diagonal(
             K, self.noise() + self.likelihood.jitter_factor * jitter(K.diagonal())
@@ -165,7 +166,7 @@ class Evaluation:
         """trace(W dC) and dC @ alpha, where C is the covariance over the process variance."""
         traces, products = self.gram.contract(W, alpha)
         nuggets = self._nuggets()
-        more_traces = [W.diagonal() @ nugget for nugget in nuggets]
+        more_traces = [float(W.diagonal() @ nugget) for nugget in nuggets]
         more_products = [nugget * alpha for nugget in nuggets]
         if not self.profiled:
             more_traces.append(linalg.lower_trace(W, self.gram.matrix) + sum(more_traces))

@@ -61,8 +61,8 @@ class Process:
 
     def latent_moments(self, U: Array) -> tuple[Array, Array]:
         if self.uncertainty == "reinterpolation":
-            exact, variance = self._reinterpolation
-            return self.posterior.mean(U), variance * exact.moments(U)[1]
+            exact, scale = self._reinterpolation
+            return self.posterior.mean(U), scale * exact.moments(U)[1]
         mean, variance = self.posterior.moments(U)
         noise = self.latent_noise(mean) if self.uncertainty == "observation" else 0
         return mean, self.variance * variance + noise

@@ -16,11 +16,11 @@ class Scaling:
     slope: float = 1.0
 
     @classmethod
-    def of(cls, kind: str, low: Array, high: Array) -> "Scaling":
-        """The scaling for these values: shifted only if a plain ratio would be unsafe."""
+    def of(cls, kind: str, low: Array, high: Array, nears_zero: bool = False) -> "Scaling":
+        """The scaling for these values: shifted only if a plain ratio is, or will be, unsafe."""
         size = np.abs(low).max()
         away_from_zero = (low > 0.05 * size).all() or (low < -0.05 * size).all()
-        if kind == "additive" or away_from_zero:
+        if kind == "additive" or (away_from_zero and not nears_zero):
             return cls(kind != "additive")
         slope = np.polyfit(low / size, high, 1)[0] / size if np.ptp(low) > 0 else 1.0
         return cls(True, float(3 * size or np.abs(high).max() or 1.0), float(slope))

@@ -102,14 +102,13 @@ class ActiveSubspace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         check_number("threshold", self.threshold, most=1)
         with unchanged_on_error(self):
             if y is None and gradients is not None:
-                X = validate_data(self, X, dtype=float)
-                outputs = np.zeros(
-                    (len(X), np.shape(gradients)[1] if np.ndim(gradients) == 3 else 1)
-                )
+                points = validate_data(self, X, dtype=float)
+                n_outputs = np.shape(gradients)[1] if np.ndim(gradients) == 3 else 1
+                outputs = np.zeros((len(points), n_outputs))
             else:
-                X, outputs = validate_data(self, X, y, dtype=float, multi_output=True)
-            data = TrainingData.checked(X, np.asarray(outputs, dtype=float), gradients=gradients)
-            n, d = data.X.shape
+                points, outputs = validate_data(self, X, y, dtype=float, multi_output=True)
+            data = TrainingData.checked(points, outputs.astype(float), gradients=gradients)
+            d = data.X.shape[1]
             if (self.n_components or 1) > d:
                 raise ValueError(
                     f"n_components={self.n_components} is more than n_features={d}. Lower it."

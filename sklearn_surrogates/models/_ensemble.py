@@ -40,26 +40,29 @@ class _Mixture:
         held_out = [members.held_out(model, data.U, data.y, **per_sample) for model in self.models]
         y = data.y if data.fidelity is None else data.y[data.fidelity == data.fidelity.max()]
         self.weights = _convex_weights(np.column_stack([y - mean for mean, _ in held_out]))
-        self.used = [(w, model) for w, model in zip(self.weights, self.models) if w > 0]
+        self.used = [model for w, model in zip(self.weights, self.models) if w > 0]
         self.widening = 1.0
         mean, std = self._mixed([pair for pair, w in zip(held_out, self.weights) if w > 0])
         misses = np.divide(np.abs(y - mean), std, out=np.zeros(len(y)), where=std > 0)
         self.widening = max(1.0, float(np.quantile(misses, 0.95)) / 1.96)
         self.held_out = mean, self.widening * std
 
+    def _weighted(self, parts: Any) -> Array:
+        return np.einsum("k,k...->...", self.weights[self.weights > 0], np.array(parts))
+
     def _mixed(self, moments: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
-        weights, (means, stds) = self.weights[self.weights > 0], np.swapaxes(moments, 0, 1)
-        mean = sum(w * part for w, part in zip(weights, means))
-        return mean, self.widening * np.hypot(weights @ stds, weights @ np.abs(means - mean))
+        means, stds = np.swapaxes(moments, 0, 1)
+        mean = self._weighted(means)
+        return mean, self.widening * np.hypot(*map(self._weighted, (stds, np.abs(means - mean))))
 
     def mean(self, X: Array) -> Array:
-        return sum(w * np.ravel(model.predict(X)) for w, model in self.used)
+        return self._weighted([np.ravel(model.predict(X)) for model in self.used])
 
     def mean_and_std(self, X: Array) -> tuple[Array, Array]:
-        return self._mixed([members.mean_and_std(model, X) for _, model in self.used])
+        return self._mixed([members.mean_and_std(model, X) for model in self.used])
 
     def gradient(self, X: Array) -> Array:
-        return np.sum([w * members.gradient(m, X, self.spans) for w, m in self.used], axis=0)
+        return self._weighted([members.gradient(model, X, self.spans) for model in self.used])
 
     def leave_one_out(self) -> tuple[Array, Array]:
         return self.held_out

@@ -99,6 +99,7 @@ class GradientEnhancedKriging(KrigingBase):
     __metadata_request__partial_fit = {"gradients": True, "hessians": True, "noise_variance": True}
 
     _correlations = ("auto", "gaussian", "matern52")
+    _has_derivatives = False
 
     def __init__(
         self,

@@ -148,7 +148,7 @@ class KrigingBase(Surrogate):
     def _fit_outputs(self, data: TrainingData, resume: Resume | None) -> None:
         # Workers get a copy without the last fit, which they would otherwise be sent.
         blank = copy(self)
-        vars(blank).pop("_outputs", None)
+        blank._outputs = []
         blank._start, blank._seed = resume, checks.generator(self.random_state).integers(2**31)
         outputs = data.scaled(self._scaler)
         if len(outputs) == 1:

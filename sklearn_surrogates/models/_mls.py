@@ -87,8 +87,9 @@ class _MovingFit:
     def calibrated(self) -> Self:
         n = len(self.equations.Z)
         parts = map(self.held_out, np.array_split(np.arange(n), n // 200 + 1))
-        self.residuals, *self.held_out_shapes = map(np.concatenate, zip(*parts))
-        self.scale = ErrorScale.calibrated(self.residuals, *self.held_out_shapes[:2])
+        self.residuals, remainders, gains = map(np.concatenate, zip(*parts))
+        self.scale = ErrorScale.calibrated(self.residuals, remainders, gains)
+        self.held_out_std = self.scale.std(remainders, gains)
         return self
 
     def mean(self, Z: Array) -> Array:
@@ -106,7 +107,7 @@ class _MovingFit:
         return by_basis * (np.abs(Z) < _REACH) + 2 / self.width**2 * by_weights
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        return self.residuals, self.scale.std(*self.held_out_shapes)
+        return self.residuals, self.held_out_std
 
 
 class MLSRegressor(Surrogate):
@@ -200,7 +201,9 @@ class MLSRegressor(Surrogate):
             slopes = None if data.gradients is None else data.gradients / weights / output.spread
             reach = float(np.linalg.norm(np.ptp(Z, axis=0))) or 1.0
             least = 0.2 * len(Z) ** (-1 / Z.shape[1]) / np.sqrt(Z.shape[1])
-            widths = reach * np.geomspace(least, 2, 12) if self.width == "auto" else [self.width]
+            widths = (
+                reach * np.geomspace(least, 2, 12) if isinstance(self.width, str) else [self.width]
+            )
             systems = (_Equations(Z, output.t, slopes, p) for p in self._polynomials(data))
             trials = (_MovingFit(e, w, r) for e in systems for w in widths for r in _RIDGES)
             return min(trials, key=lambda fit: np.sum(fit.held_out(rows)[0] ** 2)).calibrated()

@@ -210,7 +210,7 @@ class RBFRegressor(Surrogate):
     def _tuned(self, Z: Array, y: Array) -> _Expansion:
         rows = spaced_rows(len(Z), _TUNING_ROWS)
         reach = float(np.linalg.norm(np.ptp(Z, axis=0))) or 1.0
-        widths = reach * np.geomspace(0.03, 4, 12) if self.width == "auto" else [self.width]
+        widths = reach * np.geomspace(0.03, 4, 12) if isinstance(self.width, str) else [self.width]
         allowed = [
             n for n, b in _BASES.items() if self.degree is None or b.least_degree <= self.degree
         ]

@@ -106,7 +106,7 @@ class Categories:
         """X with codes in place of its categories, and -1 for an unknown one."""
         if not self.levels or np.ndim(X) != 2 or np.shape(X)[1] <= max(self.levels):
             return X
-        coded = X.copy() if hasattr(X, "iloc") else np.array(X, dtype=object)
+        coded: Any = X.copy() if hasattr(X, "iloc") else np.array(X, dtype=object)
         for j, codes in self.levels.items():
             column = [codes.get(value, -1) for value in self._column(X, j)]
             if hasattr(X, "iloc"):

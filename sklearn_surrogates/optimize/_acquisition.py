@@ -1,4 +1,4 @@
-"""A criterion together with the beliefs that it reads: the function that an infill search climbs."""
+"""A criterion together with the beliefs that it reads: what an infill search climbs."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -59,7 +59,7 @@ def _log_feasible(limit: Limit, mean: Array, std: Array) -> tuple[Array, Array, 
 
 
 def two_stage(criterion: InfillCriterion, forecast: Forecast) -> Acquisition:
-    """The criterion times the probability of feasibility; only the latter until a run is feasible."""
+    """The criterion times the probability of feasibility; the latter alone until a run is so."""
     belief, best, terms = forecast.objectives[0], forecast.best, feasibility_terms(forecast.limits)
     if best is None:
         return Acquisition(terms)

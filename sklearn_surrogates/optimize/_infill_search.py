@@ -35,7 +35,8 @@ def candidates(step: Step) -> Array:
 
 def _distinct_leaders(U: Array, values: Array, n: int, apart: float) -> Array:
     """The indices of up to n of the best rows, none within `apart` of a better one."""
-    rows, chosen = np.argsort(-values), []
+    rows = np.argsort(-values)
+    chosen: list[int] = []
     while len(rows) and len(chosen) < n:
         chosen.append(rows[0])
         rows = rows[np.abs(U[rows] - U[rows[0]]).max(axis=1) > apart]

@@ -59,7 +59,8 @@ class Ledger:
 
     def _replay(self, journal: Journal) -> bool:
         """Rebuild everything from the journal; False if it has no header yet."""
-        lines, events = journal.read(), []
+        lines = journal.read()
+        events: list[tuple[Any, dict[str, Any] | None]] = []
         for index, (number, record) in enumerate(lines):
             try:
                 if index == 0:

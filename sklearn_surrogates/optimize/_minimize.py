@@ -31,7 +31,10 @@ def _optimizer_class(method: Any, options: dict[str, Any]) -> type[Optimizer]:
     if isinstance(method, type) and issubclass(method, Optimizer):
         return method
     if method == "auto":
-        implied = {"n_objectives": MultiObjectiveEGO, "low_fidelity": TRMUMS}
+        implied: dict[str, type[Optimizer]] = {
+            "n_objectives": MultiObjectiveEGO,
+            "low_fidelity": TRMUMS,
+        }
         return next((cls for key, cls in implied.items() if key in options), KrigingGradient)
     spelling = str(method).lower().replace("_", "").replace("-", "")
     by_class_name = {cls.__name__.lower(): cls for cls in _METHODS.values()}

@@ -191,7 +191,7 @@ class Modeller:
         return ProcessBelief(model._outputs[0], affine, jacobian, sign)
 
     def for_user(self, table: Table) -> Any:
-        """A surrogate of the objectives that takes the user's points, or None if there is no data."""
+        """A surrogate of the objectives that takes the user's points; None without data."""
         if not table.good.any():
             return None
         rows, signs = model_rows(table), self.problem.signs

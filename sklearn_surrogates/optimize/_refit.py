@@ -56,7 +56,7 @@ class RefitPolicy(ABC):
 
     @abstractmethod
     def decide(self, evidence: RefitEvidence) -> str:
-        """``"global"`` (search afresh), ``"local"`` (search from the last optimum) or ``"none"``."""
+        """``"global"`` (search afresh), ``"local"`` (from the last optimum) or ``"none"``."""
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,8 @@ _BY_NAME = {
     "auto": AUTO,
     "always": _Fixed("global"),
     "once": _Fixed("none"),
-    "tr-mums": TrustRatioRefit(),
+    # Eq. 24, and a local search when a step gains over twice its promise: that model is stale too.
+    "tr-mums": TrustRatioRefit(0.25, good=(0.25, 2.0)),
     "l-mums": LikelihoodRatioRefit(),
 }
 

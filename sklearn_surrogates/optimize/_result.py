@@ -30,7 +30,7 @@ class Result(OptimizeResult):
         return iter(self.keys())
 
     def get(self, key: str, default: Any = None) -> Any:
-        return self[key] if key in self.keys() else default  # noqa: SIM118
+        return self[key] if key in self.keys() else default
 
     def items(self) -> Any:
         return {key: self[key] for key in self}.items()
@@ -109,7 +109,8 @@ def best_runs(step: Step) -> dict[str, Any]:
     values = table.outputs[rows, :m]
     if step.noisy and table.eligible.sum() > 1:
         rows, values, success = _judged_by_model(step)
-    message = f"{table.feasible.sum()} of {len(table)} runs are feasible, and {table.failed.sum()} failed."
+    n_feasible, n_failed = table.feasible.sum(), table.failed.sum()
+    message = f"{n_feasible} of {len(table)} runs are feasible, and {n_failed} failed."
     if not success:
         message = f"No feasible point was found. {message}"
     x, fun = problem.space.points(table.values[rows]), values * problem.signs

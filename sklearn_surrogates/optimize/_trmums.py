@@ -151,7 +151,9 @@ class TRMUMS(TrustRegionBase):
             if values.tobytes() not in known:
                 known[values.tobytes()] = cheap.at_values(values)
         low = np.array([known[values.tobytes()] for values in table.values[step.rows]])
-        scalings = [Scaling.of(self._scaling, *pair) for pair in zip(low.T, step.outputs.T)]
+        # The search heads for a constraint's zero, where no plain ratio can correct it.
+        pairs = enumerate(zip(low.T, step.outputs.T))
+        scalings = [Scaling.of(self._scaling, *pair, nears_zero=k > 0) for k, pair in pairs]
         targets = np.column_stack(
             [s.correction(*p) for s, *p in zip(scalings, low.T, step.outputs.T)]
         )
