@@ -1,6 +1,6 @@
 """Surrogate models as scikit-learn estimators, and optimizers for expensive simulations."""
 
-from sklearn_surrogates import model_selection, optimize, problems, sampling
+from sklearn_surrogates import inspection, model_selection, optimize, plot, problems, sampling
 from sklearn_surrogates.models._active_subspace import ActiveSubspace
 from sklearn_surrogates.models._blind_kriging import BlindKriging
 from sklearn_surrogates.models._cokriging import CoKriging
@@ -29,8 +29,10 @@ __all__ = [
     "SpaceMapping",
     "SupportVectorRegressor",
     "SurrogateEnsemble",
+    "inspection",
     "model_selection",
     "optimize",
+    "plot",
     "problems",
     "sampling",
 ]

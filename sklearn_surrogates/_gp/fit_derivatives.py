@@ -16,8 +16,8 @@ from sklearn_surrogates._typing import Array
 
 # Up to this many inputs, each has its own length scale and warp. Each costs an N x N matrix.
 _MOST_FREE_INPUTS = 8
-# The search sees about this many observations; the posterior sees them all.
-_SEARCH_OBSERVATIONS = 800
+# The search starts on as many rows as keep its derivatives to this many matrix entries.
+_SEARCH_ENTRIES = 3e6
 
 
 def _relative_slopes(data: Observations) -> Array | None:
@@ -81,11 +81,12 @@ def fit_derivatives(
         level = settings.start["length"].mean(keepdims=True)
         settings = replace(settings, start=settings.start | {"length": level})
 
-    size = max(len(data) * _SEARCH_OBSERVATIONS // len(axes), 12, 2 * likelihood.F.shape[1])
+    affordable = np.sqrt(_SEARCH_ENTRIES / len(likelihood.layout.start))
+    size = max(int(len(data) * affordable / len(axes)), 20, 2 * likelihood.F.shape[1])
     if settings.fast and not settings.hold and len(data) > 1.3 * size:
         part = _likelihood(data[fit.subset(data.y, size, rng)], settings, slopes, noisy)[0]
         start = estimation.estimate(part, settings, rng).params
-        settings, spent = replace(settings, start=start, warm=True, steps=3), part.n_evaluations
+        settings, spent = replace(settings, start=start, warm=True, steps=2), part.n_evaluations
     at = estimation.estimate(likelihood, settings, rng)
 
     typical = np.ones(data.U.shape[1]) if slopes is None else slopes

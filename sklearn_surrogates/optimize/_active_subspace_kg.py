@@ -1,6 +1,7 @@
 """The two-step knowledge gradient in an active subspace."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,19 +22,23 @@ from sklearn_surrogates.optimize._knowledge_gradient import (
 )
 from sklearn_surrogates.optimize._polytope import on_slice, reachable
 from sklearn_surrogates.optimize._result import noted
-from sklearn_surrogates.optimize._step import Proposal, Step
+from sklearn_surrogates.optimize._step import Forecast, Proposal, Step
+from sklearn_surrogates.optimize._subproblem import of_beliefs
 
 # What the subspace leaves out shows as noise, which this model estimates.
 _SUBSPACE_MODEL = Settings(effects=False, input_warp=None, steps=12)
+# The subspace's model is crude, so its best few coordinates go on to the second step.
+_ANCHORS = 3
 
 
 class ActiveSubspaceKG(KnowledgeGradient):
     """The knowledge gradient in two steps: in an active subspace, then across it.
 
     Each ask finds the subspace from the gradients at the runs (told ones, else the surrogate's),
-    picks coordinates in it by the knowledge gradient of a low-dimensional Kriging model, and then
-    picks among the points of the box with those coordinates by that of the full model. If every
-    direction is active, it is :class:`KnowledgeGradient`.
+    picks a few coordinates in it by the knowledge gradient of a low-dimensional Kriging model, and
+    then picks among the points of the box with those coordinates by that of the full model. The
+    coordinates just downhill of the best run always take part. If every direction is active,
+    it is :class:`KnowledgeGradient`.
 
     Integers are rounded after the inverse map. Categories are refused. The history gains the column
     ``subspace_dimension``, and the result gains ``recommended``.
@@ -108,24 +113,38 @@ class ActiveSubspaceKG(KnowledgeGradient):
         step.count_search(process.n_evaluations)
         return step.believed(ProcessBelief(process, embed, jacobian))
 
+    def _anchors(self, step: Step, forecast: Forecast, directions: Array, hints: Array) -> Array:
+        """The first step: points of the box whose coordinates have the best knowledge gradient."""
+        half, table, rng = self._n_alternatives // 2, step.table, step.rng
+        sizes = np.exp(rng.uniform(np.log(1e-3), 0, (half, 1)))
+        moves = sizes * rng.standard_normal((half, len(directions))) @ directions
+        # Coordinates come from points of the box, so that each has an inverse.
+        U = np.vstack([reachable(directions, half, rng), table.U[table.ranking[0]] + moves, hints])
+        U = np.vstack([step.region.allowed(step.space.snap(U)), step.region.pool[:half]])
+        kept = plausible(forecast.limits, U, self._constraint_std)
+        U = U[kept] if kept.any() else U
+        belief, rivals = self._subspace_belief(step, directions), table.U[rival_rows(step)]
+        return U[np.argsort(-knowledge_gradient(belief, U, rivals, step.noisy))[:_ANCHORS]]
+
     def _propose(self, step: Step) -> Proposal:
         directions, forecast = self._directions(step), step.forecast()
         U = self._alternatives(step)
         if len(directions) < step.space.n_columns:
-            n, table = self._n_alternatives, step.table
-            best = np.clip(table.U[table.ranking[0]], 0, 1)
-            # Coordinates come from points of the box, so that each has an inverse.
-            sizes = np.exp(step.rng.uniform(np.log(1e-3), 0, (n // 2, 1)))
-            along = best + sizes * step.rng.standard_normal((n // 2, len(directions))) @ directions
-            anchors = np.vstack([reachable(directions, n // 2, step.rng), np.clip(along, 0, 1)])
-            anchors = step.region.allowed(step.space.snap(anchors))
-            anchors = np.vstack([anchors, U[: n // 2]]) if step.region else anchors
-            kept = plausible(forecast.limits, anchors, self._constraint_std)
-            anchors = anchors[kept] if kept.any() else anchors
-            belief, rivals = self._subspace_belief(step, directions), table.U[rival_rows(step)]
-            anchor = anchors[knowledge_gradient(belief, anchors, rivals, step.noisy).argmax()]
-            U = step.region.allowed(step.space.snap(on_slice(directions, anchor, U)))
-            U = np.vstack([anchor, U])
+            best = np.clip(step.table.U[step.table.ranking[0]], 0, 1)
+            # Random points of a slice with many dimensions are rarely downhill; these are.
+            downhill = np.array(
+                [
+                    of_beliefs(forecast.objectives[0], [], step.region, best, radius).solve(
+                        best, radius, tolerance=1e-5, iterations=10
+                    )
+                    for radius in (0.05, 0.2)
+                ]
+            )
+            anchors = np.vstack([self._anchors(step, forecast, directions, downhill), downhill[:1]])
+            shares = np.array_split(step.rng.permutation(U), len(anchors))
+            targets = [np.vstack([share, best, downhill]) for share in shares]
+            U = np.vstack([anchors, *map(partial(on_slice, directions), anchors, targets)])
+            U = step.region.allowed(step.space.snap(U))
         u, notes = self._choose(step, forecast, U)
         return Proposal(u, notes | {"subspace_dimension": len(directions)})
 

@@ -15,7 +15,7 @@ from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._subproblem import Approximation, Subproblem
 
 # The weight of the l1 penalty, 1 / mu of eq. 12, on outputs scaled to their typical spread.
-_FIRST_PENALTY, _LAST_PENALTY = 1.0, 100.0
+_FIRST_PENALTY, _LAST_PENALTY = 1.0, 10.0
 _LARGEST_RADIUS = 1.0
 
 
@@ -147,7 +147,9 @@ class TrustRegionBase(Optimizer):
             radius = self._next_radius(notes["trust_radius"], ratio, length)
             region |= {"radius": min(radius, _LARGEST_RADIUS), "met": ""}
             if ratio > 0:
-                region |= {"centre": row, "penalty": min(10 * region["penalty"], _LAST_PENALTY)}
+                # A heavier penalty than feasibility needs would reject every step along a curve.
+                growth = 1 if table.feasible[row] else 10
+                region |= {"centre": row, "penalty": min(growth * region["penalty"], _LAST_PENALTY)}
                 change = abs(table.outputs[row, 0] - table.outputs[old, 0]) / table.scales[0]
                 if table.feasible[row] and (change < self._ftol or length < self._xtol):
                     region["met"] = "the last step changed less than ftol or xtol"
@@ -249,7 +251,7 @@ def _back_off(table: Table, centre: int, radius: float) -> Array:
     for row in range(len(table) - 1, -1, -1):
         if "outputs" in (notes := table.runs[row].notes) and table.good[row]:
             error = np.abs(table.outputs[row] - notes["outputs"])[columns]
-            return 0.1 * error * min(radius / notes["trust_radius"], 1) ** 2
+            return 0.5 * error * min(radius / notes["trust_radius"], 1) ** 2
     return np.zeros(table.problem.n_constraints)
 
 

@@ -1,0 +1,75 @@
+"""Which inputs matter to a fitted surrogate."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+from sklearn.utils import Bunch
+
+from sklearn_surrogates._checks import check_count, generator
+from sklearn_surrogates._probe import Probe
+from sklearn_surrogates._typing import Array, Seed
+
+__all__ = ["sobol_indices"]
+
+
+def sobol_indices(
+    model: Any,
+    X: ArrayLike | None = None,
+    *,
+    output: int = 0,
+    n_samples: int = 4096,
+    random_state: Seed = 0,
+) -> Bunch:
+    """The share of a model's variance that each input explains, by SciPy's estimator.
+
+    Inputs are taken to be independent and uniform over their range, or over their categories.
+
+    Parameters
+    ----------
+    model : fitted regressor
+        Any regressor or Pipeline.
+    X : array-like of shape (n, d), default=None
+        Gives the ranges and the names. By default the training inputs of one of our models.
+    output : int, default=0
+        Which of several outputs.
+    n_samples : int, default=4096
+        Rounded up to a power of two. The model predicts ``d + 2`` times as many points.
+    random_state : int, Generator, RandomState or None, default=0
+        Seed of the sample.
+
+    Returns
+    -------
+    indices : sklearn.utils.Bunch
+        ``first_order`` and ``total_order``, of shape (d,), without and with interactions; and
+        ``feature_names``.
+
+    Examples
+    --------
+    >>> from sklearn_surrogates import Kriging
+    >>> from sklearn_surrogates.inspection import sobol_indices
+    >>> from sklearn_surrogates.sampling import latin_hypercube
+    >>> X = latin_hypercube(20, [(0, 1)] * 2, random_state=0)
+    >>> sobol_indices(Kriging().fit(X, X[:, 0] + 2 * X[:, 1])).total_order.round(2)
+    array([0.2, 0.8])
+    """
+    check_count("n_samples", n_samples, least=2)
+    probe = Probe(model, X, output)
+    d = len(probe.names)
+
+    def function(cube: Array) -> Array:
+        points = probe.low + cube[:d].T * (probe.high - probe.low)
+        for j, levels in probe.levels.items():
+            points[:, j] = np.floor(cube[j] * len(levels))
+        return probe.predict(points)
+
+    # SciPy needs two inputs or more, so one more is sampled and ignored.
+    found = stats.sobol_indices(
+        func=function,
+        n=1 << int(n_samples - 1).bit_length(),
+        dists=[stats.uniform()] * max(d, 2),
+        rng=generator(random_state),
+    )
+    first, total = (np.clip(part[:d], 0, 1) for part in (found.first_order, found.total_order))
+    return Bunch(first_order=first, total_order=total, feature_names=probe.names)

@@ -1,0 +1,27 @@
+"""Plots of surrogates and studies. They need matplotlib, which the extra ``plot`` installs.
+
+Each draws on ``ax``, or on a new figure, and returns the axes that it drew on.
+"""
+
+from sklearn_surrogates.plot._models import (
+    contours,
+    importance,
+    leave_one_out,
+    slices,
+    subspace_eigenvalues,
+    subspace_summary,
+)
+from sklearn_surrogates.plot._studies import convergence, infill, pareto_front, trust_region
+
+__all__ = [
+    "contours",
+    "convergence",
+    "importance",
+    "infill",
+    "leave_one_out",
+    "pareto_front",
+    "slices",
+    "subspace_eigenvalues",
+    "subspace_summary",
+    "trust_region",
+]

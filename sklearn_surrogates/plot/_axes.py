@@ -1,0 +1,36 @@
+"""Axes to draw on, and the colours that mean the same in every plot."""
+
+from typing import Any
+
+import numpy as np
+
+MAIN, MARKED, MUTED, FAILED = "tab:blue", "tab:orange", "0.6", "tab:red"
+
+
+def panels(ax: Any, n: int, share_y: bool = False) -> list[Any]:
+    """The user's n axes, or new ones in rows of up to four."""
+    if ax is not None:
+        given = list(np.ravel(ax))
+        if len(given) < n:
+            raise ValueError(f"This plot needs {n} axes, and ax has {len(given)}. Pass an array.")
+        return given[:n]
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, which the extra 'plot' installs: pip install '.[plot]' in the "
+            "project's folder, or pip install matplotlib."
+        ) from error
+    columns = min(n, 4 if n not in (5, 6) else 3)
+    rows = -(-n // columns)
+    size = (min(4.8 * columns, 11.0) + (n == 1), 3.8 if rows == 1 else 2.8 * rows)
+    axes = pyplot.subplots(
+        rows, columns, figsize=size, sharey=share_y, squeeze=False, layout="constrained"
+    )[1].ravel()
+    for spare in axes[n:]:
+        spare.remove()
+    return list(axes[:n])
+
+
+def whole_ticks(ax: Any) -> None:
+    ax.xaxis.get_major_locator().set_params(integer=True)

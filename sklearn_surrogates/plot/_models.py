@@ -1,0 +1,244 @@
+"""Plots of fitted models."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_surrogates._probe import Probe
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.inspection import sobol_indices
+from sklearn_surrogates.models._members import final_step
+from sklearn_surrogates.plot._axes import MAIN, MARKED, MUTED, panels, whole_ticks
+
+
+def slices(
+    model: Any,
+    X: ArrayLike | None = None,
+    *,
+    features: Sequence[int | str] | None = None,
+    at: Any = None,
+    output: int = 0,
+    ax: Any = None,
+) -> Array:
+    """The prediction and its 95 % band along each input, with the others held.
+
+    Parameters
+    ----------
+    model : fitted regressor
+        Any with ``predict(return_std=True)``.
+    X : array-like of shape (n, d), default=None
+        Gives the ranges and the names. By default the training inputs of one of our models.
+    features : list of int or str, default=None
+        The inputs to show; by default all.
+    at : array-like of shape (d,) or dict, default=None
+        Where the others are held; by default at their medians.
+    output : int, default=0
+        Which of several outputs.
+    ax : Axes or array of Axes, default=None
+        One for each input shown.
+
+    Returns
+    -------
+    axes : ndarray of Axes
+        One for each input shown.
+    """
+    probe = Probe(model, X, output)
+    columns = [probe.column(f) for f in (probe.names if features is None else features)]
+    point, axes = probe.point(at), panels(ax, len(columns), share_y=True)
+    for panel, j in zip(axes, columns):
+        grid = probe.grid(j, 200)
+        points = np.where(np.arange(len(point)) == j, grid[:, None], point)
+        mean, std = probe.predict(points, return_std=True)
+        if j in probe.levels:
+            panel.errorbar(list(map(str, probe.levels[j])), mean, 1.96 * std, fmt="o", color=MAIN)
+        else:
+            panel.plot(grid, mean, color=MAIN, label="prediction")
+            band = mean - 1.96 * std, mean + 1.96 * std
+            panel.fill_between(grid, *band, color=MAIN, alpha=0.2, lw=0, label="95 % band")
+        panel.set_xlabel(probe.names[j])
+    if len(point) == 1 and hasattr(model, "_data") and not probe.levels:
+        rows = _highest_rows(model)
+        runs = model._data.X[rows, 0], model._data.y[rows, output]
+        axes[0].plot(*runs, "o", color="black", markersize=4, label="runs")
+    axes[0].set_ylabel("y")
+    if columns[0] not in probe.levels:
+        axes[0].legend()
+    return np.array(axes)
+
+
+def contours(
+    model: Any,
+    X: ArrayLike | None = None,
+    *,
+    features: Sequence[int | str] = (0, 1),
+    at: Any = None,
+    output: int = 0,
+    ax: Any = None,
+) -> Array:
+    """Contours of the mean and of the std over two inputs, with the rows of X projected on them.
+
+    Parameters
+    ----------
+    model, X, at, output
+        As in :func:`slices`.
+    features : pair of int or str, default=(0, 1)
+        The two inputs, which must be numbers.
+    ax : pair of Axes, default=None
+        For the mean and for the std.
+
+    Returns
+    -------
+    axes : ndarray of two Axes
+        The mean's and the std's.
+    """
+    probe = Probe(model, X, output)
+    columns = [probe.column(feature) for feature in features]
+    if len(set(columns)) != 2 or probe.levels.keys() & set(columns):
+        raise ValueError(f"features must be two different numeric inputs; got {features!r}.")
+    mesh = np.meshgrid(*[probe.grid(j, 70) for j in columns])
+    points = np.tile(probe.point(at), (mesh[0].size, 1))
+    points[:, columns] = np.reshape(mesh, (2, -1)).T
+    axes, moments = panels(ax, 2), probe.predict(points, return_std=True)
+    for panel, values, title, colours in zip(axes, moments, ["mean", "std"], ["viridis", "magma"]):
+        filled = panel.contourf(*mesh, values.reshape(mesh[0].shape), 15, cmap=colours)
+        panel.figure.colorbar(filled, ax=panel)
+        panel.scatter(*probe.X[:, columns].T, s=16, color="white", edgecolor="black", linewidth=0.5)
+        panel.set(title=title, xlabel=probe.names[columns[0]], ylabel=probe.names[columns[1]])
+    return np.array(axes)
+
+
+def _highest_rows(model: Any) -> Array:
+    fidelity = model._data.fidelity
+    return np.full(len(model._data.X), True) if fidelity is None else fidelity == fidelity.max()
+
+
+def leave_one_out(model: Any, *, output: int = 0, ax: Any = None) -> Array:
+    """Each run against its prediction from the others, and the residuals in units of their std.
+
+    A model with honest error bars has about 95 % of the residuals between the dashed lines.
+
+    Parameters
+    ----------
+    model : fitted regressor
+        One of ours, or a Pipeline that ends in one. Only the highest fidelity is shown.
+    output : int, default=0
+        Which of several outputs.
+    ax : pair of Axes, default=None
+        For the predictions and for the residuals.
+
+    Returns
+    -------
+    axes : ndarray of two Axes
+        In that order.
+    """
+    model = final_step(model)
+    if not hasattr(model, "leave_one_out"):
+        raise ValueError(f"{model!r} has no leave_one_out. Use one of this library's regressors.")
+    moments, rows = np.atleast_3d(model.leave_one_out())[..., output], _highest_rows(model)
+    mean, std = moments[:, rows] if moments.shape[1] == len(rows) else moments
+    y, (left, right) = model._data.y[rows, output], panels(ax, 2)
+    left.errorbar(y, mean, 1.96 * std, fmt="o", color=MAIN, markersize=4, elinewidth=0.8)
+    left.axline((y[0], y[0]), slope=1, color=MUTED, zorder=0)
+    error = np.sqrt(np.mean((y - mean) ** 2))
+    left.set(xlabel="y", ylabel="left-out prediction", title=f"RMS error {error:.3g}")
+    scores = np.divide(y - mean, std, out=np.zeros(len(y)), where=std > 0)
+    inside = np.abs(scores) <= 1.96
+    right.scatter(mean, scores, s=18, color=np.where(inside, MAIN, MARKED))
+    for limit in (-1.96, 1.96):
+        right.axhline(limit, color=MUTED, linestyle="--")
+    right.set(xlabel="left-out prediction", ylabel="residual / std")
+    right.set_title(f"{inside.mean():.0%} inside the 95 % band")
+    return np.array([left, right])
+
+
+def importance(model: Any, X: ArrayLike | None = None, *, output: int = 0, ax: Any = None) -> Any:
+    """Each input's Sobol indices, from :func:`~sklearn_surrogates.inspection.sobol_indices`.
+
+    Parameters
+    ----------
+    model, X, output
+        As in :func:`slices`; the model needs no std.
+    ax : Axes, default=None
+        Where to draw.
+
+    Returns
+    -------
+    ax : Axes
+        With the most important input at the top.
+    """
+    (ax,) = panels(ax, 1)
+    indices = sobol_indices(model, X, output=output)
+    order = np.argsort(indices.total_order)
+    names = [str(indices.feature_names[j]) for j in order]
+    ax.barh(names, indices.total_order[order], color=MAIN, alpha=0.35, label="with interactions")
+    ax.barh(names, indices.first_order[order], color=MAIN, height=0.5, label="alone")
+    ax.set_xlabel("share of the variance")
+    ax.legend(loc="lower right")
+    return ax
+
+
+def subspace_eigenvalues(subspace: Any, *, ax: Any = None) -> Any:
+    """The eigenvalues of an active subspace. A gap after the kept ones shows that it is real.
+
+    Parameters
+    ----------
+    subspace : fitted ActiveSubspace
+        The transformer.
+    ax : Axes, default=None
+        Where to draw.
+
+    Returns
+    -------
+    ax : Axes
+        With the kept eigenvalues marked.
+    """
+    check_is_fitted(subspace)
+    (ax,) = panels(ax, 1)
+    values, kept = np.maximum(subspace.eigenvalues_, 1e-16), subspace.n_components_
+    numbers = np.arange(1, len(values) + 1)
+    ax.semilogy(numbers, values, "o-", color=MUTED, label="dropped")
+    ax.semilogy(numbers[:kept], values[:kept], "o", color=MAIN, markersize=8, label="active")
+    ax.set(xlabel="direction", ylabel="share of the eigenvalues")
+    whole_ticks(ax)
+    ax.legend()
+    return ax
+
+
+def subspace_summary(subspace: Any, X: ArrayLike, y: ArrayLike, *, ax: Any = None) -> Any:
+    """y over the first active coordinate, or as a colour over the first two.
+
+    Parameters
+    ----------
+    subspace : fitted ActiveSubspace
+        The transformer.
+    X, y : array-like of shape (n, d) and (n,)
+        The runs to show.
+    ax : Axes, default=None
+        Where to draw.
+
+    Returns
+    -------
+    ax : Axes
+        Each coordinate is labelled with its heaviest inputs.
+    """
+    (ax,) = panels(ax, 1)
+    Z = np.asarray(subspace.transform(X))
+    names = getattr(
+        subspace, "feature_names_in_", [f"x{j}" for j in range(subspace.n_features_in_)]
+    )
+
+    def label(weights: Array) -> str:
+        terms = [f"{weights[j]:+.2f} {names[j]}" for j in np.argsort(-np.abs(weights))[:3]]
+        return " ".join(terms + ["…"] * (len(weights) > 3))
+
+    ax.set_xlabel(label(subspace.components_[0]))
+    if Z.shape[1] == 1:
+        ax.scatter(Z[:, 0], y, s=18, color=MAIN)
+        ax.set_ylabel("y")
+    else:
+        ax.figure.colorbar(ax.scatter(Z[:, 0], Z[:, 1], s=24, c=y), ax=ax, label="y")
+        ax.set_ylabel(label(subspace.components_[1]))
+    return ax

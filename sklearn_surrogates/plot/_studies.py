@@ -1,0 +1,206 @@
+"""Plots of optimization studies."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._result import column_name
+from sklearn_surrogates.plot._axes import FAILED, MAIN, MARKED, MUTED, panels, whole_ticks
+
+
+def _column(result: Any, name: str, needs: str = "") -> Array:
+    name = column_name(name, result.variables)
+    if name not in result.history:
+        raise ValueError(f"This plot needs the result of {needs}.")
+    return result.history[name]
+
+
+def _usual_range(values: Array, must_show: Array) -> tuple[float, float]:
+    """Limits that leave out wild values, which would flatten the rest."""
+    first, third = np.quantile(values, [0.25, 0.75])
+    reach = 3 * max(third - first, np.ptp(must_show) if len(must_show) else 0) or np.ptp(values)
+    shown = np.r_[values[(values >= first - reach) & (values <= third + reach)], must_show]
+    margin = 0.06 * (np.ptp(shown) or 1)
+    return shown.min() - margin, shown.max() + margin
+
+
+def convergence(result: Any, *, optimum: float | None = None, ax: Any = None) -> Any:
+    """Every run in order, and the best feasible value so far.
+
+    Infeasible runs are hollow, failed ones are crosses along the top, and values beyond the axis
+    are triangles on its edge. Runs of a lower fidelity are left out.
+
+    Parameters
+    ----------
+    result : OptimizeResult
+        Of an optimizer with one objective.
+    optimum : float, default=None
+        If given, the distance to it is shown, on a logarithmic scale.
+    ax : Axes, default=None
+        Where to draw.
+
+    Returns
+    -------
+    ax : Axes
+        The plot.
+    """
+    y = _column(result, "y", "an optimizer with one objective; use pareto_front for several")
+    (ax,) = panels(ax, 1)
+    feasible, failed, runs = (
+        _column(result, "feasible"),
+        _column(result, "failed"),
+        np.arange(len(y)) + 1,
+    )
+    fidelity = result.history.get(column_name("fidelity", result.variables), np.zeros(len(y)))
+    valid = ~failed & (fidelity == fidelity.max(initial=-np.inf))
+    best = (np.fmax if result.maximize[0] else np.fmin).accumulate(np.where(feasible, y, np.nan))
+    beyond = np.zeros(len(y), dtype=bool)
+    if optimum is not None:
+        y, best = (np.maximum(np.abs(v - optimum), 1e-12 * (abs(optimum) or 1)) for v in (y, best))
+        ax.set_yscale("log")
+    elif valid.any():
+        low, high = _usual_range(y[valid], best[np.isfinite(best)])
+        ax.set_ylim(low, high)
+        for side, marker, edge in ((y > high, "^", high), (y < low, "v", low)):
+            rows = valid & side
+            ax.plot(runs[rows], np.full(rows.sum(), edge), marker, color=MUTED, clip_on=False)
+            beyond |= side
+    ax.step(runs, best, where="post", color=MARKED, label="best so far")
+    for rows, face, edge, label in [
+        (feasible, MAIN, MAIN, "feasible"),
+        (valid & ~feasible, "none", MUTED, "infeasible"),
+    ]:
+        if (rows := rows & ~beyond).any():
+            ax.scatter(runs[rows], y[rows], s=18, facecolor=face, edgecolor=edge, label=label)
+    if failed.any():
+        top = np.full(failed.sum(), 0.97)
+        ax.plot(
+            runs[failed], top, "x", color=FAILED, transform=ax.get_xaxis_transform(), label="failed"
+        )
+    ax.set(xlabel="run", ylabel="y" if optimum is None else "distance to the optimum")
+    whole_ticks(ax)
+    ax.legend()
+    return ax
+
+
+def infill(optimizer: Any, *, features: Sequence[int | str] | None = None, ax: Any = None) -> Any:
+    """The criterion that the next global step maximizes, relative to its largest value shown.
+
+    Parameters
+    ----------
+    optimizer : EGO or KrigingGradient
+        With two runs or more told.
+    features : one or two of int or str, default=None
+        The numeric variables to show; by default the first two. The rest are held at the best run.
+    ax : Axes, default=None
+        Where to draw.
+
+    Returns
+    -------
+    ax : Axes
+        A curve or contours, with the runs projected on it.
+    """
+    if not hasattr(optimizer, "infill_values"):
+        raise ValueError(
+            f"{type(optimizer).__name__} has no infill criterion to plot. EGO has one."
+        )
+    space, table = optimizer._problem.space, optimizer._table()
+    chosen = space.numbers[:2] if features is None else features
+    variables = [space.names.index(f) if f in space.names else f for f in chosen]
+    if len(variables) not in (1, 2) or not set(variables) <= set(space.numbers):
+        raise ValueError(f"features must be one or two free numeric variables; got {features!r}.")
+    mesh = np.meshgrid(*[np.linspace(0, 1, 400 if len(variables) == 1 else 80)] * len(variables))
+    U = np.zeros((mesh[0].size, space.n_columns)) + table.U[table.ranking[:1]].sum(axis=0)
+    U[:, np.searchsorted(space.numbers, variables)] = np.reshape(mesh, (len(variables), -1)).T
+    values = space.from_unit(U)
+    logs = optimizer.infill_values(space.points(values))
+    logs, runs = logs - logs.max(), table.values[:, variables].T
+    (ax,) = panels(ax, 1)
+    grid = values[:, variables].T.reshape(-1, *mesh[0].shape)
+    if len(variables) == 1:
+        ax.plot(grid[0], np.exp(logs), color=MAIN)
+        ax.plot(runs[0], np.zeros(len(table)), "o", color="black", markersize=4, label="runs")
+        ax.set_ylabel("criterion / its maximum")
+    else:
+        decades = np.maximum(logs / np.log(10), -6).reshape(mesh[0].shape)
+        filled = ax.contourf(*grid, decades, np.linspace(-6, 0, 13), cmap="Blues")
+        ax.figure.colorbar(filled, ax=ax, label="log10 of criterion / its maximum")
+        ax.scatter(*runs, s=16, color="white", edgecolor="black", linewidth=0.7, label="runs")
+    peak = [*values[logs.argmax(), variables], 1][:2]
+    ax.plot(*peak, "*", color=MARKED, markersize=14, clip_on=False, label="maximum")
+    for j, axis in zip(variables, "xy"):
+        ax.set(
+            **{f"{axis}label": space.names[j], f"{axis}scale": "log" if space.log[j] else "linear"}
+        )
+    ax.legend()
+    return ax
+
+
+def pareto_front(result: Any, *, objectives: Sequence[int] = (0, 1), ax: Any = None) -> Any:
+    """The runs over two objectives, with the Pareto set marked.
+
+    Parameters
+    ----------
+    result : OptimizeResult
+        Of :class:`~sklearn_surrogates.optimize.MultiObjectiveEGO`.
+    objectives : pair of int, default=(0, 1)
+        The two to show.
+    ax : Axes, default=None
+        Where to draw.
+
+    Returns
+    -------
+    ax : Axes
+        The plot.
+    """
+    needs = f"MultiObjectiveEGO with objectives {tuple(objectives)}"
+    Y, feasible = (
+        np.array([_column(result, f"y{k}", needs) for k in objectives]),
+        _column(result, "feasible"),
+    )
+    (ax,) = panels(ax, 1)
+    ax.scatter(*Y[:, feasible], s=18, color=MUTED, label="dominated")
+    if (infeasible := ~feasible & ~_column(result, "failed")).any():
+        ax.scatter(*Y[:, infeasible], s=18, facecolor="none", edgecolor=MUTED, label="infeasible")
+    if result.success:
+        ax.scatter(*result.fun[:, list(objectives)].T, s=30, color=MAIN, label="Pareto set")
+    first, second = (f"y{k} ({'max' if result.maximize[k] else 'min'}imized)" for k in objectives)
+    ax.set(xlabel=first, ylabel=second)
+    ax.legend()
+    return ax
+
+
+def trust_region(result: Any, *, ax: Any = None) -> Any:
+    """The radius of the trust region at each step, marked by how well the step kept its promise.
+
+    Parameters
+    ----------
+    result : OptimizeResult
+        Of :class:`~sklearn_surrogates.optimize.TrustRegion` or
+        :class:`~sklearn_surrogates.optimize.TRMUMS`.
+    ax : Axes, default=None
+        Where to draw.
+
+    Returns
+    -------
+    ax : Axes
+        The plot.
+    """
+    radius, ratio = (
+        _column(result, f"trust_{k}", "TrustRegion or TRMUMS") for k in ("radius", "ratio")
+    )
+    (ax,) = panels(ax, 1)
+    runs, steps = np.arange(len(radius)) + 1, np.isfinite(radius)
+    ax.semilogy(runs[steps], radius[steps], color=MUTED, zorder=0)
+    for rows, style, colour, label in [
+        (ratio >= 0.75, "o", MAIN, "ratio ≥ 0.75"),
+        ((ratio > 0) & (ratio < 0.75), "s", MARKED, "0 < ratio < 0.75"),
+        (ratio <= 0, "x", FAILED, "rejected"),
+    ]:
+        ax.semilogy(runs[rows], radius[rows], style, color=colour, label=label)
+    ax.set(xlabel="run", ylabel="radius, as a share of the range")
+    whole_ticks(ax)
+    ax.legend()
+    return ax
