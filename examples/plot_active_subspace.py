@@ -22,7 +22,7 @@ def drag(X):
 
 X = latin_hypercube(80, bounds, random_state=0)
 subspace = ActiveSubspace(threshold=0.05).fit(X, drag(X))
-result = ActiveSubspaceKG(bounds, random_state=0).run(drag, max_evals=35)
+result = ActiveSubspaceKG(bounds, random_state=1).run(drag, max_evals=45)
 
 _, axes = plt.subplots(1, 3, figsize=(12, 3.5), layout="constrained")
 plot.subspace_eigenvalues(subspace, ax=axes[0])

@@ -15,5 +15,5 @@ problem = zdt2(3)
 result = MultiObjectiveEGO(problem.bounds, n_objectives=2, random_state=0).run(
     problem, max_evals=30
 )
-plot.pareto_front(result).set_ylim(-0.1, 2)
+plot.pareto_front(result)
 plt.show()

@@ -102,11 +102,11 @@ class Process:
     def leave_one_out(self) -> tuple[Array, Array]:
         residual, variance = self.posterior.leave_one_out()
         noise = self.noise[self.posterior.sites.axes[:, 0] < 0]
-        variance = self.variance * np.maximum(variance - noise, 0)
-        if self.uncertainty == "observation":
-            variance += self.fitted_variance * noise
+        if self.uncertainty != "observation":
+            variance = np.maximum(variance - noise, 0)
         t = self.t - residual
-        std = self.warp.spread(t, np.sqrt(variance))
+        # Not widened: the hyperparameters have seen these rows, and flatter the residuals alike.
+        std = self.warp.spread(t, np.sqrt(self.fitted_variance * variance))
         return self.warp.inverse(t)[self.rows], std[self.rows]
 
     def expects(self, y: Array) -> bool:

@@ -13,8 +13,8 @@ from sklearn_surrogates.optimize._step import SPACING, Limit, Proposal, Step, li
 from sklearn_surrogates.optimize._subproblem import of_beliefs
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.2, 0.5
-# A search ends when it promises less than this share of the objective's spread ...
-_TOLERANCE = 1e-8
+# A search ends when it promises less than this share of the objective's spread or descent ...
+_TOLERANCE = 2e-8
 # ... or, in a basin that is not the best, than this share of its distance behind.
 _HOPELESS = 0.03
 # A step that the model doubts is at least this share of the radius long.
@@ -124,7 +124,8 @@ class LocalSearch:
 
         (before, after), (_, doubt) = belief.moments(np.array([centre, u]))
         gain = float(belief.output(before) - belief.output(after))
-        negligible = gain < max(_TOLERANCE * table.scales[0], _HOPELESS * behind)
+        depth = max(table.scales[0], float(np.median(step.outputs[:10, 0])) - y)
+        negligible = gain < max(_TOLERANCE * depth, _HOPELESS * behind)
         is_new = step.is_new(u)
         self.idle = self.idle + 1 if (negligible and table.feasible[row]) or not is_new else 0
         if self.idle > 1 or (limits and not is_new):

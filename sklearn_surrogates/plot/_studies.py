@@ -9,6 +9,8 @@ from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._result import column_name
 from sklearn_surrogates.plot._axes import FAILED, MAIN, MARKED, MUTED, panels, whole_ticks
 
+_ON_THE_EDGE = {"clip_on": False, "in_layout": False}
+
 
 def _column(result: Any, name: str, needs: str = "") -> Array:
     name = column_name(name, result.variables)
@@ -65,7 +67,7 @@ def convergence(result: Any, *, optimum: float | None = None, ax: Any = None) ->
         ax.set_ylim(low, high)
         for side, marker, edge in ((y > high, "^", high), (y < low, "v", low)):
             rows = valid & side
-            ax.plot(runs[rows], np.full(rows.sum(), edge), marker, color=MUTED, clip_on=False)
+            ax.plot(runs[rows], np.full(rows.sum(), edge), marker, color=MUTED, **_ON_THE_EDGE)
             beyond |= side
     ax.step(runs, best, where="post", color=MARKED, label="best so far")
     for rows, face, edge, label in [
@@ -129,7 +131,7 @@ def infill(optimizer: Any, *, features: Sequence[int | str] | None = None, ax: A
         ax.figure.colorbar(filled, ax=ax, label="log10 of criterion / its maximum")
         ax.scatter(*runs, s=16, color="white", edgecolor="black", linewidth=0.7, label="runs")
     peak = [*values[logs.argmax(), variables], 1][:2]
-    ax.plot(*peak, "*", color=MARKED, markersize=14, clip_on=False, label="maximum")
+    ax.plot(*peak, "*", color=MARKED, markersize=14, **_ON_THE_EDGE, label="maximum")
     for j, axis in zip(variables, "xy"):
         ax.set(
             **{f"{axis}label": space.names[j], f"{axis}scale": "log" if space.log[j] else "linear"}

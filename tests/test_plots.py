@@ -1,0 +1,119 @@
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import cube, wave
+from optimizers import bowl, make
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from sklearn_surrogates import ActiveSubspace, CoKriging, Kriging, optimize, plot, problems
+from sklearn_surrogates.inspection import sobol_indices
+
+matplotlib = pytest.importorskip("matplotlib")
+pyplot = pytest.importorskip("matplotlib.pyplot")
+FRAME = pd.DataFrame(cube(25), columns=["span", "sweep"])
+Y = wave(FRAME.to_numpy())
+
+
+@pytest.fixture(autouse=True)
+def drawn_without_a_screen():
+    matplotlib.use("Agg")
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+
+
+def labelled(ax, label):
+    (artist,) = [child for child in ax.get_children() if child.get_label() == label]
+    return artist.get_xydata() if hasattr(artist, "get_xydata") else artist.get_offsets()
+
+
+def test_sobol_indices_of_the_ishigami_function():
+    X = 2 * np.pi * np.r_[cube(200, 3), np.zeros((1, 3)), np.ones((1, 3))] - np.pi
+    y = np.sin(X[:, 0]) * (1 + 0.1 * X[:, 2] ** 4) + 7 * np.sin(X[:, 1]) ** 2
+    indices = sobol_indices(Kriging().fit(X, y))
+    assert indices.first_order == pytest.approx([0.314, 0.442, 0], abs=0.02)
+    assert indices.total_order == pytest.approx([0.558, 0.442, 0.244], abs=0.02)
+    assert sobol_indices(Kriging().fit(X[:20, :1], X[:20, 0])).total_order == pytest.approx(
+        [1], abs=0.01
+    )
+
+
+def test_slices_show_the_prediction_on_the_given_axes():
+    model, ax = Kriging().fit(FRAME, np.c_[Y, -Y]), pyplot.subplots()[1]
+    assert plot.slices(model, features=["sweep"], at={"span": 0.3}, output=1, ax=ax)[0] is ax
+    sweep, mean = labelled(ax, "prediction").T
+    assert mean == pytest.approx(model.predict(pd.DataFrame({"span": 0.3, "sweep": sweep}))[:, 1])
+    assert ax.get_xlabel() == "sweep"
+    with pytest.raises(ValueError, match="needs 2 axes"):
+        plot.slices(model, ax=ax)
+
+
+def test_a_pipeline_needs_its_table():
+    pipeline = make_pipeline(StandardScaler(), Kriging()).fit(FRAME, Y)
+    with pytest.raises(ValueError, match="Pass X"):
+        plot.contours(pipeline)
+    assert [ax.get_title() for ax in plot.contours(pipeline, FRAME)] == ["mean", "std"]
+    assert "inside" in plot.leave_one_out(pipeline)[1].get_title()
+
+
+def test_categories_keep_their_labels():
+    frame = FRAME.assign(alloy=pd.Categorical(["ti", "al"] * 12 + ["ti"]))
+    model = Kriging().fit(frame, Y + 5 * (frame.alloy == "al"))
+    assert [tick.get_text() for tick in plot.slices(model)[2].get_xticklabels()] == ["ti", "al"]
+    assert plot.importance(model).get_yticklabels()[-1].get_text() == "alloy"
+
+
+def test_leave_one_out_shows_the_highest_fidelity():
+    model = CoKriging().fit(FRAME, Y, fidelity=np.arange(25) % 2)
+    assert plot.leave_one_out(model)[0].lines[0].get_xdata() == pytest.approx(Y[1::2])
+
+
+def test_subspace_plots():
+    for k in (1, 2):
+        subspace = ActiveSubspace(k).fit(FRAME, Y)
+        assert labelled(plot.subspace_eigenvalues(subspace), "active")[:, 1] == pytest.approx(
+            subspace.eigenvalues_[:k]
+        )
+        assert "span" in plot.subspace_summary(subspace, FRAME, Y).get_xlabel()
+
+
+def test_convergence_marks_each_kind_of_run():
+    optimizer = optimize.EGO({"y": (0, 1)}, n_constraints=1, maximize=True)
+    values = [1, None, 2, 1.5, 3, 2.5, -1e46]
+    optimizer.tell(np.linspace(0, 1, 7), values, constraints=[-1, -1, 1, -1, -1, 1, 1])
+    ax = plot.convergence(optimizer.result())
+    assert labelled(ax, "best so far")[:, 1].tolist() == [1, 1, 1, 1.5, 3, 3, 3]
+    assert labelled(ax, "failed")[:, 0].tolist() == [2]
+    assert labelled(ax, "infeasible")[:, 0].tolist() == [3, 6]
+    assert ax.get_ylim()[0] > -10
+
+
+@pytest.mark.parametrize("features", [None, ["x1"]])
+def test_the_infill_peak_is_near_the_next_ask(features):
+    optimizer = make(
+        optimize.EGO, [(-2, 2), (0, 3)] if features is None else [(1, 1), (0, 3)], n_initial=4
+    )
+    optimizer.run(bowl, 4)
+    peak = labelled(plot.infill(optimizer, features=features), "maximum")[0]
+    x = optimizer.ask()
+    assert peak == pytest.approx(x if features is None else [x[1], 1], abs=0.1)
+
+
+def test_fronts_and_trust_regions():
+    front = make(optimize.MultiObjectiveEGO, [(0, 1)] * 2).run(problems.zdt1(2), 9)
+    assert np.array_equal(labelled(plot.pareto_front(front), "Pareto set"), front.fun)
+    steps = make(optimize.TrustRegion).run(bowl, 10)
+    assert labelled(plot.trust_region(steps), "ratio ≥ 0.75")[:, 1].max() <= 1
+    with pytest.raises(ValueError, match="TrustRegion or TRMUMS"):
+        plot.trust_region(front)
+
+
+def test_without_matplotlib_the_extra_is_named(monkeypatch):
+    model = Kriging().fit(FRAME, Y)
+    with monkeypatch.context() as patch, pytest.raises(ImportError, match="extra 'plot'"):
+        patch.setitem(sys.modules, "matplotlib", None)
+        plot.slices(model)
