@@ -21,7 +21,8 @@ from sklearn_surrogates.optimize import Categorical, Integer, KrigingGradient, R
 SOLVER = """
 import json, sys
 x = json.load(open(sys.argv[1]))
-density, stiffness = {"steel": (7.8, 210), "aluminium": (2.7, 70), "titanium": (4.5, 110)}[x["alloy"]]
+alloys = {"steel": (7.8, 210), "aluminium": (2.7, 70), "titanium": (4.5, 110)}
+density, stiffness = alloys[x["alloy"]]
 if x["skin"] < 0.4 and x["ribs"] < 4:
     sys.exit("the panel buckled")
 deflection = 4000 / (stiffness * x["skin"] ** 3 * x["ribs"] ** 2)

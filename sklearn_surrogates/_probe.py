@@ -7,6 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models._base import Surrogate
+from sklearn_surrogates.models._members import named
 from sklearn_surrogates.models._scaling import Categories
 
 
@@ -53,10 +54,7 @@ class Probe:
     def predict(self, X: Array, **options: bool) -> Array:
         """The mean, or with `return_std` the mean and the std as two rows."""
         table = X if self.categories is None else self.categories.decode(X)
-        if self.as_frame:
-            import pandas  # the model was fitted to a DataFrame, so this is installed
-
-            table = pandas.DataFrame(table, columns=self.names).infer_objects()
+        table = named(table, self.names if self.as_frame else None)
         found = np.array(self.model.predict(table, **options))
         return found[..., self.output] if found.ndim > 1 + len(options) else found
 

@@ -212,3 +212,47 @@ def test_minimize_takes_names_and_options(method, capsys):
     assert "7/7" in capsys.readouterr().err
     with pytest.raises(ValueError, match="method must be one of"):
         minimize(bowl, SQUARE, max_evals=7, method="newton")
+
+
+def test_columns_and_gradients_are_read_by_name():
+    optimizer = EGO({"a": (0, 9), "b": (0, 9), "c": Categorical([None, "l1"])})
+    columns = {"b": [7, 8], "c": [None, "l1"], "a": [1, 2]}
+    optimizer.tell(columns, [1, None], gradients=[[1, 10, None], None])
+    optimizer.tell(
+        pd.DataFrame(columns), [3, 4], gradients=pd.DataFrame({"c": 0, "b": [10, 10], "a": 1})
+    )
+    optimizer.tell([], [])
+    assert optimizer.result().history["a"].tolist() == [1, 2, 1, 2]
+    assert optimizer._table().gradients[[0, 2], 0, :2].tolist() == [[1, 10]] * 2
+
+
+def test_rounding_does_not_push_an_answer_out_of_the_bounds():
+    optimizer = EGO([(0, np.pi)], random_state=0)
+    for _ in range(9):
+        x = optimizer.ask().round(6)
+        optimizer.tell(x, -x[0])
+    assert optimizer.result().x == np.pi
+
+
+def test_fidelities_of_failures_and_of_answers():
+    optimizer = EGO(SQUARE, random_state=0)
+    optimizer.tell([[0, 0], [1, 1]], [1, 2], fidelity=0)
+    optimizer.tell([2, 2], None)
+    assert optimizer.result().fun == 1
+    for fidelity in [1] + [0] * 8:
+        optimizer.tell(optimizer.ask(), 3.0, fidelity=fidelity)
+    assert len(np.unique(points_of(optimizer.result()), axis=0)) == 12
+
+
+def test_earlier_data_neither_hides_a_bug_nor_counts_as_a_stall(rng):
+    optimizer, X = make(KrigingGradient), np.array(sorted(rng.random((40, 2)), key=bowl))
+    optimizer.tell(X, [bowl(x) for x in X])
+    assert not optimizer.converged
+    with pytest.raises(ZeroDivisionError):
+        optimizer.run(lambda x: 1 / 0, 60)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_a_known_equality_at_any_scale(scale):
+    X = EGO([(0, scale)] * 3, known_constraints=LinearConstraint([1.1, 0.7, -1.3], 0, 0)).ask(5)
+    assert X @ [1.1, 0.7, -1.3] / scale == pytest.approx(0, abs=1e-9)

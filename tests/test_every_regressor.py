@@ -64,9 +64,15 @@ def test_outputs_are_independent(model):
 
 @pytest.mark.parametrize("apart", [0, 1e-9])
 def test_duplicates_and_clusters(model, apart):
-    points = np.r_[X, X[:10] + apart, X[:3] - apart]
+    points = np.r_[X, X + apart, X[:3] - apart]
     sound(model.fit(points, wave(points)), Z)
     assert error(model, Z, wave(Z)) < 0.08
+
+
+def test_duplicates_do_not_narrow_the_band(model):
+    std = model.fit(X, wave(X)).predict(Z, return_std=True)[1]
+    doubled = model.fit(np.r_[X, X], wave(np.r_[X, X])).predict(Z, return_std=True)[1]
+    assert np.median(doubled / std) > 0.5
 
 
 def test_replicates_are_noise(model, rng):

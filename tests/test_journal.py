@@ -193,3 +193,17 @@ def test_sigkill_at_random_moments_loses_no_run(path):
     assert np.array_equal(
         points_of(resumed), points_of(make(KrigingGradient).run(bowl, resumed.nfev))
     )
+
+
+def test_damage_by_another_writer_stays_an_error(path):
+    optimizer = make(EGO, journal=path)
+    with path.open("a") as file:
+        file.write('{"event": "tell"}\n')
+    for _ in range(2):
+        with pytest.raises(JournalError, match="Line 2 "):
+            optimizer.tell([0, 0], 1.0)
+
+
+def test_choices_that_cannot_be_written_down_are_refused(path):
+    with pytest.raises(ValueError, match="Use names"):
+        EGO({"solver": Categorical([object(), object()])}, journal=path)

@@ -288,3 +288,26 @@ class TestVecchia:
     def test_exact_forbids_it(self, rng):
         with pytest.raises(MemoryError, match="memory_limit=4.0"):
             Kriging(approximation="exact").fit(rng.random((50_000, 2)), rng.random(50_000))
+
+
+def test_partial_fit_of_a_replicate_reveals_noise():
+    model = Kriging().fit(X, Y).partial_fit(X[:1] + 1e-10, Y[:1] + 0.1)
+    assert model.noise_ > 1e-5
+    with pytest.warns(UserWarning, match="replicates"):
+        Kriging(noise=0).fit(X, Y).partial_fit(X[:1] + 1e-10, Y[:1] + 0.1)
+
+
+def test_partial_fit_adds_both_kinds_of_known_noise():
+    model = Kriging(**FIXED | {"noise": 0.01, "uncertainty": "latent"}).fit(X[:20], Y[:20])
+    model.partial_fit(X[20:], Y[20:], noise_variance=np.full(5, 1e-6))
+    assert model.predict(X[20:], return_std=True)[1].min() > 0.03
+
+
+def test_a_warm_start_from_few_rows_does_not_hold_the_model_back():
+    warm = Kriging(warm_start=True).fit(X[:5], Y[:5]).fit(X, Y)
+    assert warm.predict(Z) == pytest.approx(Kriging().fit(X, Y).predict(Z))
+
+
+def test_a_column_of_text_is_named():
+    with pytest.raises(ValueError, match="'alloy' holds text"):
+        Kriging().fit(pd.DataFrame({"x": [0, 1], "alloy": ["ti", "al"]}), [0, 1])

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from sklearn_surrogates._typing import Array
 
 # On the unit cube, rows closer than this have a correlation of one to machine precision.
-_SAME_SITE = 2e-8
+SAME_SITE = 2e-8
 
 
 class Derivatives(NamedTuple):
@@ -55,10 +55,10 @@ class Observations:
 def _labels(points: Array) -> Array:
     """A label for each row, shared by rows that coincide."""
     tree = KDTree(points)
-    if not np.isfinite(tree.query(points, [2], distance_upper_bound=_SAME_SITE)[0]).any():
+    if not np.isfinite(tree.query(points, [2], distance_upper_bound=SAME_SITE)[0]).any():
         return np.arange(len(points))
     distinct, inverse = np.unique(points, axis=0, return_inverse=True)
-    pairs = KDTree(distinct).query_pairs(_SAME_SITE, output_type="ndarray")
+    pairs = KDTree(distinct).query_pairs(SAME_SITE, output_type="ndarray")
     graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct),) * 2)
     return connected_components(graph, directed=False)[1][inverse.ravel()]
 
@@ -77,4 +77,10 @@ def merge_repeats(data: Observations, interpolate: bool) -> tuple[Observations, 
     means = data.y[first] + np.bincount(rows, data.y - data.y[first][rows]) / np.bincount(rows)
     merged = data[first]
     merged.y[:] = means
+    for mean, given in ((merged.gradients, data.gradients), (merged.hessians, data.hessians)):
+        if mean is not None and given is not None:
+            counts, mean[:] = np.zeros(mean.shape), 0
+            np.add.at(counts, rows, ~np.isnan(given))
+            np.add.at(mean, rows, np.nan_to_num(given))
+            mean /= np.where(counts > 0, counts, np.nan)
     return merged, rows, bool(np.abs(means[rows] - data.y).max() > 1e-6 * span)

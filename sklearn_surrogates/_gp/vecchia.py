@@ -23,7 +23,7 @@ from sklearn_surrogates._typing import Array
 
 SUBSET_ROWS = 2000
 _TERMS, _FIT_NEIGHBOURS, _NEIGHBOURS = 2000, 30, 80
-_BATCH = 100
+_BATCH, _LEAST_ROWS = 100, 20
 
 
 def _batches(U: Array, size: int = _BATCH) -> list[Array]:
@@ -169,7 +169,9 @@ def _residual_maximum(
 
 
 def fit_vecchia(data: Observations, settings: Settings, rng: np.random.Generator) -> Process:
-    data, rows, averaged = fit.prepared(data, settings)
+    given, (data, rows, averaged) = data, fit.prepared(data, settings)
+    if len(data) < _LEAST_ROWS:
+        return fit.fit_values(given, settings, rng)
     order = fit.subset(data.y, len(data), rng)
     size = min(SUBSET_ROWS, len(data) // 2)
     exact = fit.fit_values(data[order[:size]], settings, rng)

@@ -33,6 +33,16 @@ class OutputModel(Protocol):
     def leave_one_out(self) -> tuple[Array, Array]: ...
 
 
+def _refuse_text(X: Any) -> None:
+    first = X.iloc[:1].to_dict("list") if hasattr(X, "iloc") and hasattr(X, "columns") else {}
+    for name, values in first.items():
+        if values and isinstance(values[0], str):
+            raise ValueError(
+                f"Column {name!r} holds text. Convert it to numbers, or if it is a category, name "
+                "it in Kriging's categorical_features or one-hot encode it."
+            )
+
+
 class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
     """A subclass checks its arguments and fits one output; the rest is done here."""
 
@@ -83,9 +93,9 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         return self
 
     def _validated(self, X: Any, y: Any, reset: bool, **per_sample: Any) -> TrainingData:
-        X, y = validate_data(
-            self, self._encode(X, reset), y, reset=reset, dtype=float, multi_output=True, copy=True
-        )
+        X = self._encode(X, reset)
+        _refuse_text(X)
+        X, y = validate_data(self, X, y, reset=reset, dtype=float, multi_output=True, copy=True)
         y = np.array(y, dtype=float)
         if not np.isfinite(y).all() or np.abs(y).max() > 1e150:
             raise ValueError("y has NaN or a value beyond 1e150. Drop those rows, or rescale y.")

@@ -41,14 +41,14 @@ def _plainly_disagree(data: Observations) -> bool:
     return bool(seen.all() and not 0.15 < ratio < 40)
 
 
-def warn_of_wrong_units(data: Observations) -> None:
-    if _plainly_disagree(data):
+def _warn_of_wrong_units(outputs: list[Observations]) -> None:
+    if any(map(_plainly_disagree, outputs)):
         warnings.warn(
             "The gradients disagree with the values of y. They are probably in the wrong units: a "
             "scaler in a Pipeline changes X but not the gradients. Remove the scaler, since this "
             "model scales by itself, or check the sign and the order of the gradients' columns.",
             UserWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
@@ -164,7 +164,7 @@ class GradientEnhancedKriging(KrigingBase):
         super()._fit(X, y, **per_sample)
         if self._resume is None:
             with blas_threads():
-                warn_of_wrong_units(self._data.scaled(self._scaler)[0])
+                _warn_of_wrong_units(self._data.scaled(self._scaler))
         return self
 
     def _validated(self, X: Any, y: Any, reset: bool, **per_sample: Any) -> TrainingData:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from sklearn_surrogates._gp.observations import Observations, merge_repeats
 from sklearn_surrogates._typing import Array
 
 
@@ -35,7 +36,7 @@ class ErrorScale:
         best = np.argmin(n * np.log(squares.mean(axis=1)) + np.log(shapes).sum(axis=1))
         scale = max(np.quantile(squares[best], 0.95) / 1.96**2, squares[best].mean())
         # The residuals chose the hyperparameters too, and a few of them fix a scale poorly.
-        scale *= 1 + 8 / n
+        scale *= 1 + 15 / n
         return cls(scale * shares[best, 0] / model_unit, scale * (1 - shares[best, 0]) / noise_unit)
 
     def std(self, model: Array, noise: Array | float = 1.0) -> Array:
@@ -67,11 +68,24 @@ class Standardized:
 
     model: StandardModel
 
-    def __init__(self, U: Array, y: Array) -> None:
-        self.U, self.y, self.centre = U, y, float(y.mean())
-        self.spread = float(y.std()) if np.ptp(y) > 0 else abs(self.centre) or 1.0
-        self.t = (y - self.centre) / self.spread if np.ptp(y) > 0 else np.zeros(len(y))
-        self.weights = np.ones(U.shape[1])
+    def __init__(self, given: Observations, average: bool = True) -> None:
+        """Copies of a row are merged; with `average`, replicates too. Left in, they would predict
+        each other, and tuning would reward a model that merely remembers."""
+        self.data, self.rows, _ = merge_repeats(given, interpolate=average)
+        self.U, self.y = self.data.U, self.data.y
+        # The variance of a run about its site's mean, which the model of the means cannot see.
+        self.scatter = float(np.mean((given.y - self.y[self.rows]) ** 2))
+        self.centre, varies = float(self.y.mean()), np.ptp(self.y) > 0
+        self.spread = float(self.y.std()) if varies else abs(self.centre) or 1.0
+        self.t = (self.y - self.centre) / self.spread * varies
+        self.weights = np.ones(self.U.shape[1])
+
+    def given_rows(self, merged: Array) -> Array:
+        """Indices into the data as it was given, for indices of merged rows."""
+        return np.unique(self.rows, return_index=True)[1][merged]
+
+    def _std(self, std: Array) -> Array:
+        return np.hypot(self.spread * std, np.sqrt(self.scatter))
 
     def inputs(self, U: Array) -> Array:
         return centred(U) * self.weights
@@ -99,14 +113,14 @@ class Standardized:
         return self.centre + self.spread * self.model.mean(self.inputs(U))
 
     def mean_and_std(self, U: Array) -> tuple[Array, Array]:
-        return self.mean(U), self.spread * self.model.std(self.inputs(U))
+        return self.mean(U), self._std(self.model.std(self.inputs(U)))
 
     def gradient(self, U: Array) -> Array:
         return self.spread * self.model.gradient(self.inputs(U)) * self.weights
 
     def leave_one_out(self) -> tuple[Array, Array]:
         residuals, std = self.model.leave_one_out()
-        return self.y - self.spread * residuals, self.spread * std
+        return (self.y - self.spread * residuals)[self.rows], self._std(std)[self.rows]
 
 
 def spaced_rows(n: int, most: int) -> Array:

@@ -14,7 +14,6 @@ from sklearn_surrogates.models._data import TrainingData
 from sklearn_surrogates.models._kriging_base import KrigingBase
 
 _MOST_EXACT_ROWS = 4000
-_LEAST_VECCHIA_ROWS = 20
 
 
 class Kriging(KrigingBase):
@@ -68,7 +67,7 @@ class Kriging(KrigingBase):
     memory_limit : float or None, default=4.0
         A fit or covariance that would need more gigabytes than this is refused.
     warm_start : bool, default=False
-        Whether the next fit starts from the last hyperparameters.
+        Whether the next fit starts from the last hyperparameters, until the rows grow by half.
     n_jobs : int, default=None
         Processes that fit the outputs.
     random_state : int, Generator, RandomState or None, default=None
@@ -153,8 +152,9 @@ class Kriging(KrigingBase):
         check_choice("approximation", self.approximation, ["auto", "exact", "vecchia"])
 
     def _approximates(self, n: int) -> bool:
-        least = {"auto": _MOST_EXACT_ROWS + 1, "vecchia": _LEAST_VECCHIA_ROWS}
-        return self.approximation != "exact" and n >= least[self.approximation]
+        return (
+            n > _MOST_EXACT_ROWS if self.approximation == "auto" else self.approximation != "exact"
+        )
 
     def _n_dense_rows(self, data: TrainingData) -> int:
         n = len(data.X)

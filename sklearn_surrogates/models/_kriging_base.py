@@ -8,13 +8,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 from sklearn.utils.parallel import Parallel, delayed
 
 from sklearn_surrogates import _checks as checks
 from sklearn_surrogates._gp import trend_selection, trends
 from sklearn_surrogates._gp.correlations import CORRELATIONS
 from sklearn_surrogates._gp.fit import fit_values
-from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp.observations import SAME_SITE, Observations
 from sklearn_surrogates._gp.parameters import Params
 from sklearn_surrogates._gp.process import Process
 from sklearn_surrogates._gp.search import LOCAL_SEARCHES
@@ -140,8 +141,12 @@ class KrigingBase(Surrogate):
     def _fit_data(self, data: TrainingData) -> None:
         self._check_data(data)
         resume = self._resume
-        if resume is None and self.warm_start and hasattr(self, "_outputs"):
+        # Many more rows may call for another model, with parts that the few could not pay for.
+        alike = len(data.X) < 1.5 * getattr(self, "_n_rows_searched", 0)
+        if resume is None and self.warm_start and alike and self.optimizer is not None:
             resume = Resume(self._hyperparameters())
+        else:
+            self._n_rows_searched = len(data.X)
         self._scaler = self._make_scaler(data.X)
         self._fit_outputs(data, resume)
 
@@ -286,8 +291,9 @@ class KrigingBase(Surrogate):
     ) -> Self:
         """Add rows in O(n²) each, keeping the hyperparameters. A first call is :meth:`fit`.
 
-        Two cases cost more. A value far outside the range of a fitted output warp drops that
-        warp. A column or an output that was constant and now varies starts a new fit.
+        Rows that the hyperparameters know nothing about cost more. A value far outside the range of
+        a fitted output warp drops that warp. A new category, a column or an output that was
+        constant and now varies, or a replicate that reveals noise starts a new fit.
 
         Parameters
         ----------
@@ -327,12 +333,15 @@ class KrigingBase(Surrogate):
         return bool(moved.any() or varied.any() or more_levels)
 
     def _update(self, new: TrainingData, data: TrainingData) -> None:
+        if new.noise_variance is not None and not isinstance(self.noise, str):
+            new = replace(new, noise_variance=new.noise_variance + self.noise)
         additions = new.scaled(self._scaler)
         expected = [output.expects(more.y) for output, more in zip(self._outputs, additions)]
-        if self._is_news(new):
+        contradicts = self._contradicts(new)
+        if self._is_news(new) or (contradicts and self.noise == "auto"):
             self._scaler = self._make_scaler(data.X)
             self._fit_outputs(data, None)
-        elif not all(expected) or self._conflicts(new):
+        elif not all(expected) or contradicts:
             params = self._hyperparameters()
             for levels, fair in zip(params, expected):
                 if not fair:
@@ -342,13 +351,17 @@ class KrigingBase(Surrogate):
             self._outputs = list(map(self._extended, self._outputs, additions))
             self._data = data
 
-    def _conflicts(self, new: TrainingData) -> bool:
-        """Whether an interpolating model is given a site again, which only a fit can merge."""
-        if self.noise != 0 or new.noise_variance is not None:
-            return False
-        sites = self._data.joined(new).X
-        known = len(np.unique(sites[: -len(new.X)], axis=0))
-        return len(np.unique(sites, axis=0)) < known + len(new.X)
+    def _contradicts(self, new: TrainingData) -> bool:
+        """Whether a site comes again with a y that the model's noise cannot explain."""
+        old, tree = self._data, KDTree(self._scaler.transform(new.X))
+        distances, twins = tree.query(self._scaler.transform(old.X), distance_upper_bound=SAME_SITE)
+        rows = np.flatnonzero(np.isfinite(distances))
+        if old.fidelity is not None and new.fidelity is not None:
+            rows = rows[old.fidelity[rows] == new.fidelity[twins[rows]]]
+        noise = np.array([max(p.noise_variance() for p in self._levels(o)) for o in self._outputs])
+        gaps = np.abs(old.y[rows] - new.y[twins[rows]])
+        unexplained = gaps > 10 * np.sqrt(noise) + 1e-6 * np.ptp(old.y, axis=0)
+        return new.noise_variance is None and bool(unexplained.any())
 
     def _extended(self, output: Process, more: Observations) -> Process:
         return output.extended(more)

@@ -17,17 +17,23 @@ from sklearn_surrogates.models._scaling import UnitScaler
 class CheapFunction:
     """One output of the user's cheap function or fitted model; zero if there is none."""
 
-    def __init__(self, source: Any, index: int, spans: Array) -> None:
-        self.source, self.index, self.spans = source, index, spans
+    def __init__(self, source: Any, index: int, n_outputs: int, spans: Array) -> None:
+        self.source, self.index, self.n_outputs, self.spans = source, index, n_outputs, spans
+
+    def _table(self, X: Array) -> Any:
+        return members.named(X, getattr(self.source, "feature_names_in_", None))
 
     def __call__(self, X: Array) -> Array:
         if self.source is None:
             return np.zeros(len(X))
-        values = np.asarray(getattr(self.source, "predict", self.source)(X), dtype=float)
-        if values.ndim not in (1, 2) or len(values) != len(X) or not np.isfinite(values).all():
+        values = np.asarray(
+            getattr(self.source, "predict", self.source)(self._table(X)), dtype=float
+        )
+        shapes = [(len(X),), (len(X), 1), (len(X), self.n_outputs)]
+        if values.shape not in shapes or not np.isfinite(values).all():
             raise ValueError(
-                f"low_fidelity must take X of shape {X.shape} to finite values with one row for "
-                f"each of its rows; it returned shape {values.shape} or a value that is not finite."
+                f"low_fidelity must take X of shape {X.shape} to finite values of shape "
+                f"{shapes[-1]}; it returned shape {values.shape} or a value that is not finite."
             )
         values = values.reshape(len(X), -1)
         return values[:, self.index if values.shape[1] > 1 else 0]
@@ -35,7 +41,7 @@ class CheapFunction:
     def gradient(self, X: Array) -> Array:
         if not hasattr(self.source, "predict_gradient"):
             return members.differences(self, X, self.spans)
-        gradients = self.source.predict_gradient(X).reshape(len(X), -1, X.shape[1])
+        gradients = self.source.predict_gradient(self._table(X)).reshape(len(X), -1, X.shape[1])
         return gradients[:, self.index if gradients.shape[1] > 1 else 0]
 
 
@@ -75,10 +81,10 @@ class CorrectedSurrogate(Surrogate):
         """The cheap function, and the expensive rows."""
         source, spans = self.low_fidelity, members.spans_of(data.U)
         if data.fidelity is None or np.ptp(data.fidelity) == 0:
-            return CheapFunction(source, index, spans), data
+            return CheapFunction(source, index, self._data.y.shape[1], spans), data
         top = data.fidelity == data.fidelity.max()
         if source is None or hasattr(source, "fit"):
             cheap = data[~top]
             source = Kriging(random_state=self.random_state) if source is None else clone(source)
             source = members.fitted(source, cheap.U, cheap.y, fidelity=cheap.fidelity)
-        return CheapFunction(source, index, spans), data[top]
+        return CheapFunction(source, index, self._data.y.shape[1], spans), data[top]

@@ -87,3 +87,12 @@ def held_out(model: Any, X: Array, y: Array, **per_sample: Array | None) -> tupl
         part = fitted(clone(model), X[train], y[train], **given)
         moments[:, folds == fold] = mean_and_std(part, X[top[folds == fold]])
     return moments[0], moments[1]
+
+
+def named(X: Array, names: Any) -> Any:
+    """X as a DataFrame, for a model that was fitted to one with these `names`."""
+    if names is None:
+        return X
+    import pandas  # installed, since a DataFrame was passed
+
+    return pandas.DataFrame(X, columns=names).infer_objects()

@@ -194,7 +194,8 @@ class MLSRegressor(Surrogate):
         return [Polynomial(monomials(columns, degree)) for degree in degrees]
 
     def _fit_output(self, data: Observations, index: int) -> Standardized:
-        output, rows = Standardized(data.U, data.y), spaced_rows(len(data), _TUNING_ROWS)
+        output = Standardized(data)
+        data, rows = output.data, spaced_rows(len(output.y), _TUNING_ROWS)
 
         def build(weights: Array) -> _MovingFit:
             Z = centred(data.U) * weights

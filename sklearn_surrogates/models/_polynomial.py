@@ -38,7 +38,12 @@ class _LeastSquares:
         self.inverse = 1 / (singular**2 + self.ridge)
         self.coefficients = (y @ left * singular * self.inverse) @ self.right
         self.coefficients[0] = -self.means[1:] @ self.coefficients[1:]
-        self.scale = ErrorScale.calibrated(self.residuals, 1 / self.rest, noisy=False)
+        # A fit that uses up the rows leaves no residual to tell the size of its error.
+        residuals = self.residuals * np.sqrt(1 + kept.sum() / n)
+        self.scale = ErrorScale.calibrated(residuals, 1 / self.rest, noisy=False)
+        if kept.sum() >= n - 1:
+            least = y.var() / n if n > 1 else 1.0
+            self.scale = ErrorScale(max(self.scale.by_model, least), 0.0)
 
     def mean(self, Z: Array) -> Array:
         return self.polynomial.basis(Z + 0.5) @ self.coefficients
@@ -105,8 +110,8 @@ class PolynomialRegressor(Surrogate):
         check_count("max_degree", self.max_degree, least=1)
 
     def _fit_output(self, data: Observations, index: int) -> Standardized:
-        output = Standardized(data.U, data.y)
-        return output.fit(lambda _: self._chosen(centred(data.U), output.t))
+        output = Standardized(data, average=False)
+        return output.fit(lambda _: self._chosen(centred(output.U), output.t))
 
     def _chosen(self, Z: Array, y: Array) -> _LeastSquares:
         columns = self._scaler.varying_columns().tolist() or list(range(Z.shape[1]))

@@ -199,10 +199,10 @@ class RBFRegressor(Surrogate):
         check_count("centres", self.centres, least=1, also=["all", "forward"])
 
     def _fit_output(self, data: Observations, index: int) -> Standardized:
-        output = Standardized(data.U, data.y)
+        output = Standardized(data)
 
         def build(weights: Array) -> _Network:
-            expansion = self._tuned(centred(data.U) * weights, output.t)
+            expansion = self._tuned(centred(output.U) * weights, output.t)
             return _Network(expansion, expansion.score(self.regularization)[1], self.centres)
 
         return output.fit(build, self.weigh_inputs and self.width == "auto")
@@ -255,5 +255,5 @@ class RBFRegressor(Surrogate):
         self.basis_ = self._each([network.expansion.name for network in networks])
         self.width_ = self._each([float(network.expansion.width) for network in networks])
         self.regularization_ = self._each([network.ridge for network in networks])
-        centres = [network.centres for network in networks]
+        centres = [output.given_rows(output.model.centres) for output in self._outputs]
         self.centres_ = centres[0] if self._flat else centres

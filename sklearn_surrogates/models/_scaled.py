@@ -19,11 +19,14 @@ class _Scaled:
         self.cheap, self.X, low = cheap, data.U, cheap(data.U)
         self.scaling = Scaling.of(kind, low, data.y)
         self.targets = self.scaling.correction(low, data.y)
+        self.least_factor = np.abs(self.scaling.slopes(low, self.targets)[1]).min()
         self.model = members.fitted(clone(model), data.U, self.targets)
 
     def _applied(self, X: Array, mean: Array, std: Array) -> tuple[Array, Array]:
         low = self.cheap(X)
-        return self.scaling.apply(low, mean), np.abs(self.scaling.slopes(low, mean)[1]) * std
+        # A cheap value nearer zero than any seen is no reason to be surer.
+        factor = np.maximum(np.abs(self.scaling.slopes(low, mean)[1]), self.least_factor)
+        return self.scaling.apply(low, mean), factor * std
 
     def mean(self, X: Array) -> Array:
         return self.scaling.apply(self.cheap(X), np.ravel(self.model.predict(X)))
@@ -53,7 +56,7 @@ class ScaledSurrogate(CorrectedSurrogate):
     Parameters
     ----------
     low_fidelity : callable or regressor, default=None
-        Takes X of shape (k, d) to (k,) or (k, m). A regressor is used as it is, unless
+        Takes an array of shape (k, d) to (k,) or (k, m). A regressor is used as it is, unless
         ``fidelity`` gives it rows to be fitted to. To keep it fitted through cloning, pass its
         ``predict`` method or a ``FrozenEstimator``. None is zero.
     scaling : {"additive", "multiplicative"}, default="additive"

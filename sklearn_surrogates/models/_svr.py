@@ -255,7 +255,8 @@ class SupportVectorRegressor(Surrogate):
         return [SVR(epsilon=tube, C=C, **shared) for C in sorted(costs) for tube in tubes]
 
     def _fit_output(self, data: Observations, index: int) -> Standardized:
-        output, rows = Standardized(data.U, data.y), spaced_rows(len(data), _TUNING_ROWS)
+        output = Standardized(data)
+        data, rows = output.data, spaced_rows(len(output.y), _TUNING_ROWS)
         y = output.t[rows]
 
         def build(weights: Array) -> Any:
@@ -278,4 +279,5 @@ class SupportVectorRegressor(Surrogate):
         tubes = [o.spread * o.model.solver.epsilon for o in self._outputs]
         self.epsilon_ = self._each([float(tube) if self.nu is None else np.nan for tube in tubes])
         self.width_ = self._each([getattr(m.kernel, "width", np.nan) for m in machines])
-        self.support_ = machines[0].support if self._flat else [m.support for m in machines]
+        support = [output.given_rows(output.model.support) for output in self._outputs]
+        self.support_ = support[0] if self._flat else support

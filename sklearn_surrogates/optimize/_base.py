@@ -121,7 +121,7 @@ class Optimizer(ABC):
         self._problem = problem = Problem(
             space, signs, n_constraints, n_equalities, constraint_tol, equality_tol
         )
-        self._noisy, self._region = bool(noisy), Region(space, known_constraints, seed=0)
+        self._noisy, self._region = bool(noisy), Region(space, known_constraints)
         self._check_problem()
         # Built once to refuse a bad surrogate before any file is made, and again with the seed.
         Modeller(problem, surrogate, refit, seed=0)
@@ -181,7 +181,7 @@ class Optimizer(ABC):
         if patience is None or not table.feasible.any():
             return ""
         runs = max(20, 5 * len(self._problem.space.free)) if isinstance(patience, str) else patience
-        stalled = min(table.runs_since_improvement(), len(table) - self._n_initial) >= runs
+        stalled = table.runs_since_improvement() >= runs
         return f"no improvement in {runs} runs" if stalled else ""
 
     def _extra_columns(self, table: Table) -> dict[str, Array]:
@@ -313,16 +313,16 @@ class Optimizer(ABC):
             failure = str(cause) if failure and cause else failure
             gradient = None if slopes is None else slopes[i]
             runs.append(Run(values[i], outputs[i], gradient, level, failure))
-        runs = self._ledger.judged(runs)
-        if outside := sum(not run.admissible for run in runs):
-            warnings.warn(
-                f"{outside} told point(s) lie outside the bounds or the known constraints. They "
-                "inform the model, and are never the best.",
-                UserWarning,
-                stacklevel=2,
-            )
         with self._lock:
             self._ledger.begin_writing()
+            runs = self._ledger.placed(runs)
+            if outside := sum(not run.admissible for run in runs):
+                warnings.warn(
+                    f"{outside} told point(s) lie outside the bounds or the known constraints. "
+                    "They inform the model, and are never the best.",
+                    UserWarning,
+                    stacklevel=2,
+                )
             self._ledger.tell(runs)
 
     def result(self) -> OptimizeResult:

@@ -110,8 +110,15 @@ def parse_gradients(problem: Problem, n: int, single: bool, gradients: Any) -> A
     names, k = problem.space.names, problem.n_outputs
 
     def ordered(item: Any) -> Any:
-        if isinstance(item, Mapping):
+        if hasattr(item, "columns") and set(names) <= set(item.columns):
+            return item[names].to_numpy()
+        if isinstance(item, Mapping) or (hasattr(item, "keys") and set(names) <= set(item.keys())):
             return [item.get(name) for name in names]
+        if isinstance(item, list | tuple) and not single and item is gradients:
+            # A failed run of a batch may have None in place of its gradients.
+            rows = [ordered(part) for part in item]
+            blank = np.full(max((np.shape(row) for row in rows), key=len, default=()), np.nan)
+            return [blank if row is None else row for row in rows]
         return [ordered(part) for part in item] if isinstance(item, list | tuple) else item
 
     array, d = _numbers("gradients", ordered(gradients)), len(names)
@@ -165,10 +172,14 @@ class Table:
         self.outputs = told * problem.output_signs
         self.failed = np.array([bool(run.cause) for run in runs], dtype=bool)
         # A run told without a fidelity is of the highest, which is at least 1.
-        levels = [1 if run.fidelity is None else run.fidelity for run in runs]
+        levels = [1 if r.fidelity is None else r.fidelity for r in runs if not r.cause]
         highest = max(levels, default=1)
         self.fidelity = np.array([highest if r.fidelity is None else r.fidelity for r in runs], int)
-        self.top = self.fidelity == highest
+        self.top = self.fidelity >= highest
+        # Points not to ask again, and those that the strategy chose after its initial design.
+        self.taken = self.top | np.array([run.asked is not None for run in runs], dtype=bool)
+        steps = [run.notes.get("step", "initial") for run in runs]
+        self.proposed = np.array([step != "initial" for step in steps], dtype=bool)
         self.good = self.top & ~self.failed
         self.eligible = self.good & np.array([run.admissible for run in runs], dtype=bool)
         self.feasible = self.eligible & (problem.excess(self.outputs) <= 0).all(axis=1)
@@ -223,6 +234,5 @@ class Table:
         return rows[pareto_rows(self.outputs[rows, : self.problem.n_objectives])]
 
     def runs_since_improvement(self) -> int:
-        if self.problem.n_objectives > 1 and len(self.front):
-            return len(self) - 1 - int(self.front.max())
-        return len(self) - 1 - int(self.ranking[0]) if len(self.ranking) else 0
+        """Of the runs that the strategy chose: earlier data is no sign of a stalled search."""
+        return int(self.proposed[self.front.max(initial=-1) + 1 :].sum())

@@ -14,7 +14,7 @@ from sklearn_surrogates.optimize._step import Proposal, Step
 # Global steps between the end of one local search and the start of the next.
 _PAUSE = 2
 # A global step interrupts a local search after this many of its steps in a row fail.
-_FAILURES = 3
+_FAILURES = 2
 
 
 class KrigingGradient(EGO):
@@ -152,7 +152,7 @@ class KrigingGradient(EGO):
 
     def _stopping_rule(self) -> str:
         table, state = self._table(), self._ledger.state
-        if len(table) <= self._n_initial or not table.feasible.any():
+        if not table.proposed.any() or not table.feasible.any():
             return ""
 
         def small(values: list[float], tolerance: float | None) -> bool:
@@ -161,15 +161,17 @@ class KrigingGradient(EGO):
         expected = [g for r in table.runs if (g := r.notes.get("expected_improvement")) is not None]
         if len(expected) > 1 and small(expected[-2:], self._expected_improvement_tol):
             return "the expected improvement is negligible"
-        if small([_last_improvement(table, self._n_initial)], self._improvement_tol):
+        if small([_last_improvement(table)], self._improvement_tol):
             return "the last actual improvement was negligible"
         if self._local_patience is not None and state.get("unmoved", 0) >= self._local_patience:
             return "the local optimum no longer moves"
         return self._stalled(self._patience)
 
 
-def _last_improvement(table: Table, n_initial: int) -> float:
+def _last_improvement(table: Table) -> float:
     """By how much the best run beat the best before it; inf if that tells nothing yet."""
     best = table.ranking[0]
     earlier = table.outputs[:best, 0][table.feasible[:best]]
-    return earlier.min() - table.outputs[best, 0] if len(earlier) and best >= n_initial else np.inf
+    return (
+        earlier.min() - table.outputs[best, 0] if len(earlier) and table.proposed[best] else np.inf
+    )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from sklearn_surrogates._checks import unchanged_on_error
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize import _records as records
 from sklearn_surrogates.optimize._history import Asked, Problem, Run, Table
@@ -32,6 +33,8 @@ class Ledger:
     ) -> None:
         self.problem, self.region, self.owner, self.seed = problem, region, owner, seed
         self._clear()
+        if path is not None:
+            records.check_labels(problem.space)
         self.journal = None if path is None else Journal(path)
         if self.journal is not None and not self._replay(self.journal):
             self.journal.acquire()
@@ -85,7 +88,7 @@ class Ledger:
         self._clear()
         for items, state in events:
             if state is None:
-                self._add_runs(self.judged(items))
+                self._add_runs(self._judged(items))
             else:
                 self._add_asked(items, state)
         return bool(lines)
@@ -95,7 +98,9 @@ class Ledger:
         if self.journal is not None:
             self.journal.acquire()
             if self.journal.is_stale():
-                self._replay(self.journal)
+                # A replay that fails must leave the journal stale, so that a retry fails too.
+                with unchanged_on_error(self.journal):
+                    self._replay(self.journal)
 
     def end_writing(self) -> None:
         if self.journal is not None:
@@ -114,15 +119,24 @@ class Ledger:
         self.n_asked = max([self.n_asked, *(point.number + 1 for point in points)])
         self.state = state
 
-    def judged(self, runs: list[Run]) -> list[Run]:
+    def _judged(self, runs: list[Run]) -> list[Run]:
         """`runs`, marked if they lie outside the bounds or the known constraints."""
         values = np.reshape([run.values for run in runs], (-1, len(self.problem.space.names)))
         admissible = self.problem.space.contains(values)
         admissible[admissible] = self.region.violation(values[admissible]) <= 1e-12
         return [replace(run, admissible=bool(flag)) for run, flag in zip(runs, admissible)]
 
+    def placed(self, runs: list[Run]) -> list[Run]:
+        """`runs` as they will be stored. An answer that rounding pushed out of the allowed region
+        is the point that was asked."""
+        return [
+            run
+            if run.admissible or run.asked is None
+            else replace(run, values=self.pending[run.asked].values, admissible=True)
+            for run in self._judged(self._matched(runs))
+        ]
+
     def tell(self, runs: list[Run]) -> None:
-        runs = self._matched(runs)
         if self.journal is not None:
             self.journal.append(records.write_tell(self.problem, runs))
         self._add_runs(runs)

@@ -12,7 +12,7 @@ from sklearn_surrogates.optimize._local_model import Neighbourhood
 from sklearn_surrogates.optimize._step import SPACING, Limit, Proposal, Step, limits_of
 from sklearn_surrogates.optimize._subproblem import of_beliefs
 
-_FIRST_RADIUS, _LARGEST_RADIUS = 0.2, 0.5
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 0.5
 # A search ends when it promises less than this share of the objective's spread or descent ...
 _TOLERANCE = 2e-8
 # ... or, in a basin that is not the best, than this share of its distance behind.
@@ -20,7 +20,7 @@ _HOPELESS = 0.03
 # A step that the model doubts is at least this share of the radius long.
 _SHORTEST = 0.3
 # Steps aim this many std inside each inequality.
-_MARGIN = 1.0
+_MARGIN = 2.0
 
 
 def _prediction(belief: Belief, u: Array) -> float:

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
 
 from sklearn_surrogates._checks import check_choice
 from sklearn_surrogates._gp.process import Process
@@ -200,7 +202,10 @@ class Modeller:
         if len(signs) == 1:
             model = fit_copy(self._estimator(data), data)
         else:
-            model = members.fitted(clone(self._estimator(data)), data.X, y, fidelity=data.fidelity)
+            model = clone(self._estimator(data))
+            if not get_tags(members.final_step(model)).target_tags.multi_output:
+                model = MultiOutputRegressor(model)
+            model = members.fitted(model, data.X, y, fidelity=data.fidelity)
         if not self.space.named:
             return model
         return Pipeline([("encode", PointEncoder(self.space, self.one_hot)), ("model", model)])

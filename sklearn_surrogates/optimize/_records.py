@@ -28,6 +28,17 @@ def _label(choice: Any) -> Any:
     return choice if finite or isinstance(choice, str | int | None) else repr(choice)
 
 
+def check_labels(space: Space) -> None:
+    for j, choices in space.choices.items():
+        labels = list(map(_label, choices))
+        passing = any(label is not c and " at 0x" in label for label, c in zip(labels, choices))
+        if passing or len(set(labels)) < len(labels):
+            raise ValueError(
+                f"A journal cannot tell the choices of {space.names[j]!r} apart by their repr. "
+                "Use names as the choices, and look the objects up in your function."
+            )
+
+
 def _describe(problem: Problem) -> dict[str, Any]:
     variables: list[dict[str, Any]] = []
     for name, v in zip(problem.space.names, problem.space.variables):

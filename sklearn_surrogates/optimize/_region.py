@@ -10,15 +10,15 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._space import Space
 
-# Known equalities hold to this share of the size of their right-hand side, or of one.
-_EQUALITY_TOLERANCE = 1e-9
+# Known equalities hold to this share of their typical residual over the box.
+_EQUALITY_TOLERANCE = 1e-10
 # Solvers aim this far inside an inequality, on the unit cube, so that round-off cannot break it.
 _MARGIN = 1e-9
 _POOL, _MOST_REPAIRS, MOST_LISTED = 200, 30, 100_000
 
 
 class Region:
-    def __init__(self, space: Space, constraints: Any, seed: int) -> None:
+    def __init__(self, space: Space, constraints: Any) -> None:
         self.space = space
         several = isinstance(constraints, list | tuple)
         self.constraints = (
@@ -39,7 +39,10 @@ class Region:
         # Allowed points, spread out: starts for every search in a region too thin to hit by luck.
         self.pool = np.empty((0, space.n_columns))
         if self.constraints:
-            self.pool = self._find_pool(np.random.default_rng(seed))
+            rng = np.random.default_rng(0)
+            residuals = np.abs(self.residuals(space.from_unit(space.sample(50, rng)))[1])
+            self._equality_scales = np.maximum(np.quantile(residuals, 0.75, axis=0), 1e-150)
+            self.pool = self._find_pool(rng)
 
     def __bool__(self) -> bool:
         return bool(self.constraints)
@@ -64,14 +67,14 @@ class Region:
             found, equal = np.nan_to_num(found.astype(float), nan=1e30), low == high
             above, below = ~equal & np.isfinite(high), ~equal & np.isfinite(low)
             inequalities += [found[:, above] - high[above], low[below] - found[:, below]]
-            equalities.append((found[:, equal] - low[equal]) / np.maximum(np.abs(low[equal]), 1))
+            equalities.append(found[:, equal] - low[equal])
         return np.hstack(inequalities), np.hstack(equalities)
 
     def violation(self, values: Array) -> Array:
         if not self or not len(values):
             return np.zeros(len(values))
         inequalities, equalities = self.residuals(values)
-        off = np.maximum(np.abs(equalities) - _EQUALITY_TOLERANCE, 0)
+        off = np.maximum(np.abs(equalities) / self._equality_scales - _EQUALITY_TOLERANCE, 0)
         return np.maximum(inequalities, 0).sum(axis=1) + off.sum(axis=1)
 
     def allowed(self, U: Array) -> Array:

@@ -16,6 +16,7 @@ from sklearn_surrogates.optimize._step import SpaceExhausted
 from sklearn_surrogates.optimize._workers import Borrowed, Inline, Job, Processes, Workers
 
 TELL_ARGUMENTS = ("y", "constraints", "equalities", "gradients", "fidelity", "cause")
+_ERRORS_AFTER_GOOD_RUNS = 10
 
 
 def tell_arguments(returned: Any, who: str = "fun") -> dict[str, Any]:
@@ -171,7 +172,16 @@ class Runner:
     def _raise_if_nothing_works(self) -> None:
         optimizer = self.optimizer
         enough = min(optimizer._n_trials_of_fun, self.max_evals, optimizer._problem.space.size)
-        only_errors = self.errors and len(self.errors) == self.n_finished
-        if only_errors and optimizer._n_told() >= enough and not optimizer._table().good.any():
-            self.errors[0].add_note(f"All {self.n_finished} evaluations of fun raised an error.")
+        if not self.errors or len(self.errors) < self.n_finished:
+            return
+        if optimizer._table().good.any():
+            # Good runs from before make bad luck likelier, so it takes more errors.
+            is_bug = self.n_finished >= max(enough, _ERRORS_AFTER_GOOD_RUNS)
+        else:
+            is_bug = optimizer._n_told() >= enough
+        if is_bug:
+            self.errors[0].add_note(
+                f"All {self.n_finished} evaluations of fun raised an error. They are recorded as "
+                "failed runs: once fun is mended, use a new optimizer and a new journal."
+            )
             raise self.errors[0]

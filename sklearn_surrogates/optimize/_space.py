@@ -161,11 +161,13 @@ class Space:
         rows, single = self._rows(x)
         for j, choices in self.choices.items():
             for row in rows:
+                if None in choices and isinstance(row[j], float) and math.isnan(row[j]):
+                    row[j] = None  # as pandas stores it
                 if row[j] not in choices:
                     raise ValueError(f"{self.names[j]}={row[j]!r} is not one of {choices}.")
                 row[j] = choices.index(row[j])
         try:
-            values = np.array(rows, dtype=float).reshape(-1, len(self.names))
+            values = np.array(rows, dtype=float).reshape(len(rows), len(self.names))
         except (TypeError, ValueError) as error:
             raise ValueError(f"x must hold a number for each of {self.names}: {error}") from None
         if not np.isfinite(values).all():
@@ -176,10 +178,21 @@ class Space:
 
     def _rows(self, x: Any) -> tuple[Any, bool]:
         d, keys = len(self.names), list(x.keys()) if hasattr(x, "keys") else []
-        if hasattr(x, "columns") and (self.named or set(self.names) <= set(keys)):
-            return [list(row) for row in zip(*map(list, self._by_name(x)))], False
-        if keys and not hasattr(x, "columns") and (self.named or isinstance(x, Mapping)):
-            return [self._by_name(x)], True
+        is_frame = hasattr(x, "columns")
+        if keys and (self.named or isinstance(x, Mapping) or set(self.names) <= set(keys)):
+            entries = self._by_name(x)
+            # A tuple may be a category; any other sequence is a column.
+            columns = [
+                not isinstance(e, tuple) and np.iterable(e) and not isinstance(e, str)
+                for e in entries
+            ]
+            if not (is_frame or any(columns)):
+                return [entries], True
+            if not all(columns) or len(set(map(len, entries))) > 1:
+                raise ValueError("x must have one value for each name, or columns of equal length.")
+            return [list(row) for row in zip(*map(list, entries))], False
+        if isinstance(x, list | tuple) and not x:
+            return [], False
         if isinstance(x, list | tuple) and x and all(isinstance(row, Mapping) for row in x):
             return [self._by_name(row) for row in x], False
         table = np.array(x, dtype=object)

@@ -171,14 +171,14 @@ class Step:
 
     def clearance(self, U: Array) -> Array:
         """The distance from each row of U to the nearest run or pending point."""
-        known = np.vstack([self.table.U[self.table.top], self.pending])
+        known = np.vstack([self.table.U[self.table.taken], self.pending])
         if len(known) > 2000:
             # Exact for every point would be slow, and filling space needs no such care.
             known = np.vstack([known[self.rng.choice(len(known), 2000)], self.pending])
         return cdist(U, known).min(axis=1, initial=np.inf)
 
     def is_new(self, u: Array) -> bool:
-        told = self.table.U[self.table.top & (self.table.failed | (not self.noisy))]
+        told = self.table.U[self.table.taken & (self.table.failed | (not self.noisy))]
         known = np.vstack([told, self.pending])
         apart = np.abs(known - u) > SPACING
         apart[:, self.space.integers] = known[:, self.space.integers] != u[self.space.integers]

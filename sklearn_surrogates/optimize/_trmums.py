@@ -147,9 +147,11 @@ class TRMUMS(TrustRegionBase):
 
     def _approximation(self, step: Step, centre: int, radius: float) -> Approximation:
         table, cheap, known = step.table, _CheapModel(self._low_fidelity, step), self._cheap_at_runs
-        for values in table.values[step.rows]:
-            if values.tobytes() not in known:
-                known[values.tobytes()] = cheap.at_values(values)
+        for values, u in zip(table.values[step.rows], table.U[step.rows]):
+            if (key := values.tobytes()) not in known:
+                # The cheap model is never called outside the bounds, but extrapolated to there.
+                inside = step.space.contains(values[None])[0]
+                known[key] = cheap.at_values(values) if inside else cheap.with_gradients(u)[0]
         low = np.array([known[values.tobytes()] for values in table.values[step.rows]])
         # The search heads for a constraint's zero, where no plain ratio can correct it.
         pairs = enumerate(zip(low.T, step.outputs.T))

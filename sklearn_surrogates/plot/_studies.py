@@ -70,12 +70,12 @@ def convergence(result: Any, *, optimum: float | None = None, ax: Any = None) ->
             ax.plot(runs[rows], np.full(rows.sum(), edge), marker, color=MUTED, **_ON_THE_EDGE)
             beyond |= side
     ax.step(runs, best, where="post", color=MARKED, label="best so far")
-    for rows, face, edge, label in [
+    for rows, face, rim, label in [
         (feasible, MAIN, MAIN, "feasible"),
         (valid & ~feasible, "none", MUTED, "infeasible"),
     ]:
         if (rows := rows & ~beyond).any():
-            ax.scatter(runs[rows], y[rows], s=18, facecolor=face, edgecolor=edge, label=label)
+            ax.scatter(runs[rows], y[rows], s=18, facecolor=face, edgecolor=rim, label=label)
     if failed.any():
         top = np.full(failed.sum(), 0.97)
         ax.plot(
