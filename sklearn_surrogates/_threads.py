@@ -14,7 +14,7 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the pools are listed)
 from threadpoolctl import ThreadpoolController
 
-_ROWS_WORTH_THREADS = 1500
+_ROWS_WORTH_THREADS = 800
 
 _lock = threading.Lock()
 # The limit is global to the process: the first caller in sets it and the last one out lifts it.

@@ -123,6 +123,18 @@ class Blend(Radial):
         excess *= 1 - share
         return smooth, G, [excess]
 
+    def value(self, r2: Array, params: Params) -> Array:
+        share, root = self._share(params), np.sqrt(r2)
+        rough = _decay(root, math.sqrt(5))
+        root *= share * math.sqrt(5)
+        root += share
+        root += share * 5 / 3 * r2
+        rough *= root
+        smooth = _decay(r2, 0.5)
+        smooth *= 1 - share
+        rough += smooth
+        return rough
+
     def curvature(self, r2: Array, params: Params) -> Array:
         share = self._share(params)
         return share * Matern52().curvature(r2, params) + (1 - share) * _decay(r2, 0.5)

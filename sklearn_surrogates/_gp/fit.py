@@ -21,6 +21,8 @@ from sklearn_surrogates._typing import Array
 
 # Up to this many rows, simpler rivals race the full model; with more, the priors matter little.
 _RACE_ROWS = 150
+# The steps of that single model's search. Later ones barely change its predictions.
+_SINGLE_STEPS = 16
 # Above this many rows, the search starts on a third of them and ends with a few full steps.
 _STAGE_ROWS, _STAGE_STEPS = 450, 8
 
@@ -74,6 +76,8 @@ def _maximum(
     if cold and n > _STAGE_ROWS:
         coarse, _, spent = _maximum(data[subset(data.y, max(n // 3, 200), rng)], settings, rng)
         settings = replace(settings, start=coarse.params, warm=True, steps=_STAGE_STEPS)
+    elif cold and n > _RACE_ROWS:
+        settings = replace(settings, steps=min(settings.steps, _SINGLE_STEPS))
     trend, F = estimable(settings.trend, settings.trend.basis(data.U))
     full = _likelihood(data, F, settings)
     if not (cold and n <= _RACE_ROWS and settings.n_restarts != 0):

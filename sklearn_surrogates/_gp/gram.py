@@ -7,7 +7,7 @@ import numpy as np
 
 from sklearn_surrogates._gp.correlations import Radial, Separable
 from sklearn_surrogates._gp.kernel import KernelForm, separable_product, squared_distances
-from sklearn_surrogates._gp.linalg import lower_times, lower_trace
+from sklearn_surrogates._gp.linalg import add_product, lower_times, lower_trace
 from sklearn_surrogates._gp.parameters import Block, Params
 from sklearn_surrogates._gp.warps import bend_sensitivity
 from sklearn_surrogates._typing import Array
@@ -41,8 +41,7 @@ class _ValueGram(Gram):
 
     def _add_effects(self) -> None:
         if self.form.effects:
-            self.matrix, correlation = self.effects @ self.effects.T, self.matrix
-            self.matrix += correlation
+            self.matrix = add_product(self.matrix, self.effects, self.effects)
 
     def _effect_derivatives(self) -> Iterator[Array]:
         for loading in self.form.effects.loadings.T if self.form.effects else []:
@@ -136,7 +135,8 @@ class SeparableGram(_ValueGram):
     def __init__(self, design: "ValueDesign", params: Params, correlation: Separable) -> None:
         super().__init__(design, params)
         self.correlation = correlation
-        self.matrix = self.product = separable_product(correlation, self.Z, self.Z, params)
+        self.product = separable_product(correlation, self.Z, self.Z, params)
+        self.matrix = self.product.copy()
         self._add_effects()
 
     def _log_slopes(self, column: int) -> list[Array]:

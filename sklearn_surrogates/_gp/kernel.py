@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._gp.correlations import Radial, Separable
 from sklearn_surrogates._gp.effects import Effects
+from sklearn_surrogates._gp.linalg import add_product
 from sklearn_surrogates._gp.parameters import Block, Params
 from sklearn_surrogates._gp.warps import bend
 from sklearn_surrogates._typing import Array
@@ -112,7 +113,7 @@ class Kernel:
         return Sites(U, *self.form.scale(U, self.params), features * self.amplitudes, axes)
 
     def _with_effects(self, k: Array, a: Sites, b: Sites) -> Array:
-        return k + a.effects @ b.effects.T if self.form.effects else k
+        return add_product(k, a.effects, b.effects) if self.form.effects else k
 
     def between(self, a: Sites, b: Sites) -> Array:
         correlation = self.form.correlation
@@ -147,7 +148,7 @@ class Kernel:
                 gradient[:, effects.columns] += effects.gradient(slopes, loads)
             return gradient
 
-        return self._with_effects(k, a, b), pullback
+        return self._with_effects(k.copy(), a, b), pullback
 
     def variance(self, a: Sites) -> Array:
         return 1 + np.einsum("ij,ij->i", a.effects, a.effects)

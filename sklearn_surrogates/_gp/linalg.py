@@ -52,6 +52,11 @@ def lower_trace(W: Array, A: Array) -> float:
     return float(2 * np.vdot(W.T, A) - W.diagonal() @ A.diagonal())
 
 
+def add_product(K: Array, A: Array, B: Array) -> Array:
+    """K + A B', overwriting K."""
+    return blas.dgemm(1.0, B.T, A.T, beta=1.0, c=K.T, trans_a=1, overwrite_c=1).T if K.size else K
+
+
 def add_to_diagonal(K: Array, values: Array | float) -> None:
     np.einsum("ii->i", K)[:] += values
 
