@@ -1,77 +1,33 @@
 """Support vector regression."""
 
 import warnings
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import SVR, NuSVR
 
 from sklearn_surrogates._checks import check_choice, check_count, check_number
 from sklearn_surrogates._gp.fit import fit_values
-from sklearn_surrogates._gp.kernel import Kernel
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.settings import Settings
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models._base import Surrogate
 from sklearn_surrogates.models._held_out import ErrorScale, Standardized, centred, spaced_rows
 from sklearn_surrogates.models._smoother import Smoother
+from sklearn_surrogates.models._svr_kernels import (
+    GaussianKernel,
+    KrigingKernel,
+    PowerKernel,
+    SVRKernel,
+)
 
 _TUNING_ROWS, _POWER_ROWS, _MOST_FOLDS = 200, 1000, 200
 # The solver keeps the kernel in single precision, which a larger C would turn into noise.
 _LARGEST_C = 1e4
 _KERNELS = ("gaussian", "kriging", "linear", "polynomial", "homogeneous_polynomial")
-
-
-class _Kernel(Protocol):
-    def __call__(self, A: Array, B: Array) -> Array: ...
-
-    def gradient(self, A: Array, B: Array, w: Array) -> Array: ...
-
-
-@dataclass
-class _Gaussian:
-    width: float
-
-    def __call__(self, A: Array, B: Array) -> Array:
-        return np.exp(-np.minimum(cdist(A, B, "sqeuclidean") / self.width**2, 200))
-
-    def gradient(self, A: Array, B: Array, w: Array) -> Array:
-        M = self(A, B) * w
-        return 2 / self.width**2 * (M @ B - M.sum(axis=1, keepdims=True) * A)
-
-
-@dataclass
-class _Power:
-    """(x . x' / d + constant)^degree, with x on the unit cube."""
-
-    degree: int
-    constant: float
-
-    def _dot(self, A: Array, B: Array) -> Array:
-        return (A + 0.5) @ (B + 0.5).T / A.shape[1] + self.constant
-
-    def __call__(self, A: Array, B: Array) -> Array:
-        return self._dot(A, B) ** self.degree
-
-    def gradient(self, A: Array, B: Array, w: Array) -> Array:
-        return self.degree * self._dot(A, B) ** (self.degree - 1) * w @ (B + 0.5) / A.shape[1]
-
-
-@dataclass
-class _Kriging:
-    kernel: Kernel
-
-    def __call__(self, A: Array, B: Array) -> Array:
-        return self.kernel.between(self.kernel.sites(A + 0.5), self.kernel.sites(B + 0.5))
-
-    def gradient(self, A: Array, B: Array, w: Array) -> Array:
-        sites = self.kernel.sites(A + 0.5), self.kernel.sites(B + 0.5)
-        return self.kernel.between_with_pullback(*sites)[1](w[None])
 
 
 def _solve(solver: Any, K: Array, y: Array) -> tuple[Array, float]:
@@ -97,7 +53,7 @@ def _cross_validate(solver: Any, K: Array, y: Array, n_folds: int) -> Array:
 
 
 class _Machine:
-    def __init__(self, Z: Array, y: Array, kernel: _Kernel, solver: Any, ridge: float) -> None:
+    def __init__(self, Z: Array, y: Array, kernel: SVRKernel, solver: Any, ridge: float) -> None:
         self.Z, self.y, self.kernel, self.solver, self.ridge = Z, y, kernel, solver, ridge
         K = kernel(Z, Z)
         self.weights, self.bias = _solve(solver, K, y)
@@ -138,7 +94,7 @@ class _Machine:
 class _Ridge:
     """The least-squares twin of the machine, whose leave-one-out error has a closed form."""
 
-    def __init__(self, Z: Array, y: Array, kernel: _Kernel) -> None:
+    def __init__(self, Z: Array, y: Array, kernel: SVRKernel) -> None:
         self.Z, self.kernel = Z, kernel
         smoother = Smoother(kernel(Z, Z), np.ones((len(Z), 1)), y)
         self.error, self.ridge = smoother.best_ridge(np.geomspace(1e-6, 10, 15))
@@ -226,16 +182,18 @@ class SupportVectorRegressor(Surrogate):
         if self.nu is not None and self.epsilon != "auto":
             raise ValueError("Give nu or epsilon, not both: the nu form finds epsilon by itself.")
 
-    def _kernels(self, Z: Array, y: Array) -> list[_Kernel]:
+    def _kernels(self, Z: Array, y: Array) -> list[SVRKernel]:
         if self.kernel == "gaussian":
             reach = float(np.linalg.norm(np.ptp(Z, axis=0))) or 1.0
             widths = reach * np.geomspace(0.04, 3, 12) if self.width == "auto" else [self.width]
-            return [_Gaussian(float(width)) for width in widths]
+            return [GaussianKernel(float(width)) for width in widths]
         if self.kernel == "kriging":
             settings = Settings("power_exponential", effects=False).without_warps()
             process = fit_values(Observations(Z + 0.5, y), settings, np.random.default_rng(0))
-            return [_Kriging(process.kernel)]
-        return [_Power(1 if self.kernel == "linear" else self.degree, self.kernel == "polynomial")]
+            return [KrigingKernel(process.kernel)]
+        return [
+            PowerKernel(1 if self.kernel == "linear" else self.degree, self.kernel == "polynomial")
+        ]
 
     def _solvers(self, twin: _Ridge, spread: float, n: int) -> list[Any]:
         error = max(float(np.sqrt(np.mean(twin.residuals**2))), 3e-3)

@@ -10,9 +10,9 @@ import numpy as np
 from sklearn_surrogates._gp.trends import central_differences
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs import Belief
+from sklearn_surrogates.optimize._forecast import Forecast, Limit
 from sklearn_surrogates.optimize._infill import InfillCriterion
 from sklearn_surrogates.optimize._normal import log_below, log_between
-from sklearn_surrogates.optimize._step import Forecast, Limit
 
 # Takes means and stds to a value and its derivatives by each.
 Formula: TypeAlias = Callable[[Array, Array], tuple[Array, Array, Array]]

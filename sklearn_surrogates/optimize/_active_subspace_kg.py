@@ -13,6 +13,7 @@ from sklearn_surrogates._gp.settings import Settings
 from sklearn_surrogates._gp.subspace import active_directions, n_active
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs import Belief, ProcessBelief
+from sklearn_surrogates.optimize._forecast import Forecast
 from sklearn_surrogates.optimize._history import Table
 from sklearn_surrogates.optimize._knowledge_gradient import (
     KnowledgeGradient,
@@ -22,7 +23,7 @@ from sklearn_surrogates.optimize._knowledge_gradient import (
 )
 from sklearn_surrogates.optimize._polytope import on_slice, reachable
 from sklearn_surrogates.optimize._result import noted
-from sklearn_surrogates.optimize._step import Forecast, Proposal, Step
+from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._subproblem import of_beliefs
 
 # What the subspace leaves out shows as noise, which this model estimates.

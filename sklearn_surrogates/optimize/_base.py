@@ -17,7 +17,7 @@ from scipy.optimize import OptimizeResult
 from sklearn_surrogates import _checks as checks
 from sklearn_surrogates._threads import blas_threads
 from sklearn_surrogates._typing import Array, Seed
-from sklearn_surrogates.optimize import _history as history
+from sklearn_surrogates.optimize import _told as told
 from sklearn_surrogates.optimize._design import design_point
 from sklearn_surrogates.optimize._history import Asked, Problem, Run, Table
 from sklearn_surrogates.optimize._ledger import Ledger
@@ -305,11 +305,11 @@ class Optimizer(ABC):
         problem = self._problem
         values, single = problem.space.parse(x)
         n = len(values)
-        outputs = history.parse_outputs(problem, n, y, constraints, equalities)
-        slopes = history.parse_gradients(problem, n, single, gradients)
+        outputs = told.parse_outputs(problem, n, y, constraints, equalities)
+        slopes = told.parse_gradients(problem, n, single, gradients)
         runs = []
-        for i, level in enumerate(history.parse_fidelity(n, fidelity)):
-            failure = history.failure_cause(problem, outputs[i])
+        for i, level in enumerate(told.parse_fidelity(n, fidelity)):
+            failure = told.failure_cause(problem, outputs[i])
             failure = str(cause) if failure and cause else failure
             gradient = None if slopes is None else slopes[i]
             runs.append(Run(values[i], outputs[i], gradient, level, failure))

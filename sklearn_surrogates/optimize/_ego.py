@@ -11,8 +11,9 @@ from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize import _infill, _infill_search, _one_stage
 from sklearn_surrogates.optimize._acquisition import Acquisition, feasibility_terms, two_stage
 from sklearn_surrogates.optimize._base import Optimizer
+from sklearn_surrogates.optimize._forecast import Forecast
 from sklearn_surrogates.optimize._history import Notes
-from sklearn_surrogates.optimize._step import Forecast, Proposal, Step
+from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._subproblem import of_beliefs
 
 _CRITERIA = {

@@ -13,9 +13,10 @@ from sklearn_surrogates.optimize._base import Optimizer
 from sklearn_surrogates.optimize._beliefs import Belief
 from sklearn_surrogates.optimize._ego import constrained_hints, prediction_notes
 from sklearn_surrogates.optimize._envelope import log_knowledge_gradient
+from sklearn_surrogates.optimize._forecast import Forecast, Limit, expected_feasible
 from sklearn_surrogates.optimize._infill_search import maximize, near
 from sklearn_surrogates.optimize._result import Deferred
-from sklearn_surrogates.optimize._step import Forecast, Limit, Proposal, Step, expected_feasible
+from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._subproblem import of_beliefs
 
 # This many of the best runs stay among the alternatives, as what a new point must beat.

@@ -15,7 +15,7 @@ from sklearn_surrogates.optimize._journal import Journal, JournalError
 from sklearn_surrogates.optimize._region import Region
 
 # A told point this near a pending one, on the unit cube, is that point rounded on its way back.
-_SAME_POINT = 1e-4
+SAME_POINT = 1e-4
 _COUNTERS = ("n_refits", "n_likelihood_evals", "n_low_fidelity_evals")
 
 
@@ -148,7 +148,7 @@ class Ledger:
         space, numbers, runs = self.problem.space, list(self.pending), list(runs)
         told = space.to_unit(np.array([run.values for run in runs]))
         distances = cdist(told, space.to_unit(self.pending_values()), "chebyshev")
-        while distances.min() <= _SAME_POINT:
+        while distances.min() <= SAME_POINT:
             row, column = np.unravel_index(distances.argmin(), distances.shape)
             runs[row] = replace(runs[row], asked=numbers[column])
             distances[row] = distances[:, column] = np.inf

@@ -6,10 +6,11 @@ import numpy as np
 
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs import Belief
+from sklearn_surrogates.optimize._forecast import Limit, limits_of
 from sklearn_surrogates.optimize._history import Notes, Table
 from sklearn_surrogates.optimize._infill import ExpectedImprovement
 from sklearn_surrogates.optimize._local_model import Neighbourhood
-from sklearn_surrogates.optimize._step import SPACING, Limit, Proposal, Step, limits_of
+from sklearn_surrogates.optimize._step import SPACING, Proposal, Step
 from sklearn_surrogates.optimize._subproblem import of_beliefs
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 0.5

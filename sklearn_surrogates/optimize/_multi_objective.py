@@ -13,11 +13,12 @@ from sklearn_surrogates.optimize._acquisition import Acquisition, feasibility_te
 from sklearn_surrogates.optimize._base import Optimizer
 from sklearn_surrogates.optimize._beliefs import Belief
 from sklearn_surrogates.optimize._ego import constrained_hints, prediction_notes
+from sklearn_surrogates.optimize._forecast import Forecast
 from sklearn_surrogates.optimize._history import pareto_rows
 from sklearn_surrogates.optimize._infill_search import maximize
 from sklearn_surrogates.optimize._modelling import thinned
 from sklearn_surrogates.optimize._pareto import Boxes
-from sklearn_surrogates.optimize._step import Forecast, Proposal, Step
+from sklearn_surrogates.optimize._step import Proposal, Step
 
 # The number of boxes grows as the front's size to the power of the objectives less one.
 _MOST_BOXES = 3000

@@ -17,9 +17,10 @@ from sklearn_surrogates._checks import check_number
 from sklearn_surrogates._gp.linalg import jittered_cholesky, solve_lower
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs import ProcessBelief
+from sklearn_surrogates.optimize._forecast import Forecast
 from sklearn_surrogates.optimize._infill import ExpectedImprovement, log_gain
 from sklearn_surrogates.optimize._modelling import thinned
-from sklearn_surrogates.optimize._step import Forecast, Step
+from sklearn_surrogates.optimize._step import Step
 
 _N_SCALES, _MOST_ROWS, _NUGGET = 12, 150, 1e-10
 # Eq. 85 accepts any value at a point that is uncorrelated with the runs, and is infinite for equal

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._history import Asked, Problem, Run, failure_cause
+from sklearn_surrogates.optimize._history import Asked, Problem, Run
 from sklearn_surrogates.optimize._journal import FORMAT, VERSION
 from sklearn_surrogates.optimize._space import Space
+from sklearn_surrogates.optimize._told import failure_cause
 from sklearn_surrogates.optimize._variables import Categorical, Integer
 
 

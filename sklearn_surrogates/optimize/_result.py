@@ -8,8 +8,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._forecast import expected_feasible
 from sklearn_surrogates.optimize._history import Table, pareto_rows
-from sklearn_surrogates.optimize._step import Step, expected_feasible
+from sklearn_surrogates.optimize._step import Step
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """What a strategy has at hand when it proposes a point."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize import _modelling as modelling
 from sklearn_surrogates.optimize._beliefs import Belief
 from sklearn_surrogates.optimize._failures import failure_belief
+from sklearn_surrogates.optimize._forecast import Forecast, Limit, expected_front, limits_of
 from sklearn_surrogates.optimize._history import Notes, Table
 from sklearn_surrogates.optimize._region import MOST_LISTED, Region
 
@@ -35,44 +35,6 @@ class SpaceExhausted(RuntimeError):
 class Proposal(NamedTuple):
     u: Array
     notes: Notes
-
-
-@dataclass(frozen=True)
-class Limit:
-    """A modelled constraint, met when the belief's latent value lies in [low, high]."""
-
-    belief: Belief
-    low: float
-    high: float
-    # Whether a point that is expected to miss it is ruled out, whatever else it promises.
-    firm: bool = False
-
-    @property
-    def is_equality(self) -> bool:
-        return self.low > -np.inf
-
-
-def limits_of(beliefs: list[Belief], n_inequalities: int, equality_tol: float) -> list[Limit]:
-    return [
-        Limit(belief, -np.inf, float(belief.latent(0.0)))
-        if k < n_inequalities
-        else Limit(belief, *belief.latent([-equality_tol, equality_tol]).tolist())
-        for k, belief in enumerate(beliefs)
-    ]
-
-
-@dataclass(frozen=True)
-class Forecast:
-    """Beliefs about every output, aware of the pending and the failed runs."""
-
-    objectives: list[Belief]
-    limits: list[Limit]
-    # Latent objectives (k, n_objectives) of the feasible runs that are best, told or pending.
-    front: Array
-
-    @property
-    def best(self) -> float | None:
-        return float(self.front[:, 0].min()) if len(self.front) else None
 
 
 class Step:
@@ -155,7 +117,7 @@ class Step:
         beliefs, limits = [self.belief(k) for k in range(m)], self.limits(constraint_model)
         if self.noisy:
             U = self.table.U[self.rows[table.eligible[self.rows]]]
-            front = _expected_front(beliefs, limits, U)
+            front = expected_front(beliefs, limits, U)
         else:
             told = np.clip(table.outputs[table.front], -1e100, 1e100)
             front = np.column_stack([b.latent(told[:, k]) for k, b in enumerate(beliefs)])
@@ -164,7 +126,7 @@ class Step:
             middling = np.median(self.outputs, axis=0)
             front = np.array([[b.latent(y) for b, y in zip(beliefs, middling)]])
         if len(front):
-            front = np.vstack([front, _expected_front(beliefs, limits, self.pending)])
+            front = np.vstack([front, expected_front(beliefs, limits, self.pending)])
         limits = [Limit(self.believed(one.belief), one.low, one.high) for one in limits]
         objectives = [self.believed(self._steered(belief)) for belief in beliefs]
         return Forecast(objectives, limits + self.failure_limits, front)
@@ -199,17 +161,3 @@ class Step:
             "Every point of the design space is told or pending. Ask for fewer points, or stop and "
             "read result()."
         )
-
-
-def expected_feasible(limits: list[Limit], U: Array) -> Array:
-    met = np.ones(len(U), dtype=bool)
-    for limit in limits:
-        mean = limit.belief.mean(U)
-        met &= (mean >= limit.low) & (mean <= limit.high + 1e-9)
-    return met
-
-
-def _expected_front(beliefs: list[Belief], limits: list[Limit], U: Array) -> Array:
-    if len(U):
-        U = U[expected_feasible(limits, U)]
-    return np.column_stack([belief.mean(U) if len(U) else U[:, 0] for belief in beliefs])

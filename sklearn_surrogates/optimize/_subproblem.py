@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs import Belief
+from sklearn_surrogates.optimize._forecast import Limit
 from sklearn_surrogates.optimize._region import Region
-from sklearn_surrogates.optimize._step import Limit
 
 # Takes a unit point to values (k,) and their gradients (k, d): the objective, inequalities that
 # are met when <= 0, then equalities. All should change by about one over the box.

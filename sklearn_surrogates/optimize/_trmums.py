@@ -9,13 +9,14 @@ import numpy as np
 from sklearn_surrogates._checks import check_choice
 from sklearn_surrogates._gp.scaling import Scaling
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._history import parse_gradients, parse_outputs
+from sklearn_surrogates.optimize._approximations import matched, output_and_gradient
 from sklearn_surrogates.optimize._refit import RefitPolicy
 from sklearn_surrogates.optimize._runner import tell_arguments
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._subproblem import Approximation
 from sklearn_surrogates.optimize._taylor import Taylor
-from sklearn_surrogates.optimize._trust_base import TrustRegionBase, matched, output_and_gradient
+from sklearn_surrogates.optimize._told import parse_gradients, parse_outputs
+from sklearn_surrogates.optimize._trust_base import TrustRegionBase
 
 # R1, R2, R3, c1 and c2 of eq. 14.
 _POOR, _GOOD, _TOO_GOOD, _SHRINK, _GROW = 0.25, 0.75, 1.25, 0.25, 3.0

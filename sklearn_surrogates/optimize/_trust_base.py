@@ -8,8 +8,8 @@ import numpy as np
 from sklearn_surrogates._checks import check_number
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._base import Optimizer
-from sklearn_surrogates.optimize._beliefs import Belief
 from sklearn_surrogates.optimize._history import Problem, Table
+from sklearn_surrogates.optimize._ledger import SAME_POINT
 from sklearn_surrogates.optimize._result import noted
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._subproblem import Approximation, Subproblem
@@ -93,7 +93,8 @@ class TrustRegionBase(Optimizer):
         table = step.table
         if self._x0 is not None or not table.good.any():
             start = self._start(step)
-            if step.clearance(start[None])[0] > 1e-6:
+            known = np.vstack([table.U[table.taken], step.pending])
+            if np.abs(known - start).max(axis=1).min(initial=np.inf) > SAME_POINT:
                 return Proposal(start, {"step": "initial"})
         if not table.good.any():
             if table.failed.any():
@@ -121,9 +122,8 @@ class TrustRegionBase(Optimizer):
                 [U, step.region.allowed(_towards(centre, step.region.pool, radius, step))]
             )
         moves = (U - centre) / radius
-        gains = ((moves @ ignorance) * moves).sum(axis=1) / np.maximum(
-            (moves**2).sum(axis=1), 1
-        ) ** 2
+        overreach = np.maximum((moves**2).sum(axis=1), 1)
+        gains = ((moves @ ignorance) * moves).sum(axis=1) / overreach**2
         u = step.first_new(U[np.argsort(-gains * np.minimum(step.clearance(U), radius))])
         return step.fill_space() if u is None else u
 
@@ -131,7 +131,7 @@ class TrustRegionBase(Optimizer):
         if self._x0 is not None:
             distances = np.abs(table.U - table.problem.space.to_unit(self._x0[None])).max(axis=1)
             distances[~table.good] = np.inf
-            if distances.min() < 1e-4:
+            if distances.min() <= SAME_POINT:
                 return int(distances.argmin())
         return int(table.ranking[0])
 
@@ -259,27 +259,3 @@ def _towards(centre: Array, targets: Array, radius: float, step: Step) -> Array:
     moves = targets - centre
     lengths = np.linalg.norm(moves, axis=1, keepdims=True)
     return step.space.snap(centre + moves * radius / np.maximum(lengths, radius))
-
-
-def output_and_gradient(beliefs: list[Belief], u: Array) -> tuple[Array, Array]:
-    """The beliefs' predictions at one point in the units of their outputs, and the gradients."""
-    values, gradients = [], []
-    for belief in beliefs:
-        t, gradient = belief.mean_and_gradient(u[None])
-        values.append(belief.output(t)[0])
-        gradients.append(gradient[0] * belief.stretch(t)[0])
-    return np.array(values), np.array(gradients)
-
-
-def matched(approximation: Approximation, table: Table, centre: int) -> Approximation:
-    """`approximation`, tilted to agree with the gradients told at `centre`."""
-    told, u0 = table.unit_gradients(), table.U[centre]
-    if told is None:
-        return approximation
-    tilt = np.nan_to_num(told[centre] - approximation(u0)[1])
-
-    def tilted(u: Array) -> tuple[Array, Array]:
-        values, gradients = approximation(u)
-        return values + tilt @ (u - u0), gradients + tilt
-
-    return tilted

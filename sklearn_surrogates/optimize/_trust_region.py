@@ -1,10 +1,11 @@
 """The single-fidelity trust region."""
 
+from sklearn_surrogates.optimize._approximations import matched, output_and_gradient
 from sklearn_surrogates.optimize._beliefs import Belief
 from sklearn_surrogates.optimize._local_model import Neighbourhood
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._subproblem import Approximation
-from sklearn_surrogates.optimize._trust_base import TrustRegionBase, matched, output_and_gradient
+from sklearn_surrogates.optimize._trust_base import TrustRegionBase
 
 # r1, r2, c1 and c2 of eq. 78. The paper's c1 = 0.75 and c2 = 1.25 take many more runs.
 _POOR, _GOOD, _SHRINK, _GROW = 0.1, 0.75, 0.5, 2.0

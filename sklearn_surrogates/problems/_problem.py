@@ -18,6 +18,8 @@ class Problem:
     ----------
     name : str
         Its name in this module.
+    function : callable
+        The formula behind :meth:`evaluate`.
     bounds : list of (low, high)
         The range of each variable.
     optimum : float or None
@@ -41,7 +43,7 @@ class Problem:
     """
 
     name: str
-    _function: Callable[[Array], Array] = field(repr=False)
+    function: Callable[[Array], Array] = field(repr=False)
     bounds: list[tuple[float, float]]
     optimum: float | None = None
     x_optimum: tuple[float, ...] | None = None
@@ -63,7 +65,7 @@ class Problem:
             raise ValueError(
                 f"{self.name} takes points of {len(self.bounds)} values; got {X.shape}."
             )
-        return self._function(X)
+        return self.function(X)
 
     def __call__(self, x: ArrayLike) -> Any:
         outputs = np.ravel(self.evaluate(np.reshape(x, (1, -1))))

@@ -1,0 +1,94 @@
+"""The arguments of `tell`, checked and brought to one shape."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._history import Problem
+
+
+def _numbers(name: str, value: Any) -> Array:
+    try:
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be numbers of a regular shape, with NaN or None for a failed run; "
+            f"got {value!r}."
+        ) from None
+
+
+def _columns(name: str, value: Any, n: int, k: int, count: str, optional: bool) -> Array:
+    """`value` as an (n, k) array. A failed run may give None in place of its row."""
+    if value is None and (optional or k == 0):
+        return np.full((n, k), np.nan)
+    if value is None:
+        raise ValueError(f"{count}={k}, so a run that did not fail must be told {name}=.")
+    if isinstance(value, list | tuple) and len(value) == n and any(np.ndim(v) for v in value):
+        value = [np.full(k, np.nan) if row is None else row for row in value]
+    array = _numbers(name, value)
+    if array.ndim == 0 and n == 1 and not np.isfinite(array) and k:
+        return np.full((1, k), array)
+    if array.shape != (n, k) and not (array.ndim < 2 and array.size == n * k and min(n, k) <= 1):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but {n} point(s) with {count}={k} need "
+            f"{(k,) if n == 1 else (n, k)}."
+        )
+    return array.reshape(n, k)
+
+
+def parse_outputs(problem: Problem, n: int, y: Any, constraints: Any, equalities: Any) -> Array:
+    objectives = _columns("y", y, n, problem.n_objectives, "n_objectives", n == 1)
+    failed = not np.isfinite(objectives).all(axis=1).any()
+    g = _columns("constraints", constraints, n, problem.n_constraints, "n_constraints", failed)
+    h = _columns("equalities", equalities, n, problem.n_equalities, "n_equalities", failed)
+    return np.hstack([objectives, g, h])
+
+
+def parse_gradients(problem: Problem, n: int, single: bool, gradients: Any) -> Array | None:
+    """(n, n_outputs, variables), from gradients of the objectives or of every output."""
+    if gradients is None:
+        return None
+    names, k = problem.space.names, problem.n_outputs
+
+    def ordered(item: Any) -> Any:
+        if hasattr(item, "columns") and set(names) <= set(item.columns):
+            return item[names].to_numpy()
+        if isinstance(item, Mapping) or (hasattr(item, "keys") and set(names) <= set(item.keys())):
+            return [item.get(name) for name in names]
+        if isinstance(item, list | tuple) and not single and item is gradients:
+            # A failed run of a batch may have None in place of its gradients.
+            rows = [ordered(part) for part in item]
+            blank = np.full(max((np.shape(row) for row in rows), key=len, default=()), np.nan)
+            return [blank if row is None else row for row in rows]
+        return [ordered(part) for part in item] if isinstance(item, list | tuple) else item
+
+    array, d = _numbers("gradients", ordered(gradients)), len(names)
+    lead = () if single else (n,)
+    shapes = [(*lead, *tail) for tail in ((problem.n_objectives, d), (k, d))]
+    shapes += [(*lead, d)] * (problem.n_objectives == 1) + [lead] * (problem.n_objectives == d == 1)
+    if array.shape not in shapes:
+        raise ValueError(
+            f"gradients has shape {array.shape}, but must have {shapes[-1]} for the objective or "
+            f"{shapes[1]} for the objective and every constraint."
+        )
+    array, full = array.reshape(n, -1, d), np.full((n, k, d), np.nan)
+    full[:, : array.shape[1]] = np.where(np.isfinite(array), array, np.nan)
+    return full
+
+
+def parse_fidelity(n: int, fidelity: Any) -> list[int | None]:
+    if fidelity is None:
+        return [None] * n
+    array = _numbers("fidelity", fidelity)
+    if array.shape not in ((), (n,)) or not np.isfinite(array).all() or (array % 1).any():
+        raise ValueError(f"fidelity must be an integer, or one for each point; got {fidelity!r}.")
+    return np.broadcast_to(array, n).astype(int).tolist()
+
+
+def failure_cause(problem: Problem, outputs: Array) -> str:
+    bad = np.flatnonzero(~np.isfinite(outputs))
+    if not len(bad):
+        return ""
+    return f"{'y' if bad[0] < problem.n_objectives else 'a constraint'} was {outputs[bad[0]]}"
