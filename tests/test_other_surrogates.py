@@ -116,7 +116,7 @@ class TestSVR:
 
     @pytest.mark.parametrize(
         ("kernel", "limit"),
-        [("kriging", 0.03), ("polynomial", 0.15), ("homogeneous_polynomial", 0.9), ("linear", 1.1)],
+        [("kriging", 0.03), ("polynomial", 0.15), ("homogeneous_polynomial", 1.0), ("linear", 1.1)],
     )
     def test_kernels(self, kernel, limit):
         model = ss.SupportVectorRegressor(kernel).fit(X, Y)

@@ -26,6 +26,8 @@ class KernelForm:
     groups: Array  # (d,) the length scale of each column; the levels of a category share one
     warped: Array  # indices of the columns with an input warp
     effects: Effects | None = None
+    # The prior of the log length scales: its shift from the usual centre, and its deviation.
+    length_prior: tuple[float, float] = (0.0, 2.5)
 
     @property
     def n_scales(self) -> int:
@@ -33,8 +35,11 @@ class KernelForm:
 
     def blocks(self) -> list[Block]:
         """In the order that every list of derivatives follows."""
-        centre = np.log(np.sqrt(self.n_scales) / 2)
-        blocks = [Block("length", self.n_scales, centre, np.log(1e-3), np.log(1e4), centre, 2.5)]
+        shift, deviation = self.length_prior
+        centre = np.log(np.sqrt(self.n_scales) / 2) + shift
+        blocks = [
+            Block("length", self.n_scales, centre, np.log(1e-3), np.log(1e4), centre, deviation)
+        ]
         if len(self.warped):
             blocks.append(Block("input_warp", len(self.warped), 0.0, -10.0, 10.0, 0.0, 1.0, 0.5))
         blocks += self.correlation.blocks(len(self.groups))

@@ -140,7 +140,9 @@ def fit_level(
     settings = replace(settings.without_warps(), effects=False)
     targets = Targets(data.y, settings.output_warp)
     own, F = fit.estimable(settings.trend, settings.trend.basis(data.U))
-    form, graded = settings.kernel_form(data.U), graded_columns(data.U)
+    # A difference is expected to be smooth. Otherwise, short length scales would pass for noise.
+    form = replace(settings.kernel_form(data.U), length_prior=(0.5, 1.2))
+    graded = graded_columns(data.U)
     if len(graded) and settings.optimizer is not None:
         # Differences between levels are often nearly linear, which a few points can then show.
         form = replace(form, effects=Effects(data.U, graded, most_degree=1))
@@ -157,10 +159,16 @@ def fit_level(
         # Without its prior, two expensive points would pass for a discrepancy of zero.
         likelihood.layout.restore_prior("variance")
         at = estimation.estimate(likelihood, settings, rng)
-        if form.effects and not settings.warm:
-            linear = {"effect_variance": np.full(len(graded), 5.0), "variance": np.log([guess]) - 6}
-            rival = estimation.estimate(likelihood, replace(settings, start=linear, warm=True), rng)
-            at = max(at, rival, key=lambda found: found.value)
+        # A difference that is mostly linear, or mostly noise, lies far from the usual start.
+        starts = [
+            {"effect_variance": np.full(len(graded), 5.0), "variance": np.log([guess]) - 6},
+            {"nugget": np.array([-1.0]), "length": np.ones(form.n_scales)},
+        ]
+        for start in [] if settings.warm else starts:
+            if start.keys() <= at.params.keys():
+                from_there = replace(settings, start=start, warm=True)
+                rival = estimation.estimate(likelihood, from_there, rng)
+                at = max(at, rival, key=lambda found: found.value)
         spent += likelihood.n_evaluations
         if not is_last:
             mean, variance = _rho_moments(link, data.U, at.L, at.Q, at.residual, at.variance)

@@ -74,6 +74,8 @@ def merge_repeats(data: Observations, interpolate: bool) -> tuple[Observations, 
     _, first, rows = np.unique(labels, return_index=True, return_inverse=True)
     if len(first) == len(data):
         return data, np.arange(len(data)), False
+    # In the order of their first rows, so that the result is the data without its repeats.
+    first, rows = np.sort(first), np.argsort(np.argsort(first))[rows]
     means = data.y[first] + np.bincount(rows, data.y - data.y[first][rows]) / np.bincount(rows)
     merged = data[first]
     merged.y[:] = means

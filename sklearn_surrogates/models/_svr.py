@@ -30,15 +30,24 @@ _LARGEST_C = 1e4
 _KERNELS = ("gaussian", "kriging", "linear", "polynomial", "homogeneous_polynomial")
 
 
+def _fitted(solver: Any, K: Array, y: Array) -> Any:
+    with warnings.catch_warnings():
+        # A fit that stops at its cap is still a fit, and tuning avoids it where it can.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return clone(solver).fit(K, y)
+
+
+def _converges(solver: Any, K: Array, y: Array) -> bool:
+    """Stopped early, the solver's answer would hang on round-off."""
+    return np.ptp(y) == 0 or _fitted(solver, K, y).n_iter_ < solver.max_iter
+
+
 def _solve(solver: Any, K: Array, y: Array) -> tuple[Array, float]:
     """The weight of every row, and the bias."""
     weights = np.zeros(len(y))
     if np.ptp(y) == 0:
         return weights, float(y[0])
-    with warnings.catch_warnings():
-        # A fit that stops at its cap is still a fit, and is judged by its held-out error.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        fitted = clone(solver).fit(K, y)
+    fitted = _fitted(solver, K, y)
     weights[fitted.support_] = fitted.dual_coef_[0]
     return weights, float(fitted.intercept_[0])
 
@@ -199,11 +208,11 @@ class SupportVectorRegressor(Surrogate):
         error = max(float(np.sqrt(np.mean(twin.residuals**2))), 3e-3)
         # The weights that the twin needed tell the size of C.
         guess = float(np.clip(np.abs(twin.weights).max(), 0.1, _LARGEST_C))
-        costs = {guess / 10, guess, min(5 * guess, _LARGEST_C)} if self.C == "auto" else {self.C}
+        costs = {guess / 100, guess / 10, guess} if self.C == "auto" else {self.C}
         shared = {
             "kernel": "precomputed",
-            "tol": min(error / 30, 1e-3),
-            "max_iter": 20 * n + 20_000,
+            "tol": min(error / 30, 3e-4),
+            "max_iter": 20 * n + 6_000_000 // max(n, 30),
         }
         if self.nu is not None:
             return [NuSVR(nu=self.nu, C=C, **shared) for C in sorted(costs)]
@@ -224,8 +233,9 @@ class SupportVectorRegressor(Surrogate):
         weigh = self.weigh_inputs and self.kernel == "gaussian" and self.width == "auto"
         twin: Any = output.fit(build, weigh).model
         K = twin.kernel(twin.Z, twin.Z)
+        solvers = self._solvers(twin, output.spread, len(data))
         solver = min(
-            self._solvers(twin, output.spread, len(data)),
+            [solver for solver in solvers if _converges(solver, K, y)] or solvers[:2],
             key=lambda solver: np.linalg.norm(_cross_validate(solver, K, y, 5)),
         )
         output.model = _Machine(output.inputs(data.U), output.t, twin.kernel, solver, twin.ridge)

@@ -36,6 +36,11 @@ def _output_moments(beliefs: list[Belief], U: Array) -> tuple[Array, Array]:
     return mean, std
 
 
+def _probability(boxes: Boxes, front: Array, mean: Array, std: Array) -> Array:
+    """Many points are nearly sure to improve. Among those, the larger gain breaks the tie."""
+    return boxes.probability(mean, std) * boxes.centroid_improvement(mean, std, front) ** 0.02
+
+
 class MultiObjectiveEGO(Optimizer):
     """Find the Pareto set of two or more objectives, with one surrogate for each.
 
@@ -115,7 +120,7 @@ class MultiObjectiveEGO(Optimizer):
             boxes = (Boxes.dominating if dominating else Boxes.not_dominated)(front - _MARGIN)
         formula: Any = {
             "ehvi": boxes.expected_volume,
-            "pi": boxes.probability,
+            "pi": partial(_probability, boxes, front),
             "ei": partial(boxes.centroid_improvement, front=front),
         }[self._infill]
 
