@@ -29,7 +29,9 @@ sphinx_gallery_conf = {
 def skip_inherited_noise(app, what, name, member, skip, options):
     """Leave out what scikit-learn adds to every estimator: its own manual describes that."""
     generated = name.startswith("set_") and name.endswith("_request")
-    return True if generated or getattr(member, "__module__", "").startswith("sklearn.") else None
+    return (
+        True if generated or str(getattr(member, "__module__", "")).startswith("sklearn.") else None
+    )
 
 
 def setup(app):

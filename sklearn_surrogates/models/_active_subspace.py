@@ -138,7 +138,7 @@ class ActiveSubspace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         return np.where(np.isnan(given), np.stack(modelled, axis=1), given)
 
     def transform(self, X: ArrayLike) -> Array:
-        """The active coordinates, of shape (k, n_components_), of X of shape (k, d)."""
+        """The active coordinates, of shape ``(k, n_components_)``, of X of shape (k, d)."""
         check_is_fitted(self)
         X = validate_data(self, X, reset=False, dtype=float)
         return (X - self.mean_) / self.scale_ @ self.components_.T
