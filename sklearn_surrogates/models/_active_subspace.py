@@ -38,7 +38,7 @@ class ActiveSubspace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     Attributes
     ----------
-    components_ : ndarray of shape (n_components_, d)
+    components_ : ndarray of shape (n_components, d)
         Orthonormal directions, in the scaled inputs ``(X - mean_) / scale_``.
     eigenvalues_ : ndarray of shape (d,)
         All eigenvalues, largest first, summing to one.
