@@ -54,6 +54,10 @@ class Belief(ABC):
     def mean(self, U: Array) -> Array:
         return self.moments(U)[0]
 
+    def prediction(self, u: Array) -> float:
+        """The signed output that is predicted at one point."""
+        return float(self.output(self.mean(u[None]))[0])
+
     def with_gradients(self, U: Array) -> tuple[Array, Array, Array, Array]:
         """Mean, std, and their gradients (m, d)."""
         slopes = central_differences(lambda V: np.column_stack(self.moments(V)), U)

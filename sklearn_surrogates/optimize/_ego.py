@@ -32,8 +32,7 @@ _APART = 0.05
 
 def prediction_notes(step: Step, u: Array) -> Notes:
     """What the trust ratio of a refit policy will compare the outcome with."""
-    belief = step.belief(0)
-    predicted = float(belief.output(belief.mean(u[None]))[0])
+    predicted = step.belief(0).prediction(u)
     return {"predicted": predicted, "incumbent": step.table.outputs[step.table.ranking[0], 0]}
 
 
@@ -115,9 +114,7 @@ class EGO(Optimizer):
         u = self._other_optimum(step) if self._batch == "optima" and len(step.pending) else None
         if u is not None:
             return Proposal(u, {"step": "global"})
-        if np.ptp(step.outputs, axis=0).max() == 0 and isinstance(
-            self._infill, _infill.InfillCriterion
-        ):
+        if step.is_flat and isinstance(self._infill, _infill.InfillCriterion):
             return Proposal(step.fill_space(), {"step": "space-filling"})
         forecast = step.forecast(self._constraint_model)
         acquisition, hints = self._acquisition(step, forecast), constrained_hints(step, forecast)

@@ -65,7 +65,7 @@ def _recommendation(step: Step) -> dict[str, Any]:
         U = ranked(U)[:3]
         polished = [of_beliefs(belief, limits, step.region, u, 1.0).solve(u, 1.0) for u in U]
         best = ranked(np.vstack([U, step.region.allowed(np.array(polished))]))[:1]
-        value = float(belief.output(belief.mean(best))[0] * step.problem.signs[0])
+        value = float(belief.prediction(best[0]) * step.problem.signs[0])
     return {"x": step.space.point(step.space.from_unit(best)[0]), "fun": value}
 
 

@@ -90,7 +90,7 @@ class KrigingGradient(EGO):
 
     def _propose(self, step: Step) -> Proposal:
         waiting = any(notes.get("step") == "local" for notes in step.pending_notes)
-        if waiting or not len(step.space.numbers) or np.ptp(step.outputs, axis=0).max() == 0:
+        if waiting or not len(step.space.numbers) or step.is_flat:
             return super()._propose(step)
         if self._local_model == "global" or self._noisy:
             return self._alternate(step)

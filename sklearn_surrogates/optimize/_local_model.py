@@ -13,7 +13,7 @@ from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.settings import Settings
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs import Belief, ProcessBelief
-from sklearn_surrogates.optimize._modelling import tamed_outputs
+from sklearn_surrogates.optimize._modelling import as_params, tamed_outputs
 from sklearn_surrogates.optimize._records import plain
 from sklearn_surrogates.optimize._step import Step
 
@@ -57,7 +57,7 @@ class Neighbourhood:
         span = np.maximum(span, 1e-3 * span.max() + 1e-12)
         memory, settings = step.state.setdefault("local_models", {}), _SETTINGS
         if str(k) in memory:
-            start = {name: np.array(values) for name, values in memory[str(k)].items()}
+            start = as_params(memory[str(k)])
             settings = replace(settings, start=start, warm=True, steps=_WARM_STEPS)
         data = Observations((turned - low) / span, self.outputs[:, k])
         told = step.table.unit_gradients()

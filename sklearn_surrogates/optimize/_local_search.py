@@ -24,10 +24,6 @@ _SHORTEST = 0.3
 _MARGIN = 2.0
 
 
-def _prediction(belief: Belief, u: Array) -> float:
-    return float(belief.output(belief.mean(u[None]))[0])
-
-
 def constrained_minimum(
     belief: Belief, limits: list[Limit], step: Step, centre: Array, radius: float
 ) -> Array:
@@ -137,7 +133,7 @@ class LocalSearch:
         elif unconstrained and np.abs(u - centre).max() < _SHORTEST * self.radius:
             u = self._lengthened(step, belief, centre, u) if doubt > (before - after) / 2 else u
         notes: Notes = {"step": "local", "incumbent": y, "predicted": y - max(gain, 0)}
-        notes |= {"by_local": _prediction(local, u), "by_global": _prediction(whole, u)}
+        notes |= {"by_local": local.prediction(u), "by_global": whole.prediction(u)}
         return Proposal(u, notes) if step.is_new(u) else None
 
     def _is_finished(self, table: Table, u: Array, within: float) -> bool:

@@ -126,7 +126,7 @@ class Modeller:
             return fit_copy(estimator, data)
         box = self.features(np.outer([0, 1], np.ones(self.space.n_columns)))
         memory = state.setdefault("models", {}).get(name)
-        params = [[_arrays(level) for level in memory["params"]]] if memory else []
+        params = [[as_params(level) for level in memory["params"]]] if memory else []
 
         @cache
         def fitted(kind: str, steps: int = Resume([]).steps) -> KrigingBase:
@@ -211,7 +211,7 @@ class Modeller:
         return Pipeline([("encode", PointEncoder(self.space, self.one_hot)), ("model", model)])
 
 
-def _arrays(params: dict[str, list[float]]) -> dict[str, Array]:
+def as_params(params: dict[str, list[float]]) -> dict[str, Array]:
     return {name: np.array(values) for name, values in params.items()}
 
 

@@ -131,7 +131,7 @@ class MultiObjectiveEGO(Optimizer):
         return utility
 
     def _propose(self, step: Step) -> Proposal:
-        if np.ptp(step.outputs, axis=0).max() == 0:
+        if step.is_flat:
             return Proposal(step.fill_space(), {"step": "space-filling"})
         forecast = step.forecast()
         utility = self._utility(step, forecast) if len(forecast.front) else None

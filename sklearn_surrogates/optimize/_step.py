@@ -62,6 +62,11 @@ class Step:
         """The signed outputs of `rows`, without outliers."""
         return modelling.tamed_outputs(self.table, self.rows)
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether no output has varied yet, which leaves a model nothing to go on."""
+        return bool(np.ptp(self.outputs, axis=0).max() == 0)
+
     def model(self, name: str, y: Array, k: int | None = None, sign: float = 1.0) -> Belief:
         """The belief about signed values `y` at `rows`; they are those of output `k`, if given."""
         if name not in self._beliefs:
