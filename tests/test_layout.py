@@ -16,7 +16,7 @@ PINNED = Path(__file__).parent / "data" / "public_api.txt"
 LAYERS = [
     {"_typing"},
     {"_gp"},
-    {"_checks", "_threads"},
+    {"_checks", "_limits", "_threads"},
     {"models", "sampling", "model_selection", "problems"},
     {"optimize", "_probe"},
     {"inspection"},

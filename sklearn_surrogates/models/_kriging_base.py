@@ -20,6 +20,7 @@ from sklearn_surrogates._gp.parameters import Params
 from sklearn_surrogates._gp.process import Process
 from sklearn_surrogates._gp.search import LOCAL_SEARCHES
 from sklearn_surrogates._gp.settings import Settings
+from sklearn_surrogates._limits import check_memory
 from sklearn_surrogates._threads import blas_threads
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.models._base import Surrogate, term_name
@@ -132,11 +133,8 @@ class KrigingBase(Surrogate):
         self._check_memory(f"An exact fit to {n} observations", matrices * n**2)
 
     def _check_memory(self, what: str, n_floats: int) -> None:
-        if self.memory_limit is not None and 8e-9 * n_floats > self.memory_limit:
-            raise MemoryLimitError(
-                f"{what} needs about {8e-9 * n_floats:.3g} GB of memory, above "
-                f"memory_limit={self.memory_limit} GB. Raise memory_limit, or use fewer rows."
-            )
+        remedy = "Raise memory_limit, or use fewer rows."
+        check_memory(what, n_floats, remedy, self.memory_limit)
 
     def _fit_data(self, data: TrainingData) -> None:
         self._check_data(data)
@@ -427,7 +425,3 @@ class KrigingBase(Surrogate):
         rng = checks.generator(random_state)
         with blas_threads(len(U)):
             return self._stacked([output.samples(U, n_samples, rng) for output in self._outputs])
-
-
-class MemoryLimitError(MemoryError, ValueError):
-    """A refusal before any allocation. It is both kinds of error that a caller may expect."""
