@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
+from sklearn_surrogates._tables import numbers
 from sklearn_surrogates._typing import Array, Seed
 
 
@@ -56,7 +57,7 @@ def check_bounds(bounds: Any) -> Array:
     if isinstance(bounds, Bounds):
         bounds = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub))
     try:
-        pairs = np.array(bounds, dtype=float)
+        pairs = numbers(bounds)
     except (TypeError, ValueError):
         pairs = np.empty(0)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not len(pairs):

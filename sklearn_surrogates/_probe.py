@@ -3,12 +3,18 @@
 from typing import Any
 
 import numpy as np
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models._base import Surrogate
-from sklearn_surrogates.models._members import named
 from sklearn_surrogates.models._scaling import Categories
+from sklearn_surrogates.optimize._features import PointEncoder
+
+# pandas' kind of objects, and polars' types of text.
+_LABEL_KINDS = ("O", "String", "Categorical", "Enum")
 
 
 class Probe:
@@ -16,19 +22,41 @@ class Probe:
 
     def __init__(self, model: Any, X: Any, output: int) -> None:
         self.model, self.output = model, output
-        names = getattr(X, "columns", getattr(model, "feature_names_in_", None))
+        first = model[0] if isinstance(model, Pipeline) else None
+        self.space = first.space if isinstance(first, PointEncoder) else None
+        if isinstance(first, PointEncoder):
+            self._read_study(first, X)
+        else:
+            self._read_table(X)
+        if not np.isfinite(self.X).all():
+            raise ValueError("X has a missing or infinite value. Drop its row.")
+        self.low, self.high = self.X.min(axis=0), self.X.max(axis=0)
+
+    def _read_study(self, encoder: PointEncoder, X: Any) -> None:
+        """The surrogate of a study with named variables."""
+        space, values = encoder.space, encoder.values_ if X is None else encoder.space.parse(X)[0]
+        if values is None:
+            raise ValueError("Pass X: this surrogate has not kept its runs.")
+        self.X, self.names, self.levels, self.log = values, space.names, space.choices, space.log
+
+    def _read_table(self, X: Any) -> None:
+        model = self.model
+        known = getattr(model, "feature_names_in_", None)
         if X is None:
             if not isinstance(model, Surrogate):
                 raise ValueError("Pass X: only this library's own models keep their inputs.")
             check_is_fitted(model)
             self.X, self.categories = model._data.X, getattr(model, "_categories", None)
         else:
+            X = tables.unmasked(X)
+            if known is not None and tables.is_frame(X) and (found := tables.names_in(X)):
+                X = X if tables.positions(known, found, "X") is None else X[list(known)]
             self.categories = getattr(model, "_categories", None) or Categories(X, _labelled(X))
-            self.X = np.asarray(self.categories.encode(X), dtype=float)
+            self.X = tables.numbers(self.categories.encode(X))
+        names, d = tables.labels(X) if known is None else list(known), self.X.shape[1]
         self.levels = {j: list(v) for j, v in getattr(self.categories, "levels", {}).items()}
-        self.as_frame = names is not None
-        self.names = [f"x{j}" for j in range(self.X.shape[1])] if names is None else list(names)
-        self.low, self.high = self.X.min(axis=0), self.X.max(axis=0)
+        self.as_frame, self.log = names is not None, np.zeros(d, dtype=bool)
+        self.names = [f"x{j}" for j in range(d)] if names is None else names
 
     def column(self, feature: int | str) -> int:
         if feature in self.names:
@@ -40,26 +68,46 @@ class Probe:
     def point(self, at: Any) -> Array:
         """The median row, with the values that `at` gives by position or by name."""
         point = np.quantile(self.X, 0.5, axis=0, method="lower")
-        given = {} if at is None else dict(at) if hasattr(at, "keys") else dict(enumerate(at))
+        given = dict(enumerate([] if at is None else at))
+        if (found := tables.labels(at)) is not None:
+            given = {name: tables.entry(at, name) for name in found}
         for feature, value in given.items():
             j = self.column(feature)
-            point[j] = self.levels[j].index(value) if j in self.levels else value
+            if j in self.levels:
+                code = tables.level_index(value, tables.codes_of(self.levels[j]))
+                if code is None:
+                    raise ValueError(f"at has {value!r}, which is not one of {self.levels[j]}.")
+                value = code
+            point[j] = tables.numbers(value)
         return point
+
+    def along(self, j: int, shares: Array) -> Array:
+        """The values at these shares of an input's range, on its own scale."""
+        if j in self.levels:
+            return np.floor(shares * len(self.levels[j]))
+        low, high = self.low[j], self.high[j]
+        return low * (high / low) ** shares if self.log[j] else low + shares * (high - low)
 
     def grid(self, j: int, size: int) -> Array:
         if j in self.levels:
             return np.arange(len(self.levels[j]))
-        return np.linspace(self.low[j], self.high[j], size)
+        return self.along(j, np.linspace(0, 1, size))
 
     def predict(self, X: Array, **options: bool) -> Array:
         """The mean, or with `return_std` the mean and the std as two rows."""
-        table = X if self.categories is None else self.categories.decode(X)
-        table = named(table, self.names if self.as_frame else None)
-        found = np.array(self.model.predict(table, **options))
+        model = self.model
+        if self.space is not None:
+            model, table = model[-1], model[0].features(X)
+            if isinstance(model, MultiOutputRegressor):
+                return np.array(model.estimators_[self.output].predict(table, **options))
+        else:
+            table = X if self.categories is None else self.categories.decode(X)
+            table = tables.as_frame(table, self.names if self.as_frame else None)
+        found = np.array(model.predict(table, **options))
         return found[..., self.output] if found.ndim > 1 + len(options) else found
 
 
 def _labelled(X: Any) -> list[int] | None:
     """The columns of a DataFrame that are not numbers."""
-    kinds = [getattr(dtype, "kind", "f") for dtype in getattr(X, "dtypes", [])]
-    return [j for j, kind in enumerate(kinds) if kind == "O"] or None
+    dtypes = enumerate(getattr(X, "dtypes", []))
+    return [j for j, t in dtypes if getattr(t, "kind", str(t)).startswith(_LABEL_KINDS)] or None

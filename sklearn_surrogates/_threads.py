@@ -9,17 +9,15 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the pools are listed)
 from threadpoolctl import ThreadpoolController
 
 _ROWS_WORTH_THREADS = 800
 
-_lock = threading.Lock()
-# The limit is global to the process: the first caller in sets it and the last one out lifts it.
-_callers = 0
-_limit: Any = None
+# The limit is global to the process, and threadpoolctl lets only the thread that set it lift it.
+# So the first caller in owns it until that caller leaves, and the others leave it alone.
+_owner = threading.Lock()
 
 
 @cache
@@ -34,15 +32,11 @@ def _pools(large: bool) -> ThreadpoolController:
 @contextmanager
 def blas_threads(n_rows: int = 0) -> Iterator[None]:
     """Limit BLAS to the threads that pay for matrices of `n_rows` rows."""
-    global _callers, _limit
-    with _lock:
-        if _callers == 0:
-            _limit = _pools(n_rows >= _ROWS_WORTH_THREADS).limit(limits=1)
-        _callers += 1
-    try:
+    if not _owner.acquire(blocking=False):
         yield
+        return
+    try:
+        with _pools(n_rows >= _ROWS_WORTH_THREADS).limit(limits=1):
+            yield
     finally:
-        with _lock:
-            _callers -= 1
-            if _callers == 0:
-                _limit.restore_original_limits()
+        _owner.release()

@@ -8,6 +8,7 @@ from scipy import stats
 from sklearn.utils import Bunch
 
 from sklearn_surrogates._checks import check_count, generator
+from sklearn_surrogates._limits import check_memory
 from sklearn_surrogates._probe import Probe
 from sklearn_surrogates._typing import Array, Seed
 
@@ -24,7 +25,8 @@ def sobol_indices(
 ) -> Bunch:
     """The share of a model's variance that each input explains, by SciPy's estimator.
 
-    Inputs are taken to be independent and uniform over their range, or over their categories.
+    Inputs are taken to be independent and uniform over their range, or over their categories. A
+    study's variable with ``log=True`` is uniform in its logarithm.
 
     Parameters
     ----------
@@ -57,12 +59,12 @@ def sobol_indices(
     check_count("n_samples", n_samples, least=2)
     probe = Probe(model, X, output)
     d = len(probe.names)
+    check_memory(
+        f"{n_samples} samples of {d} inputs", 2 * int(n_samples) * (d + 2) ** 2, "Lower n_samples."
+    )
 
     def function(cube: Array) -> Array:
-        points = probe.low + cube[:d].T * (probe.high - probe.low)
-        for j, levels in probe.levels.items():
-            points[:, j] = np.floor(cube[j] * len(levels))
-        return probe.predict(points)
+        return probe.predict(np.column_stack([probe.along(j, cube[j]) for j in range(d)]))
 
     # SciPy needs two inputs or more, so one more is sampled and ignored.
     found = stats.sobol_indices(

@@ -9,6 +9,7 @@ from sklearn.model_selection import BaseCrossValidator, KFold
 from sklearn.utils import check_consistent_length
 
 from sklearn_surrogates._checks import check_count
+from sklearn_surrogates._tables import is_missing, unmasked
 from sklearn_surrogates._typing import Array
 
 __all__ = ["HighFidelityKFold"]
@@ -57,7 +58,9 @@ class HighFidelityKFold(BaseCrossValidator):
         if groups is None or np.ndim(groups) != 1:
             raise ValueError("HighFidelityKFold needs each row's fidelity: pass it as groups=.")
         check_consistent_length(X, y, groups)
-        fidelity = np.asarray(groups)
+        fidelity = np.asarray(unmasked(groups))
+        if any(map(is_missing, fidelity)):
+            raise ValueError("groups has a missing fidelity. Fill it in, or drop its row.")
         highest = np.flatnonzero(fidelity == fidelity.max())
         if len(highest) < self.n_splits:
             raise ValueError(

@@ -15,10 +15,11 @@ PINNED = Path(__file__).parent / "data" / "public_api.txt"
 # A part may import from itself and from the layers before its own.
 LAYERS = [
     {"_typing"},
-    {"_gp"},
-    {"_checks", "_limits", "_threads"},
-    {"models", "sampling", "model_selection", "problems"},
-    {"optimize", "_probe"},
+    {"_gp", "_limits", "_tables", "_threads"},
+    {"_checks", "_maximin"},
+    {"models", "model_selection", "problems"},
+    {"optimize"},
+    {"sampling", "_probe"},
     {"inspection"},
     {"plot"},
     {"__init__"},

@@ -10,17 +10,22 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sklearn_surrogates._checks import check_count, check_number, unchanged_on_error
 from sklearn_surrogates._gp.subspace import active_directions, n_active
+from sklearn_surrogates._limits import check_size
+from sklearn_surrogates._tables import numbers, unmasked
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.models import _members as members
 from sklearn_surrogates.models._data import TrainingData
 from sklearn_surrogates.models._kriging import Kriging
+
+# The eigenvectors of a larger matrix take minutes.
+_MOST_INPUTS = 5000
 
 
 class ActiveSubspace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Project the inputs onto the directions along which the output changes most.
 
     The directions are the leading eigenvectors of the mean of ``g g'`` over the training rows,
-    with g the gradient by the inputs scaled to their ranges.
+    with g the gradient by the inputs scaled to their ranges. It takes up to 5000 inputs.
 
     Parameters
     ----------
@@ -100,6 +105,7 @@ class ActiveSubspace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         """
         check_count("n_components", self.n_components, least=1, also=[None])
         check_number("threshold", self.threshold, most=1)
+        X, y = unmasked(X), unmasked(y)
         with unchanged_on_error(self):
             if y is None and gradients is not None:
                 points = validate_data(self, X, dtype=float)
@@ -107,8 +113,10 @@ class ActiveSubspace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                 outputs = np.zeros((len(points), n_outputs))
             else:
                 points, outputs = validate_data(self, X, y, dtype=float, multi_output=True)
-            data = TrainingData.checked(points, outputs.astype(float), gradients=gradients)
+            names = getattr(self, "feature_names_in_", None)
+            data = TrainingData.checked(points, numbers(outputs), names, None, gradients=gradients)
             d = data.X.shape[1]
+            check_size("inputs for ActiveSubspace", d, _MOST_INPUTS, "Reduce them by PCA first.")
             if (self.n_components or 1) > d:
                 raise ValueError(
                     f"n_components={self.n_components} is more than n_features={d}. Lower it."
@@ -140,13 +148,13 @@ class ActiveSubspace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     def transform(self, X: ArrayLike) -> Array:
         """The active coordinates, of shape ``(k, n_components_)``, of X of shape (k, d)."""
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, dtype=float)
+        X = validate_data(self, unmasked(X), reset=False, dtype=float)
         return (X - self.mean_) / self.scale_ @ self.components_.T
 
     def inverse_transform(self, X: ArrayLike) -> Array:
         """The points nearest the centre, of shape (k, d), with active coordinates X."""
         check_is_fitted(self)
-        return self.mean_ + check_array(X, dtype=float) @ self.components_ * self.scale_
+        return self.mean_ + check_array(unmasked(X), dtype=float) @ self.components_ * self.scale_
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

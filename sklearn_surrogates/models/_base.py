@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._checks import unchanged_on_error
 from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._threads import blas_threads
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models._data import TrainingData
@@ -19,6 +21,8 @@ from sklearn_surrogates.models._scaling import UnitScaler
 # Query points times training rows in one chunk: small enough to stay in the processor's cache.
 _CHUNK_ELEMENTS = 2**16
 _LEAST_CHUNK = 200
+# Each output has a model of its own, which takes a hundredth of a second at the least.
+_MOST_OUTPUTS = 5000
 
 
 class OutputModel(Protocol):
@@ -49,6 +53,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
     __metadata_request__predict = {"return_std": True}
 
     _outputs: Sequence[Any]
+    _output_names: list[str] | None = None
 
     @abstractmethod
     def _check_params(self) -> None: ...
@@ -93,15 +98,22 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         return self
 
     def _validated(self, X: Any, y: Any, reset: bool, **per_sample: Any) -> TrainingData:
-        X = self._encode(X, reset)
+        if reset:
+            self._output_names = tables.names_in(y) if tables.is_frame(y) else None
+        elif not hasattr(y, "name"):  # the labels of a Series are those of its rows
+            y = tables.in_order(y, self._output_names, "y")
+        X = self._encode(tables.unmasked(X), reset)
         _refuse_text(X)
+        y = tables.unmasked(y)
         X, y = validate_data(self, X, y, reset=reset, dtype=float, multi_output=True, copy=True)
-        y = np.array(y, dtype=float)
+        y = tables.numbers(y)
         if not np.isfinite(y).all() or np.abs(y).max() > 1e150:
             raise ValueError("y has NaN or a value beyond 1e150. Drop those rows, or rescale y.")
+        check_size("outputs", y[0].size, _MOST_OUTPUTS, "Model their principal components.")
         if reset:
             self._flat = y.ndim == 1
-        return TrainingData.checked(X, y, **per_sample)
+        names = getattr(self, "feature_names_in_", None), self._output_names
+        return TrainingData.checked(X, y, *names, **per_sample)
 
     def _fit_data(self, data: TrainingData) -> None:
         self._data, self._scaler = data, self._make_scaler(data.X)
@@ -124,7 +136,9 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
 
     def _query(self, X: Any) -> Array:
         check_is_fitted(self)
-        return validate_data(self, self._encode(X, False), reset=False, dtype=float)
+        return validate_data(
+            self, self._encode(tables.unmasked(X), False), reset=False, dtype=float
+        )
 
     def _chunked(
         self, X: Array, outputs: Sequence[Any], method: Callable[[Any, Array], Sequence[Array]]

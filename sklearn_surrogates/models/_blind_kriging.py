@@ -95,6 +95,9 @@ class BlindKriging(KrigingBase):
         super()._check_params()
         check_count("max_terms", self.max_terms, also=[None])
 
+    def _n_terms(self, d: int) -> int:
+        return 2 * d * d
+
     def _with_chosen_terms(self, first: Process, refit: Callable[[Polynomial], Process]) -> Process:
         return trend_selection.blind(first, refit, self._scaler.varying_columns(), self.max_terms)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models._scaling import UnitScaler
@@ -22,10 +23,14 @@ class TrainingData:
     fidelity: Array | None = None
 
     @classmethod
-    def checked(cls, X: Array, y: Array, **per_sample: Any) -> "TrainingData":
+    def checked(
+        cls, X: Array, y: Array, inputs: Any, outputs: Any, **per_sample: Any
+    ) -> "TrainingData":
+        """`inputs` and `outputs` are the names of the columns of X and of y, or None."""
         y = y.reshape(len(y), -1)
         given = {name: value for name, value in per_sample.items() if value is not None}
-        arrays = {name: _checked(name, value, X, y) for name, value in given.items()}
+        ordered = {name: _ordered(name, value, inputs, outputs) for name, value in given.items()}
+        arrays = {name: _checked(name, value, X, y) for name, value in ordered.items()}
         return cls(X, y, **arrays)
 
     def joined(self, other: "TrainingData") -> "TrainingData":
@@ -58,10 +63,23 @@ class TrainingData:
         ]
 
 
+def _ordered(name: str, value: Any, inputs: Any, outputs: Any) -> Any:
+    if name == "hessians" and isinstance(value, list | tuple):
+        return [_ordered(name, part, inputs, outputs) for part in value]
+    if name == "hessians" and hasattr(value, "iloc") and inputs is not None:
+        # A frame has names along its rows too.
+        rows = tables.names_in(value.T) and tables.positions(inputs, value.index, name)
+        value = value.iloc[rows] if rows else value
+    if name in ("gradients", "hessians"):
+        return tables.in_order(value, inputs, name, optional=name == "gradients")
+    several = name == "noise_variance" and tables.is_frame(value) and len(outputs or []) > 1
+    return tables.in_order(value, outputs, name) if several else value
+
+
 def _checked(name: str, value: Any, X: Array, y: Array) -> Array:
     (n, d), m = X.shape, y.shape[1]
     try:
-        array = np.array(value, dtype=float)
+        array = tables.numbers(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of numbers with one row per sample.") from error
     tail = {"gradients": (d,), "hessians": (d, d)}.get(name, ())

@@ -1,5 +1,6 @@
 """What the Kriging family shares: its arguments, covariances, samples and updates."""
 
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -12,6 +13,7 @@ from scipy.spatial import KDTree
 from sklearn.utils.parallel import Parallel, delayed
 
 from sklearn_surrogates import _checks as checks
+from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._gp import trend_selection, trends
 from sklearn_surrogates._gp.correlations import CORRELATIONS
 from sklearn_surrogates._gp.fit import fit_values
@@ -20,15 +22,20 @@ from sklearn_surrogates._gp.parameters import Params
 from sklearn_surrogates._gp.process import Process
 from sklearn_surrogates._gp.search import LOCAL_SEARCHES
 from sklearn_surrogates._gp.settings import Settings
-from sklearn_surrogates._limits import check_memory
+from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._threads import blas_threads
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.models._base import Surrogate, term_name
 from sklearn_surrogates.models._data import TrainingData
+from sklearn_surrogates.models._members import Inputs
 from sklearn_surrogates.models._scaling import Categories, UnitScaler
 
 # The search holds about this many n x n matrices at its peak.
 _MATRICES = 14
+# Choosing among trend terms holds about this many copies of their basis.
+_TERM_COPIES = 6
+# Beyond these, a fit takes minutes whatever the memory.
+_MOST_COLUMNS, _MOST_ROWS, _MOST_TERMS = 2000, 1_000_000, 200_000
 _DEGREES = {"constant": 0, "aicc": 0, "linear": 1, "quadratic": 2}
 
 
@@ -46,11 +53,18 @@ class Resume(NamedTuple):
 class _UserBasis:
     """The user's trend function, on the unit cube."""
 
-    def __init__(self, function: Callable[..., Any], scaler: UnitScaler, table: Categories) -> None:
+    inputs: Callable[[Array], Any] = np.asarray
+
+    def __init__(
+        self, function: Callable[..., Any], scaler: UnitScaler, table: Categories, names: Any
+    ) -> None:
         self.function, self.scaler, self.table = function, scaler, table
+        self.inputs = Inputs(function, names)
 
     def __call__(self, U: Array) -> Array:
-        values = np.asarray(self.function(self.table.decode(self.scaler.inverse(U))), dtype=float)
+        values = tables.numbers(
+            self.function(self.inputs(self.table.decode(self.scaler.inverse(U))))
+        )
         if values.ndim not in (1, 2) or len(values) != len(U) or not np.isfinite(values).all():
             raise ValueError(
                 f"trend must return finite values of shape ({len(U)},) or ({len(U)}, q) for "
@@ -96,7 +110,10 @@ class KrigingBase(Surrogate):
         return self._categories.encode(X)
 
     def _given_lengths(self, d: int) -> Array:
-        lengths = np.asarray(self.length_scale)
+        names = getattr(self, "feature_names_in_", None)
+        lengths = np.asarray(
+            tables.unmasked(tables.in_order(self.length_scale, names, "length_scale"))
+        )
         numeric = lengths.dtype.kind in "fiu" and lengths.shape in ((), (1,), (d,))
         if not (numeric and np.isfinite(lengths).all() and (lengths > 0).all()):
             raise ValueError(
@@ -118,6 +135,11 @@ class KrigingBase(Surrogate):
         """The size of the largest matrix that a fit to `data` factorizes."""
         return len(data.X)
 
+    def _n_terms(self, d: int) -> int:
+        """How many terms the trend has, or is chosen from."""
+        degree = 0 if callable(self.trend) else 2 if self.trend == "aicc" else _DEGREES[self.trend]
+        return math.comb(d + degree, degree)
+
     def _check_data(self, data: TrainingData) -> None:
         y = data.y
         if self.output_warp == "log" and (y <= 0).any():
@@ -126,11 +148,20 @@ class KrigingBase(Surrogate):
             raise ValueError(
                 "output_warp='reciprocal' needs y of one sign. Use output_warp='auto' instead."
             )
+        n_levels = [len(levels) for levels in self._categories.levels.values()]
+        d = data.X.shape[1]
+        remedy = "Drop those that matter least, or project them with PCA or ActiveSubspace."
+        check_size("inputs and categories", d + sum(n_levels), _MOST_COLUMNS, remedy)
+        check_size("rows", len(y), _MOST_ROWS, "Fit a random sample of them.")
         n = self._n_dense_rows(data)
+        terms = self._n_terms(d)
+        check_size("trend terms", terms, _MOST_TERMS, "Use fewer inputs, or a simpler trend.")
         # Martin's Hessians keep one matrix for each hyperparameter, and a copy of it.
         hessian = self.optimizer in ("newton", "scoring", "simplified_scoring")
         matrices = _MATRICES + y.shape[1] + hessian * 6 * data.X.shape[1]
-        self._check_memory(f"An exact fit to {n} observations", matrices * n**2)
+        self._check_memory(
+            f"An exact fit to {n} observations", matrices * n**2 + _TERM_COPIES * n * terms
+        )
 
     def _check_memory(self, what: str, n_floats: int) -> None:
         remedy = "Raise memory_limit, or use fewer rows."
@@ -222,7 +253,8 @@ class KrigingBase(Surrogate):
         """The result of `fit`, with the trend that depends on the data settled."""
         rng = np.random.default_rng(self._seed)
         if callable(self.trend):
-            basis = _UserBasis(self.trend, self._scaler, self._categories)
+            names = getattr(self, "feature_names_in_", None)
+            basis = _UserBasis(self.trend, self._scaler, self._categories, names)
             settings = replace(settings, trend=trends.FunctionTrend(basis, data.U))
         first = fit(data, settings, rng)
         # Terms are chosen on the first model's output scale, so that scale must stay.
@@ -309,7 +341,7 @@ class KrigingBase(Surrogate):
         if not hasattr(self, "_outputs"):
             return self._fit(X, y, **per_sample)
         with checks.unchanged_on_error(self):
-            self._categories = self._categories.grown(X)
+            self._categories = self._categories.grown(tables.unmasked(X))
             new = self._validated(X, y, reset=False, **per_sample)
             if new.y.shape[1] != len(self._outputs):
                 raise ValueError(
@@ -422,6 +454,8 @@ class KrigingBase(Surrogate):
         """
         U = self._joint_query(self._query(X))
         checks.check_count("n_samples", n_samples, least=1)
+        n_values = 4 * len(U) * len(self._outputs) * int(n_samples)
+        check_memory(f"{n_samples} draws", n_values, "Draw fewer at a time.", self.memory_limit)
         rng = checks.generator(random_state)
         with blas_threads(len(U)):
             return self._stacked([output.samples(U, n_samples, rng) for output in self._outputs])

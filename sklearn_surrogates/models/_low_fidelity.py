@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
+from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models import _members as members
@@ -17,18 +18,32 @@ from sklearn_surrogates.models._scaling import UnitScaler
 class CheapFunction:
     """One output of the user's cheap function or fitted model; zero if there is none."""
 
+    inputs: members.Inputs | None = None
+    output_names: list[str] | None = None
+
     def __init__(self, source: Any, index: int, n_outputs: int, spans: Array) -> None:
         self.source, self.index, self.n_outputs, self.spans = source, index, n_outputs, spans
 
+    def by_name(self, inputs: Any, outputs: list[str] | None) -> Self:
+        """Match the source's columns to these names of ours, as far as it has names too."""
+        self.inputs, self.output_names = members.Inputs(self.source, inputs), outputs
+        theirs = getattr(getattr(self.source, "__self__", self.source), "_output_names", None)
+        if outputs and theirs and len(theirs) > 1:
+            order = tables.positions(outputs, theirs, "The y that low_fidelity was fitted to")
+            if order is not None:
+                self.index, self.n_outputs = order[self.index], len(theirs)
+        return self
+
     def _table(self, X: Array) -> Any:
-        return members.named(X, getattr(self.source, "feature_names_in_", None))
+        return (self.inputs or members.Inputs(self.source, None))(X)
 
     def __call__(self, X: Array) -> Array:
         if self.source is None:
             return np.zeros(len(X))
-        values = np.asarray(
-            getattr(self.source, "predict", self.source)(self._table(X)), dtype=float
-        )
+        values = getattr(self.source, "predict", self.source)(self._table(X))
+        if tables.is_frame(values):
+            values = tables.in_order(values, self.output_names, "What low_fidelity returns")
+        values = tables.numbers(values)
         shapes = [(len(X),), (len(X), 1), (len(X), self.n_outputs)]
         if values.shape not in shapes or not np.isfinite(values).all():
             raise ValueError(
@@ -41,8 +56,11 @@ class CheapFunction:
     def gradient(self, X: Array) -> Array:
         if not hasattr(self.source, "predict_gradient"):
             return members.differences(self, X, self.spans)
-        gradients = self.source.predict_gradient(self._table(X)).reshape(len(X), -1, X.shape[1])
-        return gradients[:, self.index if gradients.shape[1] > 1 else 0]
+        table, order = self._table(X), self.inputs and self.inputs.order
+        theirs = self.source.predict_gradient(table).reshape(len(X), -1, table.shape[1])
+        gradients = np.zeros(X.shape)
+        gradients[:, order or slice(None)] = theirs[:, self.index if theirs.shape[1] > 1 else 0]
+        return gradients
 
 
 class CorrectedSurrogate(Surrogate):
@@ -79,12 +97,14 @@ class CorrectedSurrogate(Surrogate):
 
     def _split(self, data: Observations, index: int) -> tuple[CheapFunction, Observations]:
         """The cheap function, and the expensive rows."""
-        source, spans = self.low_fidelity, members.spans_of(data.U)
-        if data.fidelity is None or np.ptp(data.fidelity) == 0:
-            return CheapFunction(source, index, self._data.y.shape[1], spans), data
-        top = data.fidelity == data.fidelity.max()
-        if source is None or hasattr(source, "fit"):
-            cheap = data[~top]
+        source, top = self.low_fidelity, np.full(len(data), True)
+        if data.fidelity is not None:
+            top = data.fidelity == data.fidelity.max()
+        if not top.all() and (source is None or hasattr(source, "fit")):
+            rows = data[~top]
             source = Kriging(random_state=self.random_state) if source is None else clone(source)
-            source = members.fitted(source, cheap.U, cheap.y, fidelity=cheap.fidelity)
-        return CheapFunction(source, index, self._data.y.shape[1], spans), data[top]
+            source = members.fitted(source, rows.U, rows.y, fidelity=rows.fidelity)
+        cheap = CheapFunction(source, index, self._data.y.shape[1], members.spans_of(data.U))
+        return cheap.by_name(getattr(self, "feature_names_in_", None), self._output_names), data[
+            top
+        ]

@@ -1,6 +1,6 @@
 """Other people's regressors and functions, as parts of our models and optimizers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from inspect import signature
 from typing import Any
 
@@ -10,6 +10,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
+from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._gp.trends import central_differences
 from sklearn_surrogates._typing import Array
 
@@ -89,10 +90,14 @@ def held_out(model: Any, X: Array, y: Array, **per_sample: Array | None) -> tupl
     return moments[0], moments[1]
 
 
-def named(X: Array, names: Any) -> Any:
-    """X as a DataFrame, for a model that was fitted to one with these `names`."""
-    if names is None:
-        return X
-    import pandas  # installed, since a DataFrame was passed
+class Inputs:
+    """Hands a fitted regressor, or its `predict`, the columns that it knows from among `names`."""
 
-    return pandas.DataFrame(X, columns=names).infer_objects()
+    def __init__(self, source: Any, names: Sequence[str] | None, what: str = "X") -> None:
+        self.names = getattr(getattr(source, "__self__", source), "feature_names_in_", None)
+        self.order = None
+        if self.names is not None and names is not None:
+            self.order = tables.positions(self.names, names, f"{what}, for the cheap model,")
+
+    def __call__(self, X: Array) -> Any:
+        return tables.as_frame(X if self.order is None else X[:, self.order], self.names)

@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._typing import Array
 
 # A column that is constant in the fit is given a span so wide that it has no effect.
 _IGNORED = 1e15
+# As pandas and polars name them.
+_CATEGORY_TYPES = ("category", "Categorical", "Enum")
 
 
 class UnitScaler:
@@ -73,14 +76,13 @@ class Categories:
     def __init__(self, X: Any, features: Any) -> None:
         self.levels: dict[int, dict[Any, int]] = {}
         for j in self._columns(X, features):
-            values = self._column(X, j)
-            self.levels[j] = {level: code for code, level in enumerate(dict.fromkeys(values))}
+            self.levels[j] = tables.codes_of(self._column(X, j))
 
     @staticmethod
     def _columns(X: Any, features: Any) -> list[int]:
         if features is None or (isinstance(features, str) and features == "from_dtype"):
             dtypes = getattr(X, "dtypes", []) if features and hasattr(X, "columns") else []
-            return [j for j, dtype in enumerate(dtypes) if str(dtype) == "category"]
+            return [j for j, dtype in enumerate(dtypes) if str(dtype).startswith(_CATEGORY_TYPES)]
         chosen, shape = np.asarray(features), np.shape(X)
         names, d = list(getattr(X, "columns", [])), shape[1] if len(shape) == 2 else 0
         if chosen.ndim == 1 and chosen.dtype == bool and len(chosen) == d:
@@ -96,9 +98,13 @@ class Categories:
 
     @staticmethod
     def _column(X: Any, j: int) -> list[Any]:
-        column = X.iloc[:, j] if hasattr(X, "iloc") else np.asarray(X, dtype=object)[:, j]
-        values = column.tolist()
-        if any(value is None or str(value) in ("nan", "<NA>") for value in values):
+        if hasattr(X, "iloc"):
+            values = X.iloc[:, j].tolist()
+        elif hasattr(X, "to_series"):
+            values = X.to_series(j).to_list()
+        else:
+            values = np.asarray(X, dtype=object)[:, j].tolist()
+        if any(map(tables.is_missing, values)):
             raise ValueError(f"Categorical column {j} has a missing value. Fill or drop its row.")
         return values
 
@@ -106,9 +112,16 @@ class Categories:
         """X with codes in place of its categories, and -1 for an unknown one."""
         if not self.levels or np.ndim(X) != 2 or np.shape(X)[1] <= max(self.levels):
             return X
-        coded: Any = X.copy() if hasattr(X, "iloc") else np.array(X, dtype=object)
+        columns = {}
         for j, codes in self.levels.items():
-            column = [codes.get(value, -1) for value in self._column(X, j)]
+            values = self._column(X, j)
+            found = {value: tables.level_index(value, codes) for value in set(values)}
+            columns[j] = [-1 if found[value] is None else found[value] for value in values]
+        # A frame stays one, so that the names of its columns can still be checked.
+        if hasattr(X, "with_columns"):
+            return X.with_columns(**{X.columns[j]: np.array(c) for j, c in columns.items()})
+        coded: Any = X.copy() if hasattr(X, "iloc") else np.array(X, dtype=object)
+        for j, column in columns.items():
             if hasattr(X, "iloc"):
                 coded.isetitem(j, column)
             else:
@@ -126,6 +139,9 @@ class Categories:
         """These categories, and any new ones of X."""
         grown = copy(self)
         if self.levels and np.ndim(X) == 2 and np.shape(X)[1] > max(self.levels):
-            seen = {j: dict.fromkeys([*old, *self._column(X, j)]) for j, old in self.levels.items()}
-            grown.levels = {j: {v: code for code, v in enumerate(seen[j])} for j in seen}
+            grown.levels = {}
+            for j, old in self.levels.items():
+                distinct = dict.fromkeys(self._column(X, j))
+                new = [value for value in distinct if tables.level_index(value, old) is None]
+                grown.levels[j] = tables.codes_of([*old, *new])
         return grown

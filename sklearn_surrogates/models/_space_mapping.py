@@ -7,9 +7,13 @@ from scipy.optimize import least_squares
 
 from sklearn_surrogates._checks import check_choice
 from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._low_fidelity import CheapFunction, CorrectedSurrogate
+
+# Each costs a call of the cheap function in every step of the fit.
+_MOST_PARAMETERS = 1000
 
 
 class _Mapping:
@@ -86,7 +90,7 @@ class SpaceMapping(CorrectedSurrogate):
         As in :class:`ScaledSurrogate`.
     mapping : {"auto", "shift", "diagonal", "affine"}, default="auto"
         Whether A is the identity, diagonal or full. ``"auto"`` is the richest form with at least
-        two rows for each parameter.
+        two rows for each parameter. A map has at most 1000 parameters.
     random_state : int, Generator, RandomState or None, default=None
         Seed of the Kriging models.
 
@@ -122,9 +126,13 @@ class SpaceMapping(CorrectedSurrogate):
     def _fit_output(self, data: Observations, index: int) -> _Mapped:
         cheap, data = self._split(data, index)
         n, d = data.U.shape
+        check_size("inputs for SpaceMapping", d, _MOST_PARAMETERS, "Use ScaledSurrogate.")
         forms = {"shift": np.zeros((d, d)), "diagonal": np.eye(d), "affine": np.ones((d, d))}
-        affordable = [name for name, free in forms.items() if 2 * (d + free.sum()) + 2 <= n]
+        most = min(n / 2 - 1, _MOST_PARAMETERS)
+        affordable = [name for name, free in forms.items() if d + free.sum() <= most]
         name = (affordable or ["shift"])[-1] if self.mapping == "auto" else self.mapping
+        size, remedy = d + int(forms[name].sum()), "Use mapping='shift' or 'diagonal'."
+        check_size("parameters of the map", size, _MOST_PARAMETERS, remedy)
         mapping = _Mapping(cheap, data.U, forms[name].astype(bool))
         model = Kriging(random_state=self.random_state)
         if cheap.source is not None:

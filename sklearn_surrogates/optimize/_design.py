@@ -4,14 +4,14 @@ from functools import lru_cache
 
 import numpy as np
 
+from sklearn_surrogates._maximin import hypercube
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._step import Step
-from sklearn_surrogates.sampling import latin_hypercube
 
 
 @lru_cache(maxsize=8)
 def _hypercube(size: int, d: int, seed: int) -> Array:
-    cube = latin_hypercube(size, [(0, 1)] * d, seed)
+    cube = hypercube(size, d, np.random.default_rng(seed))
     # Anywhere in its slice, so that two seeds never share a point.
     return cube + np.random.default_rng([seed, 1]).uniform(-0.499, 0.499, cube.shape) / size
 

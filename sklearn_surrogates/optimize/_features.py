@@ -24,6 +24,9 @@ def scaled_features(space: Space, scaled: Array, one_hot: bool) -> Array:
 class PointEncoder(TransformerMixin, BaseEstimator):
     """The first step of a result's surrogate: from dicts or a DataFrame to the model's columns."""
 
+    # The values of the runs that the model was fitted to, which give the plots their ranges.
+    values_: Array | None = None
+
     def __init__(self, space: Space, one_hot: bool) -> None:
         self.space = space
         self.one_hot = one_hot
@@ -38,4 +41,7 @@ class PointEncoder(TransformerMixin, BaseEstimator):
         return self
 
     def transform(self, X: Any) -> Array:
-        return scaled_features(self.space, self.space.scaled(self.space.parse(X)[0]), self.one_hot)
+        return self.features(self.space.parse(X)[0])
+
+    def features(self, values: Array) -> Array:
+        return scaled_features(self.space, self.space.scaled(values), self.one_hot)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
+from sklearn_surrogates._tables import in_order, names_in, numbers
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._history import pareto_rows
 from sklearn_surrogates.optimize._normal import log_density, log_excess
@@ -110,7 +111,8 @@ def hypervolume(Y: ArrayLike, reference_point: ArrayLike) -> float:
     >>> hypervolume([[0, 1], [1, 0]], [2, 2])
     3.0
     """
-    values, reference = np.asarray(Y, dtype=float), np.asarray(reference_point, dtype=float)
+    reference_point = in_order(reference_point, names_in(Y), "reference_point")
+    values, reference = numbers(Y), numbers(reference_point)
     if values.ndim != 2 or reference.shape != values.shape[1:]:
         raise ValueError(
             "Y must have shape (n, n_objectives) and reference_point (n_objectives,); "

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
+from sklearn_surrogates._tables import numbers, unmasked
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._space import Space
 
@@ -54,9 +55,11 @@ class Region:
             if isinstance(constraint, LinearConstraint):
                 found = np.asarray(constraint.A @ values.T).T
             elif isinstance(constraint, NonlinearConstraint):
-                found = np.array([np.ravel(constraint.fun(row.copy())) for row in values], float)
+                found = numbers([np.ravel(numbers(constraint.fun(row.copy()))) for row in values])
             else:
-                found = np.array([np.ravel(constraint(x)) for x in self.space.points(values)])
+                found = np.array(
+                    [np.ravel(unmasked(constraint(x))) for x in self.space.points(values)]
+                )
                 if found.dtype == bool:
                     raise ValueError(
                         "A known constraint returned True or False. Return a number that is <= 0 "
@@ -64,7 +67,7 @@ class Region:
                     )
             low = np.broadcast_to(getattr(constraint, "lb", -np.inf), found.shape[1])
             high = np.broadcast_to(getattr(constraint, "ub", 0.0), found.shape[1])
-            found, equal = np.nan_to_num(found.astype(float), nan=1e30), low == high
+            found, equal = np.nan_to_num(numbers(found), nan=1e30), low == high
             above, below = ~equal & np.isfinite(high), ~equal & np.isfinite(low)
             inequalities += [found[:, above] - high[above], low[below] - found[:, below]]
             equalities.append(found[:, equal] - low[equal])

@@ -64,11 +64,11 @@ def history_columns(table: Table, extra: dict[str, Array]) -> dict[str, Array]:
             )
 
     y, g, h = problem.split(table.outputs * problem.output_signs)
-    y = np.where(table.failed[:, None], np.nan, y)
+    y = np.where(table.told_failed[:, None], np.nan, y)
     own = {"y": y[:, 0]} if y.shape[1] == 1 else {f"y{k}": v for k, v in enumerate(y.T)}
     own |= {f"constraint{k}": v for k, v in enumerate(g.T)}
     own |= {f"equality{k}": v for k, v in enumerate(h.T)}
-    own |= {"feasible": table.feasible.copy(), "failed": table.failed.copy()}
+    own |= {"feasible": table.told_feasible.copy(), "failed": table.told_failed.copy()}
     own["cause"] = np.array([run.cause for run in table.runs], dtype=object)
     if any(run.fidelity is not None for run in table.runs):
         own["fidelity"] = table.fidelity.copy()
@@ -110,8 +110,10 @@ def best_runs(step: Step) -> dict[str, Any]:
     values = table.outputs[rows, :m]
     if step.noisy and table.eligible.sum() > 1:
         rows, values, success = _judged_by_model(step)
-    n_feasible, n_failed = table.feasible.sum(), table.failed.sum()
+    n_feasible, n_failed = table.told_feasible.sum(), table.told_failed.sum()
     message = f"{n_feasible} of {len(table)} runs are feasible, and {n_failed} failed."
+    if n_penalties := table.failed.sum() - n_failed:
+        message += f" {n_penalties} were so far above the rest that they were taken for failures."
     if not success:
         message = f"No feasible point was found. {message}"
     x, fun = problem.space.points(table.values[rows]), values * problem.signs

@@ -6,15 +6,20 @@ work on, has a column in [0, 1] for each free number and a one-hot block for eac
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from itertools import product
 from typing import Any
 
 import numpy as np
 
+from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._checks import check_bounds
+from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._variables import Categorical, Integer, Real
+
+# More runs than this take gigabytes to keep.
+_MOST_POINTS = 1_000_000
 
 
 def _variable(name: Any, spec: Any) -> Real | Integer | Categorical:
@@ -160,14 +165,13 @@ class Space:
         """The values (n, variables) of one point or of several, and whether it was one."""
         rows, single = self._rows(x)
         for j, choices in self.choices.items():
+            codes = tables.codes_of(choices)
             for row in rows:
-                if None in choices and isinstance(row[j], float) and math.isnan(row[j]):
-                    row[j] = None  # as pandas stores it
-                if row[j] not in choices:
+                if (code := tables.level_index(row[j], codes)) is None:
                     raise ValueError(f"{self.names[j]}={row[j]!r} is not one of {choices}.")
-                row[j] = choices.index(row[j])
+                row[j] = code
         try:
-            values = np.array(rows, dtype=float).reshape(len(rows), len(self.names))
+            values = tables.numbers(rows).reshape(len(rows), len(self.names))
         except (TypeError, ValueError) as error:
             raise ValueError(f"x must hold a number for each of {self.names}: {error}") from None
         if not np.isfinite(values).all():
@@ -176,26 +180,36 @@ class Space:
             raise ValueError("x has a value that is not positive for a variable with log=True.")
         return values, single
 
+    def _has_names(self, x: Any) -> bool:
+        """Whether `x` is to be read by name. Without names of our own, others' tell nothing."""
+        found = tables.labels(x)
+        if not found:
+            return isinstance(x, Mapping)
+        return self.named or isinstance(x, Mapping) or set(self.names) <= set(found)
+
     def _rows(self, x: Any) -> tuple[Any, bool]:
-        d, keys = len(self.names), list(x.keys()) if hasattr(x, "keys") else []
-        is_frame = hasattr(x, "columns")
-        if keys and (self.named or isinstance(x, Mapping) or set(self.names) <= set(keys)):
+        d = len(self.names)
+        if isinstance(x, Sized) and np.iterable(x):
+            check_size("points in one call", len(x), _MOST_POINTS, "Pass a sample of them.")
+        if self._has_names(x):
             entries = self._by_name(x)
             # A tuple may be a category; any other sequence is a column.
-            columns = [
-                not isinstance(e, tuple) and np.iterable(e) and not isinstance(e, str)
-                for e in entries
-            ]
-            if not (is_frame or any(columns)):
+            columns = [not isinstance(e, tuple | str | bytes) and np.iterable(e) for e in entries]
+            if not (tables.is_frame(x) or any(columns)):
                 return [entries], True
             if not all(columns) or len(set(map(len, entries))) > 1:
                 raise ValueError("x must have one value for each name, or columns of equal length.")
             return [list(row) for row in zip(*map(list, entries))], False
         if isinstance(x, list | tuple) and not x:
             return [], False
-        if isinstance(x, list | tuple) and x and all(isinstance(row, Mapping) for row in x):
-            return [self._by_name(row) for row in x], False
-        table = np.array(x, dtype=object)
+        if isinstance(x, list | tuple):
+            named = [tables.names_in(row) is not None and self._has_names(row) for row in x]
+            if any(named):
+                rows = [self._by_name(row) if by_name else row for row, by_name in zip(x, named)]
+                if any(not isinstance(row, Sized) or len(row) != d for row in rows):
+                    raise ValueError(f"Each row of x must have the {d} variables {self.names}.")
+                return [list(row) for row in rows], False
+        table = np.array(tables.unmasked(x), dtype=object)
         single = table.ndim < 2 and (d > 1 or table.size == 1)
         shaped = table.shape[-1] == d if table.ndim in (1, 2) else False
         if not (shaped or (d == 1 and table.ndim < 2)):
@@ -206,6 +220,9 @@ class Space:
         return table.reshape(-1, d), single
 
     def _by_name(self, x: Any) -> list[Any]:
-        if missing := [name for name in self.names if name not in x]:
+        found = tables.labels(x) or []
+        if missing := [name for name in self.names if name not in found]:
             raise ValueError(f"x lacks {missing}: it needs every variable of {self.names}.")
-        return [x[name] for name in self.names]
+        if len(set(found)) < len(found):
+            tables.positions(self.names, found, "x")
+        return [tables.entry(x, name) for name in self.names]

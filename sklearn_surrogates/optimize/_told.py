@@ -5,18 +5,31 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._history import Problem
+
+_COLUMN_PREFIXES = {"y": "y", "constraints": "constraint", "equalities": "equality"}
 
 
 def _numbers(name: str, value: Any) -> Array:
     try:
-        return np.array(value, dtype=float)
+        return tables.numbers(value)
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} must be numbers of a regular shape, with NaN or None for a failed run; "
             f"got {value!r}."
         ) from None
+
+
+def _column_names(name: str, value: Any, k: int) -> list[str] | None:
+    """The order to read named outputs in: that of the history's columns, or of the first row."""
+    rows = value if type(value) in (list, tuple) else [value]
+    found = next(filter(None, map(tables.names_in, rows)), None)
+    ours = [f"{_COLUMN_PREFIXES[name]}{j}" for j in range(k)]
+    if found is None or set(ours) & set(found):
+        return found and ours
+    return found if rows is value and not isinstance(rows[0], Mapping) else None
 
 
 def _columns(name: str, value: Any, n: int, k: int, count: str, optional: bool) -> Array:
@@ -25,8 +38,9 @@ def _columns(name: str, value: Any, n: int, k: int, count: str, optional: bool) 
         return np.full((n, k), np.nan)
     if value is None:
         raise ValueError(f"{count}={k}, so a run that did not fail must be told {name}=.")
+    value = tables.in_order(value, _column_names(name, value, k), name)
     if isinstance(value, list | tuple) and len(value) == n and any(np.ndim(v) for v in value):
-        value = [np.full(k, np.nan) if row is None else row for row in value]
+        value = [np.full(k, np.nan) if tables.is_missing(row) else row for row in value]
     array = _numbers(name, value)
     if array.ndim == 0 and n == 1 and not np.isfinite(array) and k:
         return np.full((1, k), array)
@@ -46,25 +60,24 @@ def parse_outputs(problem: Problem, n: int, y: Any, constraints: Any, equalities
     return np.hstack([objectives, g, h])
 
 
+def _mentions(data: Any, names: list[str]) -> bool:
+    if (found := tables.names_in(data)) is not None:
+        return isinstance(data, Mapping) or set(names) <= set(found)
+    return isinstance(data, list | tuple) and any(_mentions(part, names) for part in data)
+
+
 def parse_gradients(problem: Problem, n: int, single: bool, gradients: Any) -> Array | None:
     """(n, n_outputs, variables), from gradients of the objectives or of every output."""
     if gradients is None:
         return None
     names, k = problem.space.names, problem.n_outputs
-
-    def ordered(item: Any) -> Any:
-        if hasattr(item, "columns") and set(names) <= set(item.columns):
-            return item[names].to_numpy()
-        if isinstance(item, Mapping) or (hasattr(item, "keys") and set(names) <= set(item.keys())):
-            return [item.get(name) for name in names]
-        if isinstance(item, list | tuple) and not single and item is gradients:
-            # A failed run of a batch may have None in place of its gradients.
-            rows = [ordered(part) for part in item]
-            blank = np.full(max((np.shape(row) for row in rows), key=len, default=()), np.nan)
-            return [blank if row is None else row for row in rows]
-        return [ordered(part) for part in item] if isinstance(item, list | tuple) else item
-
-    array, d = _numbers("gradients", ordered(gradients)), len(names)
+    if problem.space.named or _mentions(gradients, names):
+        gradients = tables.in_order(gradients, names, "gradients", optional=True)
+    if isinstance(gradients, list | tuple) and not single:
+        # A failed run of a batch may have None in place of its gradients.
+        blank = np.full(max(map(np.shape, gradients), key=len, default=()), np.nan)
+        gradients = [blank if tables.is_missing(row) else row for row in gradients]
+    array, d = _numbers("gradients", gradients), len(names)
     lead = () if single else (n,)
     shapes = [(*lead, *tail) for tail in ((problem.n_objectives, d), (k, d))]
     shapes += [(*lead, d)] * (problem.n_objectives == 1) + [lead] * (problem.n_objectives == d == 1)

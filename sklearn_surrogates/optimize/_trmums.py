@@ -8,7 +8,9 @@ import numpy as np
 
 from sklearn_surrogates._checks import check_choice
 from sklearn_surrogates._gp.scaling import Scaling
+from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._typing import Array
+from sklearn_surrogates.models._members import Inputs
 from sklearn_surrogates.optimize._approximations import matched, output_and_gradient
 from sklearn_surrogates.optimize._refit import RefitPolicy
 from sklearn_surrogates.optimize._runner import tell_arguments
@@ -22,20 +24,22 @@ from sklearn_surrogates.optimize._trust_base import TrustRegionBase
 _POOR, _GOOD, _TOO_GOOD, _SHRINK, _GROW = 0.25, 0.75, 1.25, 0.25, 3.0
 _ORDERS = {"kriging": 0, "first_order": 1, "second_order": 2}
 _DIFFERENCE = 1e-7
+# A quadratic in more inputs has thousands of terms, and its least-squares fit takes minutes.
+_MOST_QUADRATIC_INPUTS = 80
 
 
 class _CheapModel:
     """The user's cheap function on the unit cube: signed outputs, counted in the step's state."""
 
-    def __init__(self, function: Any, step: Step) -> None:
-        self.function, self.step = function, step
+    def __init__(self, function: Any, inputs: Inputs, step: Step) -> None:
+        self.function, self.inputs, self.step = function, inputs, step
 
     def _call(self, values: Array) -> tuple[Array, Array | None]:
         step, problem = self.step, self.step.problem
         step.state["n_low_fidelity_evals"] = step.state.get("n_low_fidelity_evals", 0) + 1
         told: dict[str, Any] = {}
         if hasattr(self.function, "predict"):
-            y, *rest = problem.split(np.ravel(self.function.predict(values[None])))
+            y, *rest = problem.split(np.ravel(self.function.predict(self.inputs(values[None]))))
             told = {
                 key: part for key, part in zip(("constraints", "equalities"), rest) if len(part)
             }
@@ -137,6 +141,18 @@ class TRMUMS(TrustRegionBase):
         self._cheap_at_runs: dict[bytes, Array] = {}
         super().__init__(bounds, refit=refit, **options)
 
+    def _cheap_inputs(self) -> Inputs:
+        space = self._problem.space
+        return Inputs(self._low_fidelity, space.names if space.named else None, "bounds")
+
+    def _check_problem(self) -> None:
+        super()._check_problem()
+        self._cheap_inputs()
+        if self._order == 2:
+            remedy = "Use correction='first_order' or 'kriging'."
+            d = self._problem.space.n_columns
+            check_size("variables for a second-order correction", d, _MOST_QUADRATIC_INPUTS, remedy)
+
     def _next_radius(self, radius: float, ratio: float, length: float) -> float:
         if ratio <= _POOR:
             return _SHRINK * radius
@@ -147,7 +163,8 @@ class TRMUMS(TrustRegionBase):
         return _GROW * radius if ratio >= _GOOD and length > 0.99 * radius else radius
 
     def _approximation(self, step: Step, centre: int, radius: float) -> Approximation:
-        table, cheap, known = step.table, _CheapModel(self._low_fidelity, step), self._cheap_at_runs
+        table, known = step.table, self._cheap_at_runs
+        cheap = _CheapModel(self._low_fidelity, self._cheap_inputs(), step)
         for values, u in zip(table.values[step.rows], table.U[step.rows]):
             if (key := values.tobytes()) not in known:
                 # The cheap model is never called outside the bounds, but extrapolated to there.

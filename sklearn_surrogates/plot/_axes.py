@@ -1,10 +1,13 @@
 """Axes to draw on, and the colours that mean the same in every plot."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 MAIN, MARKED, MUTED, FAILED = "tab:blue", "tab:orange", "0.6", "tab:red"
+# Otherwise matplotlib reads dollar signs as mathematics.
+_AS_TEXT = {"parse_math": False, "usetex": False}
 
 
 def panels(ax: Any, n: int, share_y: bool = False) -> list[Any]:
@@ -34,3 +37,15 @@ def panels(ax: Any, n: int, share_y: bool = False) -> list[Any]:
 
 def whole_ticks(ax: Any) -> None:
     ax.xaxis.get_major_locator().set_params(integer=True)
+
+
+def name_axis(axis: Any, name: object, log: bool = False) -> None:
+    """Label an axis with a name of the user's."""
+    axis.set_label_text(str(name), **_AS_TEXT)
+    if log:
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+
+
+def name_ticks(axis: Any, names: Sequence[object]) -> None:
+    """Label the positions 0, 1, ... with names of the user's."""
+    axis.set_ticks(range(len(names)), list(map(str, names)), **_AS_TEXT)

@@ -5,13 +5,23 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates._probe import Probe
+from sklearn_surrogates._tables import numbers
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.inspection import sobol_indices
 from sklearn_surrogates.models._members import final_step
-from sklearn_surrogates.plot._axes import MAIN, MARKED, MUTED, panels, whole_ticks
+from sklearn_surrogates.plot._axes import (
+    MAIN,
+    MARKED,
+    MUTED,
+    name_axis,
+    name_ticks,
+    panels,
+    whole_ticks,
+)
 
 
 def slices(
@@ -28,7 +38,7 @@ def slices(
     Parameters
     ----------
     model : fitted regressor
-        Any with ``predict(return_std=True)``.
+        Any with ``predict(return_std=True)``, such as the ``surrogate`` of a result.
     X : array-like of shape (n, d), default=None
         Gives the ranges and the names. By default the training inputs of one of our models.
     features : list of int or str, default=None
@@ -53,12 +63,13 @@ def slices(
         points = np.where(np.arange(len(point)) == j, grid[:, None], point)
         mean, std = probe.predict(points, return_std=True)
         if j in probe.levels:
-            panel.errorbar(list(map(str, probe.levels[j])), mean, 1.96 * std, fmt="o", color=MAIN)
+            panel.errorbar(grid, mean, 1.96 * std, fmt="o", color=MAIN)
+            name_ticks(panel.xaxis, probe.levels[j])
         else:
             panel.plot(grid, mean, color=MAIN, label="prediction")
             band = mean - 1.96 * std, mean + 1.96 * std
             panel.fill_between(grid, *band, color=MAIN, alpha=0.2, lw=0, label="95 % band")
-        panel.set_xlabel(probe.names[j])
+        name_axis(panel.xaxis, probe.names[j], probe.log[j])
     if len(point) == 1 and hasattr(model, "_data") and not probe.levels:
         rows = _highest_rows(model)
         runs = model._data.X[rows, 0], model._data.y[rows, output]
@@ -106,7 +117,9 @@ def contours(
         filled = panel.contourf(*mesh, values.reshape(mesh[0].shape), 15, cmap=colours)
         panel.figure.colorbar(filled, ax=panel)
         panel.scatter(*probe.X[:, columns].T, s=16, color="white", edgecolor="black", linewidth=0.5)
-        panel.set(title=title, xlabel=probe.names[columns[0]], ylabel=probe.names[columns[1]])
+        panel.set_title(title)
+        for axis, j in zip((panel.xaxis, panel.yaxis), columns):
+            name_axis(axis, probe.names[j], probe.log[j])
     return np.array(axes)
 
 
@@ -135,6 +148,8 @@ def leave_one_out(model: Any, *, output: int = 0, ax: Any = None) -> Array:
         In that order.
     """
     model = final_step(model)
+    if isinstance(model, MultiOutputRegressor):
+        model, output = final_step(model.estimators_[output]), 0
     if not hasattr(model, "leave_one_out"):
         raise ValueError(f"{model!r} has no leave_one_out. Use one of this library's regressors.")
     moments, rows = np.atleast_3d(model.leave_one_out())[..., output], _highest_rows(model)
@@ -172,9 +187,10 @@ def importance(model: Any, X: ArrayLike | None = None, *, output: int = 0, ax: A
     (ax,) = panels(ax, 1)
     indices = sobol_indices(model, X, output=output)
     order = np.argsort(indices.total_order)
-    names = [str(indices.feature_names[j]) for j in order]
-    ax.barh(names, indices.total_order[order], color=MAIN, alpha=0.35, label="with interactions")
-    ax.barh(names, indices.first_order[order], color=MAIN, height=0.5, label="alone")
+    rows = np.arange(len(order))
+    ax.barh(rows, indices.total_order[order], color=MAIN, alpha=0.35, label="with interactions")
+    ax.barh(rows, indices.first_order[order], color=MAIN, height=0.5, label="alone")
+    name_ticks(ax.yaxis, [indices.feature_names[j] for j in order])
     ax.set_xlabel("share of the variance")
     ax.legend(loc="lower right")
     return ax
@@ -198,9 +214,9 @@ def subspace_eigenvalues(subspace: Any, *, ax: Any = None) -> Any:
     check_is_fitted(subspace)
     (ax,) = panels(ax, 1)
     values, kept = np.maximum(subspace.eigenvalues_, 1e-16), subspace.n_components_
-    numbers = np.arange(1, len(values) + 1)
-    ax.semilogy(numbers, values, "o-", color=MUTED, label="dropped")
-    ax.semilogy(numbers[:kept], values[:kept], "o", color=MAIN, markersize=8, label="active")
+    ranks = np.arange(1, len(values) + 1)
+    ax.semilogy(ranks, values, "o-", color=MUTED, label="dropped")
+    ax.semilogy(ranks[:kept], values[:kept], "o", color=MAIN, markersize=8, label="active")
     ax.set(xlabel="direction", ylabel="share of the eigenvalues")
     whole_ticks(ax)
     ax.legend()
@@ -225,7 +241,7 @@ def subspace_summary(subspace: Any, X: ArrayLike, y: ArrayLike, *, ax: Any = Non
         Each coordinate is labelled with its heaviest inputs.
     """
     (ax,) = panels(ax, 1)
-    Z = np.asarray(subspace.transform(X))
+    Z, y = np.asarray(subspace.transform(X)), numbers(y)
     names = getattr(
         subspace, "feature_names_in_", [f"x{j}" for j in range(subspace.n_features_in_)]
     )
@@ -234,11 +250,11 @@ def subspace_summary(subspace: Any, X: ArrayLike, y: ArrayLike, *, ax: Any = Non
         terms = [f"{weights[j]:+.2f} {names[j]}" for j in np.argsort(-np.abs(weights))[:3]]
         return " ".join(terms + ["…"] * (len(weights) > 3))
 
-    ax.set_xlabel(label(subspace.components_[0]))
+    name_axis(ax.xaxis, label(subspace.components_[0]))
     if Z.shape[1] == 1:
         ax.scatter(Z[:, 0], y, s=18, color=MAIN)
         ax.set_ylabel("y")
     else:
         ax.figure.colorbar(ax.scatter(Z[:, 0], Z[:, 1], s=24, c=y), ax=ax, label="y")
-        ax.set_ylabel(label(subspace.components_[1]))
+        name_axis(ax.yaxis, label(subspace.components_[1]))
     return ax

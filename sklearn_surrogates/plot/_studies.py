@@ -7,7 +7,15 @@ import numpy as np
 
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._result import column_name
-from sklearn_surrogates.plot._axes import FAILED, MAIN, MARKED, MUTED, panels, whole_ticks
+from sklearn_surrogates.plot._axes import (
+    FAILED,
+    MAIN,
+    MARKED,
+    MUTED,
+    name_axis,
+    panels,
+    whole_ticks,
+)
 
 _ON_THE_EDGE = {"clip_on": False, "in_layout": False}
 
@@ -132,10 +140,8 @@ def infill(optimizer: Any, *, features: Sequence[int | str] | None = None, ax: A
         ax.scatter(*runs, s=16, color="white", edgecolor="black", linewidth=0.7, label="runs")
     peak = [*values[logs.argmax(), variables], 1][:2]
     ax.plot(*peak, "*", color=MARKED, markersize=14, **_ON_THE_EDGE, label="maximum")
-    for j, axis in zip(variables, "xy"):
-        ax.set(
-            **{f"{axis}label": space.names[j], f"{axis}scale": "log" if space.log[j] else "linear"}
-        )
+    for j, axis in zip(variables, (ax.xaxis, ax.yaxis)):
+        name_axis(axis, space.names[j], space.log[j])
     ax.legend()
     return ax
 
