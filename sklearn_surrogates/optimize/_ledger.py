@@ -1,6 +1,7 @@
 """Everything that a study remembers. Each change reaches the journal before it reaches memory."""
 
 import os
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +24,8 @@ class Ledger:
     """`state` is a strategy's memory between asks. `owner` tags it: the state of another strategy,
     or of a release that kept it differently, is dropped, while its runs are kept."""
 
+    _has_header = True
+
     def __init__(
         self,
         problem: Problem,
@@ -33,6 +36,7 @@ class Ledger:
     ) -> None:
         self.problem, self.region, self.owner, self.seed = problem, region, owner, seed
         self._clear()
+        self._has_header = False
         if path is not None:
             records.check_labels(problem.space)
         self.journal = None if path is None else Journal(path)
@@ -43,6 +47,7 @@ class Ledger:
                     self.journal.append(records.header(problem, seed))
             finally:
                 self.journal.release()
+        self._has_header = True
 
     def _clear(self) -> None:
         self.runs: list[Run] = []
@@ -85,22 +90,36 @@ class Ledger:
                 raise
             except (LookupError, TypeError, ValueError, AttributeError) as error:
                 raise journal.error(number, f"{type(error).__name__}: {error}") from None
+        known = len(self.runs), self.n_asked, self._has_header
         self._clear()
         for items, state in events:
             if state is None:
                 self._add_runs(self._judged(items))
             else:
                 self._add_asked(items, state)
+        if np.less((len(self.runs), self.n_asked, bool(lines)), known).any():
+            raise journal.cut_short()
         return bool(lines)
 
     def begin_writing(self) -> None:
         """Take the journal's lock, and catch up with what an earlier holder wrote."""
         if self.journal is not None:
             self.journal.acquire()
-            if self.journal.is_stale():
-                # A replay that fails must leave the journal stale, so that a retry fails too.
-                with unchanged_on_error(self.journal):
-                    self._replay(self.journal)
+            self._catch_up(self.journal)
+
+    def _catch_up(self, journal: Journal) -> None:
+        if journal.is_stale():
+            # A replay that fails must leave the journal stale, so that a retry fails too.
+            with unchanged_on_error(journal), unchanged_on_error(self):
+                self._replay(journal)
+
+    def follow(self) -> None:
+        """Catch up without the lock. If the journal is lost, memory holds the only copy."""
+        if self.journal is not None and self.journal.path.exists():
+            try:
+                self._catch_up(self.journal)
+            except (JournalError, OSError) as error:
+                warnings.warn(f"Showing the runs as last read. {error}", UserWarning, stacklevel=3)
 
     def end_writing(self) -> None:
         if self.journal is not None:

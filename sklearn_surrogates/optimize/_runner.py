@@ -1,9 +1,10 @@
 """The loop behind `run`: keep the workers busy, and tell each result as it arrives."""
 
+import threading
 import time
 from collections.abc import Callable, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, wait
-from contextlib import suppress
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from contextlib import nullcontext, suppress
 from copy import deepcopy
 from typing import Any
 
@@ -12,11 +13,18 @@ from joblib import cpu_count
 from tqdm import tqdm
 
 from sklearn_surrogates._checks import check_count, check_number
+from sklearn_surrogates._limits import check_size
 from sklearn_surrogates.optimize._step import SpaceExhausted
-from sklearn_surrogates.optimize._workers import Borrowed, Inline, Job, Processes, Workers
+from sklearn_surrogates.optimize._workers import Borrowed, Job, Processes, Workers, succeeded
 
 TELL_ARGUMENTS = ("y", "constraints", "equalities", "gradients", "fidelity", "cause")
 _ERRORS_AFTER_GOOD_RUNS = 10
+# However short the timeout, an executor gets this many seconds to begin a job: more at first, when
+# its workers may still be starting.
+_LEAST_FIRST_WAIT, _LEAST_WAIT = 5.0, 1.0
+# Each of our workers is a Python process of its own, and no one machine has this many cores.
+_MOST_PROCESSES = 1024
+_STILL_PENDING = "The points that were not evaluated stay pending, and the next run takes them up."
 
 
 def tell_arguments(returned: Any, who: str = "fun") -> dict[str, Any]:
@@ -38,6 +46,18 @@ def _n_workers(n_jobs: int | None, executor: Executor | None) -> int:
         return max(cpu_count() + 1 + n_jobs, 1)
     check_count("n_jobs", n_jobs, least=1)
     return n_jobs
+
+
+def _never_ran(error: BaseException) -> RuntimeError:
+    if isinstance(error, CancelledError):
+        return RuntimeError(f"The executor cancelled a job. Use one that is open. {_STILL_PENDING}")
+    obstacle = RuntimeError(
+        f"A job could not begin: {type(error).__name__}: {error}\nCheck that the workers are "
+        "alive, and that fun can be pickled and imported by them: it must hold no lock, open file "
+        f"or connection. {_STILL_PENDING}"
+    )
+    obstacle.__cause__ = error
+    return obstacle
 
 
 class Runner:
@@ -64,14 +84,21 @@ class Runner:
         self.optimizer, self.max_evals, self.timeout = optimizer, max_evals, timeout
         self.stop_early, self.callback = stop_early, callback
         self.n_workers = _n_workers(n_jobs, executor)
-        self.workers: Workers = Inline(fun)
+        self.workers = Workers(fun)
         if executor is not None:
-            self.workers = Borrowed(fun, executor)
+            self.workers = Borrowed(fun, executor, timed=timeout is not None)
         elif self.n_workers > 1 or timeout is not None:
+            remedy = "Lower n_jobs, or pass a cluster's executor."
+            check_size("worker processes", min(self.n_workers, max_evals), _MOST_PROCESSES, remedy)
             self.workers = Processes(fun, self.n_workers)
         self.running: list[tuple[Job, Any]] = []
         self.errors: list[BaseException] = []
         self.n_finished, self.reason = 0, ""
+        # Why no more jobs can begin. It is raised once those under way are in.
+        self.obstacle: Exception | None = None
+        # A future that is cancelled in its queue wakes its callbacks, but never `futures.wait`.
+        self.news = threading.Event()
+        self.last_active = time.monotonic()
 
     def run(self, progress: bool) -> str:
         """Run to the end; return why that came."""
@@ -79,28 +106,29 @@ class Runner:
         told = self.optimizer._n_told()
         # tqdm starts a monitor thread even when it is disabled.
         self.bar = tqdm(total=self.max_evals, initial=told, unit="run") if progress else None
-        try:
-            while True:
+        with self.workers, nullcontext() if self.bar is None else self.bar:
+            try:
                 self._start(backlog)
-                if not self.running:
-                    return self.reason or f"Reached max_evals={self.max_evals}."
-                self._wait()
-                self._collect()
-                self._raise_if_nothing_works()
-        except BaseException:
-            # Whatever ends the loop, Ctrl-C included, keep the results that are in.
-            self._rescue()
-            raise
-        finally:
-            for job, _ in self.running:
-                self.workers.finish(job)
-            self.workers.close()
-            if self.bar is not None:
-                self.bar.close()
+                while self.running:
+                    self._wait()
+                    self._collect()
+                    self._raise_if_nothing_works()
+                    self._raise_if_stalled()
+                    self._start(backlog)
+            except BaseException:
+                # Whatever ends the loop, Ctrl-C included, keep the results that are in.
+                self._rescue()
+                raise
+            finally:
+                for job, _ in self.running:
+                    self.workers.finish(job)
+        if self.obstacle is not None:
+            raise self.obstacle
+        return self.reason or f"Reached max_evals={self.max_evals}."
 
     def _start(self, backlog: list[Any]) -> None:
         optimizer = self.optimizer
-        while not self.reason and len(self.running) < self.n_workers:
+        while not (self.reason or self.obstacle) and len(self.running) < self.n_workers:
             if optimizer._n_told() + len(self.running) >= self.max_evals:
                 return
             if self.stop_early and not backlog and optimizer.converged:
@@ -113,49 +141,75 @@ class Runner:
                 if not self.running:
                     self.reason = "Every point of the design space was evaluated."
                 return
-            # The function gets a copy, since it may change its argument.
-            self.running.append((self.workers.submit(deepcopy(x)), x))
+            try:
+                # The function gets a copy, since it may change its argument.
+                job = self.workers.submit(deepcopy(x))
+            except Exception as error:
+                error.add_note(f"The executor refused a job. {_STILL_PENDING}")
+                self.obstacle = error
+                return
+            job.future.add_done_callback(lambda _: self.news.set())
+            self.running.append((job, x))
+            self.last_active = time.monotonic()
 
     def _wait(self) -> None:
-        futures = [job.future for job, _ in self.running]
-        wait(futures, None if self.timeout is None else min(self.timeout / 10, 1), FIRST_COMPLETED)
+        self.news.wait(1 if self.timeout is None else min(self.timeout / 10, 1))
+        self.news.clear()
 
     def _is_late(self, job: Job) -> bool:
         if self.timeout is None or job.began is None:
             return False
         return time.monotonic() - job.began > self.timeout
 
-    def _outcome(self, job: Job) -> dict[str, Any]:
-        if not job.future.done():
+    def _outcome(self, job: Job, is_done: bool) -> dict[str, Any] | None:
+        """The arguments of `tell`; None if the evaluation never took place."""
+        if not is_done:
             return {"y": None, "cause": f"timeout: no result after {self.timeout} s"}
-        if job.future.cancelled():
-            return {"y": None, "cause": "the executor cancelled it"}
-        error = job.future.exception()
+        error = CancelledError() if job.future.cancelled() else job.future.exception()
         if error is None:
             return tell_arguments(job.future.result())
         if isinstance(error, KeyboardInterrupt):
             raise error
+        if not self.workers.is_own_error(job, error):
+            self.obstacle = self.obstacle or _never_ran(error)
+            return None
         self.errors.append(error)
         text = "its worker died" if isinstance(error, BrokenExecutor) else str(error)
         return {"y": None, "cause": f"{type(error).__name__}: {text}"[:1000]}
 
     def _collect(self) -> None:
         for job, x in list(self.running):
-            if job.future.done() or self._is_late(job):
-                self.optimizer.tell(x, **self._outcome(job))
+            is_done = job.future.done()
+            self.workers.observe(job)
+            if is_done or job.began is not None:
+                self.last_active = time.monotonic()
+            if is_done or self._is_late(job):
+                if (outcome := self._outcome(job, is_done)) is not None:
+                    self.optimizer.tell(x, **outcome)
                 self.running = [pair for pair in self.running if pair[0] is not job]
                 self.workers.finish(job)
-                self.n_finished += 1
-                self._report()
+                if outcome is not None:
+                    self.n_finished += 1
+                    self._report()
 
     def _rescue(self) -> None:
         for job, x in self.running:
-            future = job.future
-            succeeded = future.done() and not future.cancelled() and future.exception() is None
-            if succeeded and self.optimizer._is_pending(x):
+            if succeeded(job.future) and self.optimizer._is_pending(x):
                 # The error that ended the loop is the one to report.
                 with suppress(ValueError, OSError):
-                    self.optimizer.tell(x, **tell_arguments(future.result()))
+                    self.optimizer.tell(x, **tell_arguments(job.future.result()))
+
+    def _raise_if_stalled(self) -> None:
+        if self.timeout is None or not self.workers.can_stall:
+            return
+        patience = max(self.timeout, _LEAST_WAIT if self.n_finished else _LEAST_FIRST_WAIT)
+        waiting = [job.began is None and not job.future.done() for job, _ in self.running]
+        if waiting and all(waiting) and time.monotonic() - self.last_active > patience:
+            raise self.obstacle or RuntimeError(
+                f"The executor has begun no job for {patience:g} s, which is the timeout or more: "
+                "its workers are hung or busy. Restart it, or leave executor= out, so that a hung "
+                f"run can be killed. {_STILL_PENDING}"
+            )
 
     def _report(self) -> None:
         if self.bar is not None:
