@@ -120,18 +120,18 @@ class ActiveSubspaceKG(KnowledgeGradient):
         sizes = np.exp(rng.uniform(np.log(1e-3), 0, (half, 1)))
         moves = sizes * rng.standard_normal((half, len(directions))) @ directions
         # Coordinates come from points of the box, so that each has an inverse.
-        U = np.vstack([reachable(directions, half, rng), table.U[table.ranking[0]] + moves, hints])
+        U = np.vstack([reachable(directions, half, rng), table.U[step.ranking[0]] + moves, hints])
         U = np.vstack([step.region.allowed(step.space.snap(U)), step.region.pool[:half]])
         kept = plausible(forecast.limits, U, self._constraint_std)
         U = U[kept] if kept.any() else U
         belief, rivals = self._subspace_belief(step, directions), table.U[rival_rows(step)]
-        return U[np.argsort(-knowledge_gradient(belief, U, rivals, step.noisy))[:_ANCHORS]]
+        return U[np.argsort(-knowledge_gradient(belief, U, rivals))[:_ANCHORS]]
 
     def _propose(self, step: Step) -> Proposal:
         directions, forecast = self._directions(step), step.forecast()
         U = self._alternatives(step)
         if len(directions) < step.space.n_columns:
-            best = np.clip(step.table.U[step.table.ranking[0]], 0, 1)
+            best = np.clip(step.table.U[step.ranking[0]], 0, 1)
             # Random points of a slice with many dimensions are rarely downhill; these are.
             downhill = np.array(
                 [

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates import _checks as checks
+from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._threads import blas_threads
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.optimize import _told as told
@@ -25,13 +26,17 @@ from sklearn_surrogates.optimize._modelling import Modeller
 from sklearn_surrogates.optimize._records import plain
 from sklearn_surrogates.optimize._refit import RefitPolicy
 from sklearn_surrogates.optimize._region import Region
-from sklearn_surrogates.optimize._result import Deferred, Result, best_runs, history_columns
+from sklearn_surrogates.optimize._result import Deferred, Result, best_runs, history_columns, noted
 from sklearn_surrogates.optimize._runner import Runner
 from sklearn_surrogates.optimize._space import Space
 from sklearn_surrogates.optimize._step import Proposal, Step
 
 # Raise this when a release changes what strategies keep in their state or in their notes.
 _STATE_VERSION = 1
+# Beyond these, one ask takes minutes.
+_MOST_COLUMNS, _MOST_CONSTRAINTS, _MOST_INITIAL = 1000, 1000, 10_000
+_MOST_ASKED, _MOST_CHOSEN = 10_000, 1000
+_SMALLER_BATCH = "Ask for fewer at a time, or take a large design from sampling.latin_hypercube."
 
 
 class Optimizer(ABC):
@@ -109,6 +114,9 @@ class Optimizer(ABC):
         checks.check_number("constraint_tol", constraint_tol)
         checks.check_number("equality_tol", equality_tol, positive=True)
         checks.check_count("n_initial", n_initial, also=[None])
+        check_size("initial points", n_initial or 0, _MOST_INITIAL, "Lower n_initial.")
+        remedy = "Return the largest of each group of constraints instead."
+        check_size("constraints", n_constraints + n_equalities, _MOST_CONSTRAINTS, remedy)
         flags = np.asarray(maximize)
         if flags.dtype.kind not in "bi" or flags.shape not in ((), (self._n_objectives,)):
             raise ValueError(
@@ -118,6 +126,8 @@ class Optimizer(ABC):
             Space(bounds),
             np.where(np.broadcast_to(flags, self._n_objectives), -1.0, 1.0),
         )
+        remedy = "Fix those that matter least, or describe the design by fewer."
+        check_size("variables and choices", space.n_columns, _MOST_COLUMNS, remedy)
         self._problem = problem = Problem(
             space, signs, n_constraints, n_equalities, constraint_tol, equality_tol
         )
@@ -164,13 +174,14 @@ class Optimizer(ABC):
         size = max(self._n_initial, 0 if len(table) else n_wanted, 1)
         return Proposal(design_point(step, size, self._ledger.seed), {"step": "initial"})
 
-    def _trust_ratio(self, table: Table) -> float | None:
-        """The actual over the predicted change, of the last run that came with a prediction."""
-        for run, outputs in zip(table.runs[::-1], table.outputs[::-1]):
-            before, predicted = run.notes.get("incumbent"), run.notes.get("predicted")
-            if before is not None and predicted is not None and not run.cause:
-                return float((before - outputs[0]) / ((before - predicted) or 1e-300))
-        return None
+    def _trust_ratios(self, table: Table) -> Array:
+        """The actual over the predicted change of each run; NaN if it came with no prediction."""
+        before, predicted = noted(table, "incumbent"), noted(table, "predicted")
+        with np.errstate(over="ignore"):
+            ratios = (before - table.outputs[:, 0]) / np.where(
+                before == predicted, 1e-300, before - predicted
+            )
+        return np.where(table.failed, np.nan, ratios)
 
     def _stopping_rule(self) -> str:
         """The rule that is met, in words; empty if none is."""
@@ -211,7 +222,7 @@ class Optimizer(ABC):
 
     def _new_step(self) -> Step:
         step = Step(self._ledger.table(), self._region, self._modeller, self._noisy)
-        step.state, step.trust_ratio = deepcopy(self._ledger.state), self._trust_ratio(step.table)
+        step.state, step.trust_ratios = deepcopy(self._ledger.state), self._trust_ratios(step.table)
         step.rng = np.random.default_rng([self._ledger.seed, len(step.table)])
         return step
 
@@ -237,6 +248,7 @@ class Optimizer(ABC):
             If a finite space has fewer points left than were asked for. None is then asked.
         """
         checks.check_count("n", n, least=1, also=[None])
+        check_size("points in one ask", n or 1, _MOST_ASKED, _SMALLER_BATCH)
         space, ledger = self._problem.space, self._ledger
         with self._lock, blas_threads():
             ledger.begin_writing()
@@ -247,6 +259,10 @@ class Optimizer(ABC):
             step.state = deepcopy(ledger.state)
             step.pending = space.to_unit(ledger.pending_values())
             step.pending_notes = [point.notes for point in ledger.pending.values()]
+            n_known = step.table.top.sum() + len(step.pending)
+            if step.table.good.sum() >= 2:
+                n_chosen = (n or 1) - max(self._n_initial - n_known, 0)
+                check_size("points to choose by a model", n_chosen, _MOST_CHOSEN, _SMALLER_BATCH)
             points = []
             for number in range(ledger.n_asked, ledger.n_asked + (n or 1)):
                 step.rng = np.random.default_rng([ledger.seed, len(step.table), number])
@@ -349,6 +365,7 @@ class Optimizer(ABC):
                 A model of y, fitted when it is first read, that takes points as ``ask`` gives them.
         """
         with self._lock:
+            self._ledger.follow()
             step = self._new_step()
         table, state = step.table, step.state
         counts = {name: state.get(name, 0) for name in ("n_refits", "n_likelihood_evals")}
@@ -361,7 +378,7 @@ class Optimizer(ABC):
             history=history_columns(table, self._extra_columns(table)),
             variables=list(self._problem.space.names),
             maximize=(self._problem.signs < 0).tolist(),
-            surrogate=Deferred(partial(self._modeller.for_user, table)),
+            surrogate=Deferred(partial(self._modeller.for_user, table, self._noisy)),
             **self._extra_results(step),
         )
 
@@ -369,12 +386,14 @@ class Optimizer(ABC):
     def converged(self) -> bool:
         """Whether a stopping rule is met. It is advice: ``ask`` goes on regardless."""
         with self._lock:
+            self._ledger.follow()
             return bool(self._stopping_rule())
 
     @property
     def pending(self) -> list[Any]:
         """The points that were asked and not yet told, oldest first."""
         with self._lock:
+            self._ledger.follow()
             return list(self._problem.space.points(self._ledger.pending_values()))
 
     def run(

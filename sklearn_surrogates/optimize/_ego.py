@@ -159,6 +159,7 @@ class EGO(Optimizer):
         space = self._problem.space
         U = space.to_unit(space.parse(x)[0])
         with self._lock, blas_threads():
+            self._ledger.follow()
             step = self._new_step()
             if step.table.good.sum() < 2:
                 raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._penalties import penalized
 from sklearn_surrogates.optimize._space import Space
 
 # Plain numbers and strings that a strategy notes about a point when it is asked.
@@ -94,9 +95,28 @@ class Table:
         self.taken = self.top | np.array([run.asked is not None for run in runs], dtype=bool)
         steps = [run.notes.get("step", "initial") for run in runs]
         self.proposed = np.array([step != "initial" for step in steps], dtype=bool)
+        admissible = np.array([run.admissible for run in runs], dtype=bool)
+        met = (problem.excess(self.outputs) <= 0).all(axis=1)
+        # The history shows the runs as told; the search takes a penalty for the failure it means.
+        self.told_failed, self.told_feasible = (
+            self.failed,
+            self.top & ~self.failed & admissible & met,
+        )
+        self.failed = self.failed | self._penalized()
         self.good = self.top & ~self.failed
-        self.eligible = self.good & np.array([run.admissible for run in runs], dtype=bool)
-        self.feasible = self.eligible & (problem.excess(self.outputs) <= 0).all(axis=1)
+        self.eligible, self.feasible = self.good & admissible, self.good & self.told_feasible
+
+    def _penalized(self) -> Array:
+        m, found = self.problem.n_objectives, np.zeros(len(self), dtype=bool)
+        y, g, h = self.problem.split(self.outputs)
+        feasible = np.flatnonzero(self.told_feasible)
+        # A plateau among the best runs, or in a constraint, is more often real.
+        is_best = np.isin(np.arange(len(self)), feasible[pareto_rows(y[feasible])])
+        for level in np.unique(self.fidelity):
+            rows = np.flatnonzero(~self.told_failed & (self.fidelity == level))
+            for k, column in enumerate(np.hstack([y, g, np.abs(h)])[rows].T):
+                found[rows] |= penalized(column, ~self.proposed[rows], is_best[rows] | (k >= m))
+        return np.zeros_like(found) if found[self.top & ~self.told_failed].all() else found
 
     def __len__(self) -> int:
         return len(self.runs)

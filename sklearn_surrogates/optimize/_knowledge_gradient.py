@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sklearn_surrogates._checks import check_count, check_number
+from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._threads import blas_threads
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._acquisition import Acquisition, feasibility_terms
@@ -21,6 +22,8 @@ from sklearn_surrogates.optimize._subproblem import of_beliefs
 
 # This many of the best runs stay among the alternatives, as what a new point must beat.
 _RIVALS = 20
+# Time and memory grow with their square, to seconds and a gigabyte here.
+_MOST_ALTERNATIVES = 5000
 
 
 def plausible(limits: list[Limit], U: Array, n_std: float) -> Array:
@@ -33,17 +36,17 @@ def plausible(limits: list[Limit], U: Array, n_std: float) -> Array:
 
 
 def rival_rows(step: Step) -> Array:
-    table = step.table
-    return table.ranking[table.feasible[table.ranking]][:_RIVALS]
+    rows = step.ranking
+    return rows[step.table.feasible[rows]][:_RIVALS]
 
 
-def knowledge_gradient(belief: Belief, U: Array, rivals: Array, noisy: bool) -> Array:
+def knowledge_gradient(belief: Belief, U: Array, rivals: Array) -> Array:
     """Its logarithm at each row of U, where the final choice is among U and `rivals`."""
     everything = np.vstack([U, rivals])
     mean, covariance = belief.mean(everything), belief.covariance(everything)
     noise = belief.noise + 1e-12 * belief.spread**2
     values = log_knowledge_gradient(mean, covariance, noise, np.arange(len(U)))
-    if noisy or not len(rivals):
+    if not len(rivals):
         return values
     # The result is the best run, so a point that is surely better must be run to count.
     gains = mean[len(U) :].min() - mean[: len(U)]
@@ -75,8 +78,8 @@ class KnowledgeGradient(Optimizer):
     The knowledge gradient is computed exactly, with the correlations between a set of alternatives
     that is drawn anew for each ask. It values what a run teaches about other points, which suits
     noisy objectives (``noisy=True``). With constraints, alternatives that are surely infeasible
-    are dropped, and the rest are weighted by their probability of feasibility. Without noise, the
-    improvement that the model already predicts is added, since only a run can claim it.
+    are dropped, and the rest are weighted by their probability of feasibility. The improvement
+    that the model already predicts over the best run is added, since only a run can claim it.
 
     ``result().recommended`` has the ``x`` and ``fun`` that the models rate best, run or not.
 
@@ -108,6 +111,7 @@ class KnowledgeGradient(Optimizer):
         self, bounds: Any, *, n_alternatives: int = 200, constraint_std: float = 3.0, **options: Any
     ) -> None:
         check_count("n_alternatives", n_alternatives, least=2)
+        check_size("alternatives", n_alternatives, _MOST_ALTERNATIVES, "Lower n_alternatives.")
         check_number("constraint_std", constraint_std)
         self._n_alternatives, self._constraint_std = n_alternatives, constraint_std
         super().__init__(bounds, **options)
@@ -118,7 +122,7 @@ class KnowledgeGradient(Optimizer):
     def _alternatives(self, step: Step) -> Array:
         half = self._n_alternatives // 2
         spread = step.rng.permutation(step.region.sample(half, step.rng))[: 2 * half]
-        return np.vstack([spread, near(step, step.table.U[step.table.ranking[:3]], half)])
+        return np.vstack([spread, near(step, step.table.U[step.ranking[:3]], half)])
 
     def _propose(self, step: Step) -> Proposal:
         return self._choose(step, step.forecast(), self._alternatives(step))
@@ -132,7 +136,7 @@ class KnowledgeGradient(Optimizer):
         u = None
         if len(U) and forecast.best is not None and np.ptp(step.outputs[:, 0]) > 0:
             rivals = np.vstack([step.table.U[rival_rows(step)], step.pending])
-            values = knowledge_gradient(forecast.objectives[0], U, rivals, step.noisy)
+            values = knowledge_gradient(forecast.objectives[0], U, rivals)
             u = step.first_new(U[np.argsort(-(values + feasibility(U)), kind="stable")])
         if u is not None:
             return Proposal(u, {"step": "global"} | prediction_notes(step, u))

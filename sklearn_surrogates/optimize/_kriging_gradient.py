@@ -101,10 +101,7 @@ class KrigingGradient(EGO):
         state, table = step.state, step.table
         is_local, state["local_next"] = state.get("local_next", False), not state.get("local_next")
         if is_local:
-            belief, rows = step.belief(0), table.ranking
-            if self._noisy and table.feasible.any():
-                rows = rows[table.feasible[rows]][:50]
-                rows = rows[np.argsort(belief.mean(table.U[rows]))]
+            belief, rows = step.belief(0), step.ranking
             start, limits = np.clip(table.U[rows[0]], 0, 1), step.limits(self._constraint_model)
             u = constrained_minimum(belief, limits, step, start, 1.0)
             moved = np.abs(u - state.get("local_optimum", np.inf)).max() > 1e-4

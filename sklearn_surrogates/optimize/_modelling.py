@@ -1,5 +1,6 @@
 """From the runs to fitted surrogates: which rows, which values, and how hard to search."""
 
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -20,6 +21,7 @@ from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._kriging_base import KrigingBase, Resume
 from sklearn_surrogates.optimize import _refit
 from sklearn_surrogates.optimize._beliefs import Belief, EstimatorBelief, ProcessBelief, fit_copy
+from sklearn_surrogates.optimize._blow_ups import blown_up
 from sklearn_surrogates.optimize._features import PointEncoder, scaled_features
 from sklearn_surrogates.optimize._history import Problem, Table
 from sklearn_surrogates.optimize._records import plain
@@ -64,13 +66,16 @@ def thinned(U: Array, rows: Array, centre: Array, most: int) -> Array:
     return np.sort(rows[distances == -np.inf])
 
 
-def model_rows(table: Table) -> Array:
+def model_rows(table: Table, noisy: bool) -> Array:
     best = table.ranking
     if table.problem.n_objectives > 1:
         best = np.concatenate([table.front, np.setdiff1d(best, table.front)])
     levels = np.unique(table.fidelity[~table.top])
     groups = [best, *(np.flatnonzero(~table.failed & (table.fidelity == f)) for f in levels)]
-    return np.concatenate([thinned(table.U, g, table.U[best[0]], MOST_ROWS) for g in groups])
+    top, *cheap = (thinned(table.U, group, table.U[best[0]], MOST_ROWS) for group in groups)
+    for y in table.outputs.T[: table.problem.n_objectives] if noisy else []:
+        top = top[~blown_up(table.U[top], np.clip(y[top], -1e100, 1e100))]
+    return np.concatenate([top, *cheap])
 
 
 class Modeller:
@@ -117,7 +122,7 @@ class Modeller:
         return self.surrogate
 
     def fit(
-        self, name: str, data: TrainingData, state: dict[str, Any], n_runs: int, ratio: float | None
+        self, name: str, data: TrainingData, state: dict[str, Any], n_runs: int, ratios: Array
     ) -> Any:
         """The surrogate of `data`, searched as far as the policy asks. It updates `state`."""
         estimator = self._estimator(data)
@@ -140,16 +145,19 @@ class Modeller:
         n_levels = len(np.unique(np.asarray(data.fidelity))) if several else 1
         if not memory or len(memory["params"]) != n_levels:
             decision = "global"
-        elif memory["searched"] == n_runs:
+        elif (decided := memory.get("decided", memory["searched"])) == n_runs:
             decision = "none"
         else:
+            # Runs without a prediction may have followed a poor step, and must not hide it.
+            news = ratios[decided:][~np.isnan(ratios[decided:])]
+            memory["decided"] = n_runs
             evidence = _refit.RefitEvidence(
                 n_runs,
                 memory["searched"],
                 memory["searched_globally"],
-                ratio,
+                float(news.min()) if len(news) else None,
                 sum(block.size for level in params[0] for block in level.values()),
-                lambda: fitted("none").log_likelihood_ - memory["log_likelihood"],
+                lambda: _standard_likelihood(fitted("none")) - memory.get("likelihood", -np.inf),
                 lambda: fitted("local", 1).log_likelihood_ - fitted("none").log_likelihood_,
             )
             decision = self.policy.decide(evidence)
@@ -164,7 +172,7 @@ class Modeller:
                 "searched_globally": n_runs
                 if decision == "global"
                 else memory["searched_globally"],
-                "log_likelihood": float(model.log_likelihood_),
+                "likelihood": _standard_likelihood(model),
             }
         return model
 
@@ -190,13 +198,17 @@ class Modeller:
 
         origin = embed(np.zeros((1, space.n_columns)))
         affine = embed if codes else lambda U: origin + U @ jacobian.T
-        return ProcessBelief(model._outputs[0], affine, jacobian, sign)
+        process = model._outputs[0]
+        if process.uncertainty == "reinterpolation":
+            exact, variance = process._reinterpolation
+            process = replace(process, posterior=exact, variance=variance, noise=0 * process.noise)
+        return ProcessBelief(process, affine, jacobian, sign)
 
-    def for_user(self, table: Table) -> Any:
+    def for_user(self, table: Table, noisy: bool) -> Any:
         """A surrogate of the objectives that takes the user's points; None without data."""
         if not table.good.any():
             return None
-        rows, signs = model_rows(table), self.problem.signs
+        rows, signs = model_rows(table, noisy), self.problem.signs
         y = tamed_outputs(table, rows)[:, : len(signs)] * signs
         data = self.training_data(table, rows, y[:, 0], 0)
         if len(signs) == 1:
@@ -208,7 +220,16 @@ class Modeller:
             model = members.fitted(model, data.X, y, fidelity=data.fidelity)
         if not self.space.named:
             return model
-        return Pipeline([("encode", PointEncoder(self.space, self.one_hot)), ("model", model)])
+        encoder = PointEncoder(self.space, self.one_hot)
+        encoder.values_ = table.values[rows]
+        return Pipeline([("encode", encoder), ("model", model)])
+
+
+def _standard_likelihood(model: KrigingBase) -> float:
+    """The log-likelihood of the standardized y, as Gano takes it: y's units then drop out."""
+    posteriors = [level.posterior for level in model._levels(model._outputs[0])]
+    freedom = sum(len(p.y) - p.F.shape[1] * (model.estimation != "ml") for p in posteriors)
+    return float(model.log_likelihood_ + freedom * np.log(model._data.y.std() or 1.0))
 
 
 def as_params(params: dict[str, list[float]]) -> dict[str, Array]:

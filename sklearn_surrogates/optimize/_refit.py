@@ -20,12 +20,13 @@ class RefitEvidence:
     n_runs, n_runs_at_search, n_runs_at_global_search : int
         Runs told now, at the last search of any kind, and at the last global one.
     trust_ratio : float or None
-        The actual over the predicted change of the last asked run (eq. 13).
+        The actual over the predicted change (eq. 13): the least among the runs told since the last
+        decision, or None if none of them came with a prediction.
     n_hyperparameters : int
         How many the model has.
     log_likelihood_change : callable
         Gives the log of eq. 21: the likelihood of all runs over that at the last search, both at
-        the current hyperparameters. It costs one evaluation of the likelihood.
+        the current hyperparameters and for standardized y. It costs one evaluation.
     log_likelihood_gain : callable
         Gives what one scoring step would add to the log-likelihood. It costs two.
     """

@@ -51,16 +51,27 @@ class Step:
         self.pending = np.empty((0, self.space.n_columns))
         self.pending_notes: list[Notes] = []
         self.rng = np.random.default_rng(0)
-        self.trust_ratio: float | None = None
+        self.trust_ratios = np.empty(0)
 
     @cached_property
     def rows(self) -> Array:
-        return modelling.model_rows(self.table)
+        return modelling.model_rows(self.table, self.noisy)
 
     @cached_property
     def outputs(self) -> Array:
         """The signed outputs of `rows`, without outliers."""
         return modelling.tamed_outputs(self.table, self.rows)
+
+    @cached_property
+    def ranking(self) -> Array:
+        """The table's ranking; under noise, with the feasible runs in the order of the model."""
+        table = self.table
+        if not self.noisy:
+            return table.ranking
+        rows = table.ranking[np.isin(table.ranking, self.rows)]
+        if n := table.feasible[rows].sum():
+            rows[:n] = rows[np.argsort(self.belief(0).mean(table.U[rows[:n]]), kind="stable")]
+        return rows
 
     @property
     def is_flat(self) -> bool:
@@ -71,7 +82,7 @@ class Step:
         """The belief about signed values `y` at `rows`; they are those of output `k`, if given."""
         if name not in self._beliefs:
             data = self.modeller.training_data(self.table, self.rows, sign * y, k)
-            fitted = self.modeller.fit(name, data, self.state, len(self.table), self.trust_ratio)
+            fitted = self.modeller.fit(name, data, self.state, len(self.table), self.trust_ratios)
             self._beliefs[name] = self.modeller.belief(fitted, data, sign)
         return self._beliefs[name]
 

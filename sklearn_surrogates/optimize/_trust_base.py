@@ -157,9 +157,8 @@ class TrustRegionBase(Optimizer):
             region["met"] = "the trust region is smaller than xtol"
         return region | {"seen": len(table)}
 
-    def _trust_ratio(self, table: Table) -> float | None:
-        last = trust_ratio(table, len(table) - 1) if len(table) else np.nan
-        return None if np.isnan(last) else last
+    def _trust_ratios(self, table: Table) -> Array:
+        return np.array([trust_ratio(table, row) for row in range(len(table))])
 
     def _stopping_rule(self) -> str:
         table = self._table()
@@ -238,7 +237,7 @@ class TrustRegionBase(Optimizer):
         return Proposal(u, notes | {"step": "trust region", "trust_radius": radius})
 
     def _extra_columns(self, table: Table) -> dict[str, Array]:
-        ratios = np.array([trust_ratio(table, row) for row in range(len(table))])
+        ratios = self._trust_ratios(table)
         return {"trust_radius": noted(table, "trust_radius"), "trust_ratio": ratios}
 
 
