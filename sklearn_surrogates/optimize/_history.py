@@ -69,6 +69,8 @@ class Run:
 def pareto_rows(Y: Array) -> Array:
     """Indices of the rows that no other dominates, by rising first objective; no repeats."""
     rows, front = np.lexsort(Y.T[::-1]), []
+    if Y.shape[1] == 2 and len(Y):
+        return rows[np.r_[True, Y[rows[1:], 1] < np.minimum.accumulate(Y[rows[:-1], 1])]]
     while len(rows):
         front.append(rows[0])
         rows = rows[(Y[rows] < Y[rows[0]]).any(axis=1)]

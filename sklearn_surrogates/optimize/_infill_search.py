@@ -22,7 +22,7 @@ def near(step: Step, centres: Array, n: int, least: float = 1e-3) -> Array:
     for block in space.blocks.values():
         switched = rng.random(n) < 0.3
         U[switched, block] = rng.random((switched.sum(), block.stop - block.start))
-    return step.region.allowed(space.snap(U))
+    return step.region.allowed_or_repaired(space.snap(U))
 
 
 def candidates(step: Step) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sklearn_surrogates._checks import check_choice, check_count
+from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._acquisition import Acquisition, feasibility_terms
 from sklearn_surrogates.optimize._base import Optimizer
@@ -21,7 +22,9 @@ from sklearn_surrogates.optimize._pareto import Boxes
 from sklearn_surrogates.optimize._step import Proposal, Step
 
 # The number of boxes grows as the front's size to the power of the objectives less one.
-_MOST_BOXES = 3000
+_MOST_BOXES, _MOST_MEMBERS = 4000, 300
+# With more, the boxes allow a front of only a few members, and nearly every run is on it.
+_MOST_OBJECTIVES = 20
 _MARGIN = 0.02
 
 
@@ -89,6 +92,7 @@ class MultiObjectiveEGO(Optimizer):
         **options: Any,
     ) -> None:
         check_count("n_objectives", n_objectives, least=2)
+        check_size("objectives", n_objectives, _MOST_OBJECTIVES, "Make constraints of the others.")
         check_choice("infill", infill, ["ehvi", "ei", "pi"])
         check_choice("improvement", improvement, ["dominating", "augmenting"])
         self._reference = None if reference_point is None else np.array(reference_point, float)
@@ -107,7 +111,7 @@ class MultiObjectiveEGO(Optimizer):
         # A front of a few points says little of its extent, so the data's spread adds to it.
         span = np.ptp(front, axis=0) + 2 * scales / len(front)
         front = (front - ideal) / span
-        most = int(min((_MOST_BOXES * math.factorial(m - 1)) ** (1 / (m - 1)), 300))
+        most = max(n for n in range(_MOST_MEMBERS + 1) if math.comb(n + m - 1, n) <= _MOST_BOXES)
         front = front[thinned(front, np.arange(len(front)), np.zeros(m), most)]
         if self._infill == "ehvi":
             reference = np.full(m, 1.1)

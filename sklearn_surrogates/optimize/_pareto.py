@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
+from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._tables import in_order, names_in, numbers
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._history import pareto_rows
@@ -14,6 +15,19 @@ from sklearn_surrogates.optimize._normal import log_density, log_excess
 
 # Stands for infinity on objectives scaled to about one.
 FAR = 1e6
+# The largest front whose exact volume takes under a minute, by the number of objectives.
+_MOST_MEMBERS = {
+    2: 10**7,
+    3: 20_000,
+    4: 3000,
+    5: 1000,
+    6: 300,
+    7: 120,
+    8: 70,
+    9: 45,
+    10: 30,
+    11: 18,
+}
 
 
 def _slabs(front: Array, low: Array, high: Array, dominating: bool) -> list[tuple[Array, Array]]:
@@ -90,6 +104,21 @@ class Boxes:
         return self.probability(mean, std) * cdist(self.centroid(mean, std), front).min(axis=1)
 
 
+def _volume(corners: Array) -> float:
+    """Of the union of the boxes from the origin to `corners`, none of which holds another.
+
+    Each box adds what the taller ones leave uncovered (While, Bradstreet and Barone 2012).
+    """
+    if len(corners) < 2:
+        return float(corners.prod(axis=1).sum())
+    corners = corners[np.argsort(-corners[:, -1])]
+    heights, bases = corners[:, -1], corners[:, :-1]
+    if bases.shape[1] == 1:
+        return float(heights @ np.diff(bases[:, 0], prepend=0))
+    covered = (np.minimum(bases[:i], base) for i, base in enumerate(bases))
+    return float(heights @ (bases.prod(axis=1) - [_volume(c[pareto_rows(-c)]) for c in covered]))
+
+
 def hypervolume(Y: ArrayLike, reference_point: ArrayLike) -> float:
     """The volume that the rows of Y dominate, for objectives that are minimized.
 
@@ -119,6 +148,8 @@ def hypervolume(Y: ArrayLike, reference_point: ArrayLike) -> float:
             f"got {values.shape} and {reference.shape}."
         )
     values = values[(reference > values).all(axis=1)]
-    front = -values[pareto_rows(values)]
-    boxes = _slabs(front, -reference, np.full(len(reference), np.inf), True)
-    return float(sum(np.prod(high - low) for low, high in boxes))
+    front = values[pareto_rows(values)]
+    most = _MOST_MEMBERS[min(len(reference), max(_MOST_MEMBERS))] if len(reference) > 1 else 1
+    remedy = "Pass a sample of the front, or estimate the volume by Monte Carlo."
+    check_size(f"points on a front of {len(reference)} objectives", len(front), most, remedy)
+    return _volume(reference - front)

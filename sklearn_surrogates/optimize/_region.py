@@ -2,118 +2,176 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
+from scipy.optimize import minimize
 
-from sklearn_surrogates._tables import numbers, unmasked
 from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize import _known as known
 from sklearn_surrogates.optimize._space import Space
 
-# Known equalities hold to this share of their typical residual over the box.
+# Equalities, stated or implied, hold to this share of their typical residual over the box.
 _EQUALITY_TOLERANCE = 1e-10
 # Solvers aim this far inside an inequality, on the unit cube, so that round-off cannot break it.
 _MARGIN = 1e-9
-_POOL, _MOST_REPAIRS, MOST_LISTED = 200, 30, 100_000
+# A step on the unit cube that shows a constraint's slope well above round-off.
+_NUDGE = 1e-4
+# The root of the machine's precision, where a forward difference errs least.
+_DIFFERENCE = 1.5e-8
+# A rough projection is quick, and often inside already; a fine one follows if it is not.
+_PROJECTION_TOLERANCES = (1e-6, 1e-13)
+# Each repair is a small optimization: this many fill the pool, and this many each set of draws.
+_POOL_REPAIRS, _FRESH_REPAIRS = 30, 15
+_POOL, MOST_LISTED = 200, 100_000
 
 
 class Region:
+    """Two kinds of inequality leave a set without volume. A *tight* one has no slack anywhere, as
+    when two of them spell an equality. A *stepwise* one counts the inputs that are off a stop."""
+
+    _tight: Any = False
+    _stepwise: Any = False
+    _scales: Any = 1.0
+
     def __init__(self, space: Space, constraints: Any) -> None:
-        self.space = space
-        several = isinstance(constraints, list | tuple)
-        self.constraints = (
-            list(constraints) if several else [constraints] * (constraints is not None)
-        )
-        for constraint in self.constraints:
-            if isinstance(constraint, LinearConstraint):
-                if constraint.A.shape[1] != len(space.names):
-                    raise ValueError(
-                        f"A LinearConstraint has {constraint.A.shape[1]} columns, but there are "
-                        f"{len(space.names)} variables. Give it one column for each."
-                    )
-            elif not (callable(constraint) or isinstance(constraint, NonlinearConstraint)):
-                raise ValueError(
-                    "known_constraints must be functions g with g(x) <= 0, or SciPy's "
-                    f"LinearConstraint or NonlinearConstraint; got {constraint!r}."
-                )
+        self.space, self.constraints = space, known.listed_constraints(space, constraints)
         # Allowed points, spread out: starts for every search in a region too thin to hit by luck.
         self.pool = np.empty((0, space.n_columns))
         if self.constraints:
             rng = np.random.default_rng(0)
-            residuals = np.abs(self.residuals(space.from_unit(space.sample(50, rng)))[1])
-            self._equality_scales = np.maximum(np.quantile(residuals, 0.75, axis=0), 1e-150)
+            U = space.sample(50, rng)
+            self._scales, self._equality_scales = (
+                np.maximum(np.quantile(np.abs(part), 0.75, axis=0), 1e-150)
+                for part in self._residuals(U)
+            )
+            self._stepwise = self._find_stepwise(U)
             self.pool = self._find_pool(rng)
 
     def __bool__(self) -> bool:
         return bool(self.constraints)
 
-    def residuals(self, values: Array) -> tuple[Array, Array]:
-        """Inequalities (n, k), met when <= 0, and equalities (n, j), met when 0."""
-        inequalities, equalities = [values[:, :0]], [values[:, :0]]
-        for constraint in self.constraints:
-            if isinstance(constraint, LinearConstraint):
-                found = np.asarray(constraint.A @ values.T).T
-            elif isinstance(constraint, NonlinearConstraint):
-                found = numbers([np.ravel(numbers(constraint.fun(row.copy()))) for row in values])
-            else:
-                found = np.array(
-                    [np.ravel(unmasked(constraint(x))) for x in self.space.points(values)]
-                )
-                if found.dtype == bool:
-                    raise ValueError(
-                        "A known constraint returned True or False. Return a number that is <= 0 "
-                        "where the point is allowed."
-                    )
-            low = np.broadcast_to(getattr(constraint, "lb", -np.inf), found.shape[1])
-            high = np.broadcast_to(getattr(constraint, "ub", 0.0), found.shape[1])
-            found, equal = np.nan_to_num(numbers(found), nan=1e30), low == high
-            above, below = ~equal & np.isfinite(high), ~equal & np.isfinite(low)
-            inequalities += [found[:, above] - high[above], low[below] - found[:, below]]
-            equalities.append(found[:, equal] - low[equal])
-        return np.hstack(inequalities), np.hstack(equalities)
+    def _residuals(self, U: Array) -> tuple[Array, Array]:
+        return known.residuals(self.space, self.constraints, self.space.from_unit(U))
 
     def violation(self, values: Array) -> Array:
         if not self or not len(values):
             return np.zeros(len(values))
-        inequalities, equalities = self.residuals(values)
+        inequalities, equalities = known.residuals(self.space, self.constraints, values)
+        excess = inequalities - self._tight * self._scales * _EQUALITY_TOLERANCE
         off = np.maximum(np.abs(equalities) / self._equality_scales - _EQUALITY_TOLERANCE, 0)
-        return np.maximum(inequalities, 0).sum(axis=1) + off.sum(axis=1)
+        return np.maximum(excess, 0).sum(axis=1) + off.sum(axis=1)
 
     def allowed(self, U: Array) -> Array:
         """The rows of U, which are valid points, that meet the constraints."""
         return U[self.violation(self.space.from_unit(U)) == 0] if self else U
+
+    def allowed_or_repaired(self, U: Array) -> Array:
+        """Stepwise constraints let next to no drawn point pass, so a few others are repaired."""
+        if not np.any(self._stepwise):
+            return self.allowed(U)
+        broken = self.violation(self.space.from_unit(U)) > 0
+        return np.vstack([U[~broken], self._repaired(U[broken][:_FRESH_REPAIRS])])
 
     def for_solver(self, to_unit: Callable[[Array], Array], start: Array) -> list[dict[str, Any]]:
         """SLSQP's constraints on the variables that `to_unit` takes to a unit point."""
         if not self:
             return []
 
-        def residuals(z: Array) -> tuple[Array, Array]:
-            inequalities, equalities = self.residuals(self.space.from_unit(to_unit(z)[None]))
-            return inequalities[0], equalities[0]
+        def residuals(Z: Array) -> Array:
+            return np.hstack(self._residuals(np.array([to_unit(z) for z in Z])))
 
+        axes = np.eye(len(start))
+        found = residuals(start + _NUDGE * np.vstack([0 * start, axes, -axes]))
+        changes = found[1:] - found[0]
         # Each is scaled by its slope, and one that these variables cannot move is left out.
-        here = residuals(start)
-        moves = [residuals(start + 1e-4 * s * e) for e in np.eye(len(start)) for s in (1, -1)]
-        slopes = [np.abs([m[k] - here[k] for m in moves]).max(axis=0) / 1e-4 for k in (0, 1)]
+        slopes, k = (
+            np.abs(changes).max(axis=0) / _NUDGE,
+            len(changes.T) - len(self._equality_scales),
+        )
+        tight, live = np.zeros(len(slopes), dtype=bool), slopes > 0
+        tight[:k], equal = self._tight, np.arange(len(slopes)) >= k
+        live[:k] &= ~np.asarray(self._stepwise)
+        # Two opposed inequalities stall the solver, so it is given the equality that they spell.
+        shapes = changes / np.where(live, slopes * _NUDGE, 1)
+        for i, j in combinations(np.flatnonzero(tight & live), 2):
+            if live[i] and np.abs(shapes[:, i] + shapes[:, j]).max() < 100 * _NUDGE:
+                equal[i], live[j] = True, False
+        margins = np.where(equal | tight, 0, _MARGIN)
 
-        def scaled(z: Array, k: int) -> Array:
-            live = slopes[k] > 0
-            return -residuals(z)[k][live] / slopes[k][live] - (_MARGIN if k == 0 else 0)
+        def part(kind: str, rows: Array) -> dict[str, Any]:
+            def scaled(Z: Array) -> Array:
+                return -residuals(Z)[:, rows] / slopes[rows] - margins[rows]
 
-        kinds = [(k, kind) for k, kind in enumerate(("ineq", "eq")) if slopes[k].any()]
-        return [{"type": kind, "fun": scaled, "args": (k,)} for k, kind in kinds]
+            def jacobian(z: Array) -> Array:
+                # In one batch: SciPy's own differences would convert each point by itself.
+                steps = np.where(z < 0.5, _DIFFERENCE, -_DIFFERENCE)
+                found = scaled(np.vstack([z, z + steps * axes]))
+                return (found[1:] - found[0]).T / steps
+
+            return {"type": kind, "fun": lambda z: scaled(z[None])[0], "jac": jacobian}
+
+        kinds = {"ineq": live & ~equal, "eq": live & equal}
+        return [part(kind, rows) for kind, rows in kinds.items() if rows.any()]
+
+    def _find_stepwise(self, U: Array) -> Array:
+        """The inequalities that are flat in the continuous inputs, yet depend on them."""
+        here, columns = self._residuals(U)[0], self.space.continuous
+
+        def changed(to: Array | float) -> Array:
+            moved = U.copy()
+            moved[:, columns] = to
+            return self._residuals(moved)[0] != here
+
+        flat = changed(U[:, columns] * (1 - _NUDGE * U[::-1, columns])).mean(axis=0) < 0.1
+        return flat & np.any([changed(stop).any(axis=0) for stop in self.space.stops], axis=0)
+
+    def _stepwise_excess(self, U: Array) -> Array:
+        return np.maximum(self._residuals(U)[0][:, self._stepwise], 0).sum(axis=1)
+
+    def _one_by_one(self, u: Array, to: Array) -> Array:
+        """Copies of `u`, each with one of the continuous inputs moved."""
+        columns = self.space.continuous
+        moved = np.tile(u, (len(columns), 1))
+        moved[np.arange(len(columns)), columns] = to
+        return moved
+
+    def movable(self, u: Array) -> Array:
+        """The continuous columns, less those that a stepwise constraint holds at a stop."""
+        columns = self.space.continuous
+        if not np.any(self._stepwise):
+            return columns
+        here = u[columns]
+        stopped = (np.abs(self.space.stops - here) < _MARGIN).any(axis=0)
+        off = self._one_by_one(u, here + np.where(here < 0.5, 0.4, -0.4))
+        return columns[~(stopped & (self._stepwise_excess(off) > self._stepwise_excess(u[None])))]
+
+    def _to_stops(self, u: Array) -> Array:
+        """`u` with the inputs that have least far to go put on stops, until the counts are met."""
+        if not np.any(self._stepwise) or (excess := self._stepwise_excess(u[None])[0]) == 0:
+            return u
+        moves = np.vstack([self._one_by_one(u, stop) for stop in self.space.stops])
+        moves = moves[self._stepwise_excess(moves) < excess]
+        start = u
+        for move in moves[np.argsort(np.abs(moves - start).max(axis=1), kind="stable")]:
+            trial = np.where(move != start, move, u)
+            if excess > 0 and (less := self._stepwise_excess(trial[None])[0]) < excess:
+                u, excess = trial, less
+        return u
 
     def repair(self, u: Array) -> Array | None:
         """An allowed point near the valid point `u`, if one can be found."""
-        space = self.space
+        space, u = self.space, self._to_stops(u)
         for _ in range(100):
             violation = self.violation(space.from_unit(u[None]))[0]
             if violation == 0:
                 return u
-            if len(space.continuous) and len(found := self.allowed(self._project(u)[None])):
-                return found[0]
+            projected = u
+            for tolerance in _PROJECTION_TOLERANCES:
+                projected = self._project(projected, tolerance)
+                if len(self.allowed(projected[None])):
+                    return projected
             near = space.neighbours(u)
             violations = self.violation(space.from_unit(near))
             if violations.min(initial=np.inf) >= violation:
@@ -121,8 +179,12 @@ class Region:
             u = near[violations.argmin()]
         return None
 
-    def _project(self, u: Array) -> Array:
-        free = self.space.continuous
+    def _repaired(self, U: Array) -> Array:
+        return np.vstack([U[:0], *(u for u in map(self.repair, U) if u is not None)])
+
+    def _project(self, u: Array, tolerance: float) -> Array:
+        if not len(free := self.movable(u)):
+            return u
 
         def to_unit(z: Array) -> Array:
             moved = u.copy()
@@ -136,7 +198,7 @@ class Region:
             method="SLSQP",
             bounds=[(0, 1)] * len(free),
             constraints=self.for_solver(to_unit, u[free]),
-            options={"ftol": 1e-13, "maxiter": 50},
+            options={"ftol": tolerance, "maxiter": 50},
         )
         return to_unit(found.x)
 
@@ -144,6 +206,20 @@ class Region:
     def listed(self) -> Array:
         """Every allowed point of a finite space."""
         return self.allowed(self.space.everything())
+
+    def _first_repairs(self, starts: Array) -> Array:
+        """If few `starts` can be brought strictly inside, learn which inequalities are tight."""
+        strict = self._repaired(starts)
+        if 2 * len(strict) > len(starts) or not len(self.space.continuous):
+            return strict
+        self._tight = ~self._stepwise
+        loose = self._repaired(starts)
+        if len(loose) <= 2 * len(strict):
+            self._tight = False
+            return strict
+        slack = -self._residuals(loose)[0].min(axis=0) / self._scales
+        self._tight &= slack < 10 * _MARGIN
+        return self._repaired(loose)
 
     def _find_pool(self, rng: np.random.Generator) -> Array:
         space = self.space
@@ -155,8 +231,10 @@ class Region:
             pool = U[violations == 0]
             if len(pool) < _POOL:
                 nearest = U[violations > 0][np.argsort(violations[violations > 0])[:5]]
-                starts = np.vstack([nearest, U[:_MOST_REPAIRS]])
-                pool = np.vstack([pool, *(u for u in map(self.repair, starts) if u is not None)])
+                starts = np.vstack([nearest, U[:_POOL_REPAIRS]])
+                pool = np.vstack(
+                    [pool, (self._repaired if len(pool) else self._first_repairs)(starts)]
+                )
             if 0 < len(pool) < _POOL:
                 # Repairs land on the boundary; points between them reach the inside.
                 mixes = rng.dirichlet(np.full(len(pool), 2 / len(pool)), _POOL) @ pool
@@ -174,7 +252,7 @@ class Region:
         """About n allowed points, or all of them if there are few."""
         if self.space.size <= 2 * n:
             return self.listed
-        U = self.allowed(self.space.sample(n, rng))
+        U = self.allowed_or_repaired(self.space.sample(n, rng))
         if not self:
             return U
         ends = self.pool[rng.integers(len(self.pool), size=(2, n - len(U)))]

@@ -79,6 +79,13 @@ class Space:
         """`values` with the logarithm taken of the variables on that scale."""
         return np.where(self.log, np.log(np.where(self.log, values, 1)), values)
 
+    @property
+    def stops(self) -> Array:
+        """Where continuous inputs come to rest, as unit columns (3, k): each bound, and zero."""
+        j = self.numbers[self.continuous]
+        zero = np.clip(np.where(self.log[j], 0, -self.origin[j] / self.span[j]), 0, 1)
+        return np.array([0 * zero, 0 * zero + 1, zero])
+
     def contains(self, values: Array) -> Array:
         inside = (values >= self.low) & (values <= self.high)
         return (inside & (~self.whole | (values == np.round(values)))).all(axis=1)
@@ -98,8 +105,9 @@ class Space:
         return scaled
 
     def from_unit(self, U: Array) -> Array:
-        """The nearest valid values. A bound is met exactly, whatever the round-off."""
+        """The nearest valid values. A bound or zero is met exactly, whatever the round-off."""
         values, j = self.scaled_from_unit(U), self.numbers
+        values[np.abs(values) < 4e-16 * np.abs(self.origin)] = 0
         values[:, self.log] = np.exp(values[:, self.log])
         values[:, self.whole] = np.round(values[:, self.whole])
         numbers = U[:, : len(j)]

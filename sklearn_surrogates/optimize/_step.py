@@ -1,5 +1,6 @@
 """What a strategy has at hand when it proposes a point."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -37,6 +38,14 @@ class Proposal(NamedTuple):
     notes: Notes
 
 
+@dataclass
+class Design:
+    size: int
+    U: Array
+    clearance: Array
+    n_pending: int
+
+
 class Step:
     """The runs as they stand, and their models. It serves every ask until the next tell."""
 
@@ -46,6 +55,7 @@ class Step:
         self.table, self.region, self.modeller, self.noisy = table, region, modeller, noisy
         self.problem, self.space = table.problem, table.problem.space
         self._beliefs: dict[str, Belief] = {}
+        self.design: Design | None = None
         # Set anew for each point.
         self.state: dict[str, Any] = {}
         self.pending = np.empty((0, self.space.n_columns))

@@ -45,7 +45,7 @@ class Subproblem:
         radius = np.broadcast_to(radius, centre.shape)
         low, high = np.clip(centre - radius, 0, 1), np.clip(centre + radius, 0, 1)
         stages = [np.arange(len(space.numbers))] if len(space.integers) else []
-        for free in [*stages, space.continuous]:
+        for free in [*stages, self.region.movable(u)]:
             free = free[low[free] < high[free]]
             if len(free):
                 u = self._solve(np.clip(u, low, high), free, low, high, tolerance, iterations)
