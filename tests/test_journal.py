@@ -207,3 +207,67 @@ def test_damage_by_another_writer_stays_an_error(path):
 def test_choices_that_cannot_be_written_down_are_refused(path):
     with pytest.raises(ValueError, match="Use names"):
         EGO({"solver": Categorical([object(), object()])}, journal=path)
+
+
+RESAVED = {
+    "CR": lambda text: text.replace(b"\n", b"\r"),
+    "CR, none at the end": lambda text: text.replace(b"\n", b"\r")[:-1],
+    "CRLF and a mark": lambda text: b"\xef\xbb\xbf" + text.replace(b"\n", b"\r\n")[:-2],
+    "indented": lambda text: text.replace(b"\n", b" \n\t"),
+}
+
+
+@pytest.mark.parametrize("how", RESAVED)
+def test_a_journal_that_an_editor_saved_opens_whole_and_goes_on(how, path, written):
+    path.write_bytes(saved := RESAVED[how](written))
+    assert make(EGO, journal=path).result().nfev == 4
+    assert path.read_bytes() == saved
+    make(EGO, journal=path).run(bowl, 5)
+    assert path.read_bytes().startswith(saved) and make(EGO, journal=path).result().nfev == 5
+
+
+SPOILT = {
+    "lines joined": lambda text: text.replace(b"\n", b" "),
+    "last lines joined": lambda text: b" ".join(text[:-1].rsplit(b"\n", 2)),
+    "Unicode line ends": lambda text: text.replace(b"\n", "\u2028".encode()),
+    "UTF-16": lambda text: text.decode().encode("utf-16"),
+    "a remark at the end": lambda text: text[:-1] + b" # checked",
+    "a lost comma": lambda text: b"".join(text[:-1].rsplit(b",", 1)),
+}
+
+
+@pytest.mark.parametrize("how", SPOILT)
+def test_what_is_not_our_own_torn_record_is_never_cut(how, path, written):
+    path.write_bytes(saved := SPOILT[how](written))
+    with pytest.raises(JournalError):
+        make(EGO, journal=path).ask()
+    assert path.read_bytes() == saved
+
+
+def test_a_reader_follows_a_running_study(path):
+    writer, reader = make(EGO, journal=path), make(EGO, journal=path)
+    x = writer.ask(3)
+    assert np.array_equal(reader.pending, x)
+    writer.tell(x[:2], [2.0, 1.0])
+    assert reader.result().fun == 1 and np.array_equal(reader.pending, x[2:])
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_does_not_keep_the_lock_of_a_dead_study(path):
+    code = f"""
+import os, sys
+from sklearn_surrogates.optimize import EGO
+study = EGO([(0, 1)], journal={str(path)!r})
+study.ask()
+if os.fork() == 0:
+    print(flush=True)
+    sys.stdin.read()
+os._exit(0)
+"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as study:
+        study.stdout.readline()
+        study.wait()
+        later = EGO([(0, 1)], journal=path)
+        later.ask()
+    assert len(later.pending) == 2

@@ -117,3 +117,17 @@ def test_without_matplotlib_the_extra_is_named(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ImportError, match="extra 'plot'"):
         patch.setitem(sys.modules, "matplotlib", None)
         plot.slices(model)
+
+
+def test_a_studys_surrogate_is_plotted_in_its_own_names():
+    bounds = {
+        "cost_$^$": optimize.Real(1, 100, log=True),
+        "coat": optimize.Categorical(["$_$", None]),
+    }
+    result = make(optimize.EGO, bounds).run(lambda x: np.log(x["cost_$^$"]) + bool(x["coat"]), 8)
+    cost, coat = plot.slices(result.surrogate, at={"coat": None})
+    x, mean = labelled(cost, "prediction").T
+    assert mean == pytest.approx(np.log(x), abs=0.02) and cost.get_xscale() == "log"
+    assert cost.get_xlabel() == "cost_$^$" and coat.get_xticklabels()[0].get_text() == "$_$"
+    assert plot.importance(result.surrogate).get_yticklabels()[-1].get_text() == "cost_$^$"
+    assert len(plot.leave_one_out(result.surrogate)[0].lines[0].get_xdata()) == 8

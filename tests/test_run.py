@@ -1,6 +1,8 @@
 """The loop of `run`: workers, deaths, timeouts and interruptions."""
 
 import os
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +11,7 @@ import numpy as np
 import pytest
 from optimizers import bowl, make
 
-from sklearn_surrogates.optimize import EGO, KrigingGradient
+from sklearn_surrogates.optimize import EGO, Integer, KrigingGradient
 
 
 def test_workers_that_die_or_hang_are_failed_runs():
@@ -118,3 +120,69 @@ def test_the_function_may_change_its_argument():
 def test_bad_arguments(fun, options, message):
     with pytest.raises(ValueError, match=message):
         make(EGO).run(fun, 3, **options)
+
+
+def test_runs_queued_behind_a_hung_one_stay_pending():
+    optimizer, release = make(EGO), threading.Event()
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            with pytest.raises(RuntimeError, match="stay pending"):
+                optimizer.run(lambda x: release.wait(60), 3, executor=pool, n_jobs=3, timeout=0.2)
+        finally:
+            release.set()
+    assert optimizer.result().nfev == 1 and len(optimizer.pending) == 2
+    assert optimizer.run(bowl, 3).history["failed"].tolist() == [True, False, False]
+
+
+def test_cancelled_jobs_spend_no_budget():
+    optimizer, pool, queued = make(EGO), ThreadPoolExecutor(1), threading.Event()
+
+    def close_the_pool(x):
+        while len(optimizer.pending) < 3:
+            queued.wait(0.01)
+        queued.wait(0.2)
+        pool.shutdown(wait=False, cancel_futures=True)
+        return 1.0
+
+    with pytest.raises(RuntimeError, match="cancelled|shutdown"):
+        optimizer.run(close_the_pool, 3, executor=pool, n_jobs=3)
+    assert optimizer.result().history["y"].tolist() == [1.0] and len(optimizer.pending) == 2
+
+
+def test_a_function_that_cannot_be_sent_fails_no_run():
+    optimizer, lock = make(EGO), threading.Lock()
+    with pytest.raises(RuntimeError, match="pickled"):
+        optimizer.run(lambda x: float(lock.locked()), 6, n_jobs=2)
+    assert optimizer.result().nfev == 0
+
+
+def test_dask_runs_a_point_again_when_it_is_asked_again():
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
+    optimizer = make(EGO, {"n": Integer(1, 2)}, noisy=True)
+    with distributed.Client(n_workers=1, processes=False, **options) as client:
+        executor, kept = client.get_executor(), []
+
+        def submit(*job):
+            # A live future keeps its result on the cluster, where an equal job would find it.
+            kept.append(client.submit(*job))
+            return type(executor).submit(executor, *job)
+
+        executor.submit = submit
+        y = optimizer.run(lambda x: time.perf_counter(), 6, executor=executor)
+    assert len(set(y.history["y"])) == 6
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs pipes that children inherit")
+def test_workers_end_with_their_study():
+    code = """
+import time
+from sklearn_surrogates.optimize import EGO
+EGO([(0, 1)]).run(lambda x: (print(flush=True), time.sleep(100)), 2, n_jobs=2)
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    study = subprocess.Popen([sys.executable, "-c", code], **pipes)
+    assert study.stdout.readline() and study.stdout.readline()
+    study.kill()
+    # The pipe closes only when every worker that holds it has gone.
+    assert study.communicate(timeout=50)[0] == b""

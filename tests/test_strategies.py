@@ -83,6 +83,18 @@ class TestEGO:
         optimizer.tell(X, np.cos(np.pi * X[:, 0] + 0.7))
         assert np.sort(optimizer.ask(3).ravel()) == pytest.approx([0.78, 2.78, 4.78], abs=0.1)
 
+    def test_reinterpolation_expects_nothing_of_a_point_already_run(self, rng):
+        X = np.linspace(0, 1, 15)[:, None]
+        y = (X[:, 0] - 0.4) ** 2 + rng.normal(0, 0.03, 15)
+
+        def at_the_runs(uncertainty):
+            surrogate = ss.Kriging(uncertainty=uncertainty)
+            optimizer = make(EGO, [(0, 1)], surrogate=surrogate, noisy=True)
+            optimizer.tell(X, y)
+            return optimizer.infill_values(X).max()
+
+        assert at_the_runs("reinterpolation") < at_the_runs(ss.Kriging().uncertainty) - np.log(20)
+
     def test_told_gradients_are_used(self):
         def with_gradient(x):
             return {"y": bowl(x), "gradients": differences(bowl, x)}
@@ -161,6 +173,30 @@ class TestRefit:
             "global",
         ]
 
+    def test_a_poor_step_is_seen_behind_later_runs(self):
+        optimizer = make(EGO, refit="tr-mums")
+        optimizer.run(bowl, 6)
+        optimizer.tell(optimizer.ask(), 30.0)
+        optimizer.tell([0.1, 0.2], bowl([0.1, 0.2]))
+        before = optimizer.result().n_refits
+        optimizer.ask()
+        assert optimizer.result().n_refits == before + 1
+
+    def test_the_likelihood_ratio_has_no_units(self):
+        def changes(unit):
+            class Recording(optimize.RefitPolicy):
+                def decide(self, evidence):
+                    seen.append(evidence.log_likelihood_change())
+                    return "none"
+
+            seen, optimizer = [], make(EGO, surrogate=ss.Kriging(**PAPER), refit=Recording())
+            for X in np.split(latin_hypercube(12, SQUARE, 0), [8, 10]):
+                optimizer.tell(X, [unit * bowl(x) for x in X])
+                optimizer.ask()
+            return seen
+
+        assert changes(1e6) == pytest.approx(changes(1), abs=0.01)
+
     def test_counts(self):
         policies = ["once", optimize.ChiSquareRefit(), "always"]
         once, tested, always = (make(EGO, refit=policy).run(bowl, 16) for policy in policies)
@@ -218,6 +254,11 @@ class TestTrustRegions:
     def test_x0_must_be_inside(self):
         with pytest.raises(ValueError, match="x0 must be one point inside"):
             TrustRegion(SQUARE, x0=[5, 5])
+
+
+def test_the_knowledge_gradient_runs_the_minimum_that_it_has_learnt(rng):
+    optimizer = make(optimize.KnowledgeGradient, noisy=True)
+    assert bowl(optimizer.run(lambda x: bowl(x) + rng.normal(0, 0.01), 25).x) < 1.005
 
 
 class TestActiveSubspaceKG:
