@@ -1,6 +1,14 @@
 """Surrogate models as scikit-learn estimators, and optimizers for expensive simulations."""
 
-from sklearn_surrogates import inspection, model_selection, optimize, plot, problems, sampling
+from sklearn_surrogates import (
+    _compat,
+    inspection,
+    model_selection,
+    optimize,
+    plot,
+    problems,
+    sampling,
+)
 from sklearn_surrogates.models._active_subspace import ActiveSubspace
 from sklearn_surrogates.models._blind_kriging import BlindKriging
 from sklearn_surrogates.models._cokriging import CoKriging
@@ -13,6 +21,8 @@ from sklearn_surrogates.models._rbf import RBFRegressor
 from sklearn_surrogates.models._scaled import ScaledSurrogate
 from sklearn_surrogates.models._space_mapping import SpaceMapping
 from sklearn_surrogates.models._svr import SupportVectorRegressor
+
+_compat.restore_old_modules()
 
 __version__ = "0.1.0"
 

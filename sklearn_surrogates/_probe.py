@@ -11,7 +11,7 @@ from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models._base import Surrogate
 from sklearn_surrogates.models._scaling import Categories
-from sklearn_surrogates.optimize._features import PointEncoder
+from sklearn_surrogates.optimize._space import PointEncoder
 
 # pandas' kind of objects, and polars' types of text.
 _LABEL_KINDS = ("O", "String", "Categorical", "Enum")

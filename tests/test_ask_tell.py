@@ -29,6 +29,7 @@ from sklearn_surrogates.optimize import (
     SpaceExhausted,
     minimize,
 )
+from sklearn_surrogates.optimize._optimizer import table_of
 from sklearn_surrogates.optimize._space import Space
 
 
@@ -223,7 +224,7 @@ def test_columns_and_gradients_are_read_by_name():
     )
     optimizer.tell([], [])
     assert optimizer.result().history["a"].tolist() == [1, 2, 1, 2]
-    assert optimizer._table().gradients[[0, 2], 0, :2].tolist() == [[1, 10]] * 2
+    assert table_of(optimizer).gradients[[0, 2], 0, :2].tolist() == [[1, 10]] * 2
 
 
 def test_rounding_does_not_push_an_answer_out_of_the_bounds():

@@ -13,10 +13,12 @@ from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
 from sklearn_surrogates import Kriging, optimize
-from sklearn_surrogates.optimize import _infill_search, _normal, _one_stage, _polytope
-from sklearn_surrogates.optimize._envelope import log_envelope_gain, log_knowledge_gradient
-from sklearn_surrogates.optimize._history import pareto_rows
-from sklearn_surrogates.optimize._pareto import Boxes
+from sklearn_surrogates.optimize._criteria import normal, one_stage
+from sklearn_surrogates.optimize._criteria.envelope import log_envelope_gain, log_knowledge_gradient
+from sklearn_surrogates.optimize._criteria.pareto import Boxes
+from sklearn_surrogates.optimize._criteria.search import maximize
+from sklearn_surrogates.optimize._strategies.knowledge_gradient import polytope
+from sklearn_surrogates.optimize._study import pareto_rows
 
 MEAN, STD = np.array([-1.0, 0.1, 0.8, 3.0]), np.array([0.5, 1.0, 0.4, 1.5])
 FORMULAS = [
@@ -25,7 +27,7 @@ FORMULAS = [
     lambda m, s: optimize.ProbabilityOfImprovement().log_utility(m, s, 0.2),
     lambda m, s: optimize.LowerBound().log_utility(m, s, 0.2),
     lambda m, s: optimize.MaximumError().log_utility(m, s, 0.2),
-    lambda m, s: _normal.log_between(m, s, 0.0, 0.3),
+    lambda m, s: normal.log_between(m, s, 0.0, 0.3),
 ]
 
 
@@ -58,9 +60,7 @@ def test_values_against_monte_carlo(rng):
 @pytest.mark.parametrize("z", [-5.0, -40.0, -999.0, -2000.0])
 def test_log_improvement_where_the_improvement_underflows(z):
     scaled = quad(lambda t: t * np.exp(z * t - t * t / 2), 0, -50 / z, epsabs=0)[0]
-    assert _normal.log_excess(np.array(z))[0] - norm.logpdf(z) == pytest.approx(
-        np.log(scaled), 1e-6
-    )
+    assert normal.log_excess(np.array(z))[0] - norm.logpdf(z) == pytest.approx(np.log(scaled), 1e-6)
 
 
 @given(arrays(float, (2, 6), elements=st.integers(-4, 4)))
@@ -117,10 +117,10 @@ class TestPareto:
 
 
 def test_the_conditional_likelihood_is_equation_85(monkeypatch):
-    monkeypatch.setattr(_one_stage, "_OWN_DENSITY", 0.0)
-    monkeypatch.setattr(_one_stage, "_LEAST_MISFIT", 0.0)
+    monkeypatch.setattr(one_stage, "_OWN_DENSITY", 0.0)
+    monkeypatch.setattr(one_stage, "_LEAST_MISFIT", 0.0)
     X, at, goal = cube(6), np.array([[0.45, 0.6]]), -0.5
-    model = _one_stage.ConditionalLikelihood(X, wave(X))
+    model = one_stage.ConditionalLikelihood(X, wave(X))
 
     def brute(length):
         R, psi = (np.exp(-cdist(A, X, "sqeuclidean") / (2 * length**2)) for A in (X, at))
@@ -142,8 +142,8 @@ def test_the_conditional_likelihood_is_equation_85(monkeypatch):
 def test_the_inverse_map_stays_in_the_box_and_on_the_slice(d, seed):
     rng = np.random.default_rng(seed)
     directions = np.linalg.qr(rng.normal(size=(d, 1 + seed % (d - 1))))[0].T
-    anchor = _polytope.reachable(directions, 1, rng)[0]
-    U = _polytope.on_slice(directions, anchor, rng.random((20, d)))
+    anchor = polytope.reachable(directions, 1, rng)[0]
+    U = polytope.on_slice(directions, anchor, rng.random((20, d)))
     assert U.min() >= 0 and U.max() <= 1
     assert (U - anchor) @ directions.T == pytest.approx(0, abs=1e-9)
 
@@ -154,8 +154,8 @@ def test_the_infill_search_finds_the_maximum_of_a_grid(surrogate, search):
     optimizer = optimize.EGO(SQUARE, surrogate=surrogate, n_constraints=1, random_state=0)
     X = cube(9) * [4, 3] - [2, 0]
     optimizer.tell(X, [bowl(x) + np.sin(4 * x[0]) for x in X], constraints=np.sin(3 * X[:, 1]))
-    step = optimizer._new_step()
+    step = optimizer._new_step(optimizer._models(optimizer._ledger.table()))
     acquisition, U = optimizer._acquisition(step, step.forecast()), cube(5, seed=1)
     assert acquisition.with_gradient(U)[1] == pytest.approx(differences(acquisition, U), rel=1e-3)
     grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 120)] * 2), axis=-1).reshape(-1, 2)
-    assert _infill_search.maximize(acquisition, step, search)[1] >= acquisition(grid).max() - 0.01
+    assert maximize(acquisition, step, search)[1] >= acquisition(grid).max() - 0.01

@@ -14,7 +14,7 @@ PACKAGE = Path(sklearn_surrogates.__file__).parent
 PINNED = Path(__file__).parent / "data" / "public_api.txt"
 # A part may import from itself and from the layers before its own.
 LAYERS = [
-    {"_typing"},
+    {"_compat", "_typing"},
     {"_gp", "_limits", "_tables", "_threads"},
     {"_checks", "_maximin"},
     {"models", "model_selection", "problems"},
@@ -24,6 +24,16 @@ LAYERS = [
     {"plot"},
     {"__init__"},
 ]
+OPTIMIZE_LAYERS = [
+    {"_space"},
+    {"_study"},
+    {"_beliefs", "_execution"},
+    {"_step", "_result"},
+    {"_criteria", "_optimizer"},
+    {"_strategies"},
+    {"_minimize"},
+    {"__init__"},
+]
 PUBLIC_MODULES = ["inspection", "model_selection", "optimize", "plot", "problems", "sampling"]
 
 
@@ -31,7 +41,7 @@ def imports(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
+        elif isinstance(node, ast.ImportFrom) and not node.level:
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
@@ -46,6 +56,21 @@ def test_imports_run_one_way(layer):
             else:
                 assert not any(name.startswith("_") for name in rest), f"private import in {path}"
                 assert not (part == "_gp" and top == "sklearn"), path
+
+
+def test_imports_within_optimize_run_one_way():
+    for path in (PACKAGE / "optimize").rglob("*.py"):
+        part = path.relative_to(PACKAGE).parts[1].removesuffix(".py")
+        (layer,) = [i for i, parts in enumerate(OPTIMIZE_LAYERS) if part in parts]
+        for top, package, other, *rest in (name for name in imports(path) if len(name) > 2):
+            if (top, package) == ("sklearn_surrogates", "optimize") and other != part:
+                assert other in set().union(*OPTIMIZE_LAYERS[:layer]), path
+                assert len(rest) == 1, f"{path} must import from the __init__ of {other}"
+
+
+def test_a_folder_can_be_read_at_a_glance():
+    for folder in {path.parent for path in (PACKAGE / "optimize").rglob("*.py")}:
+        assert len([*folder.glob("*.py"), *folder.glob("*/__init__.py")]) <= 13, folder
 
 
 def parameters(function):

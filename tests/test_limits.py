@@ -1,6 +1,7 @@
 """Oversize input is refused before any work, and shared limits are left as they were."""
 
 from concurrent.futures import ThreadPoolExecutor
+from threading import Event
 
 import numpy as np
 import pytest
@@ -34,12 +35,26 @@ def test_the_refusal_names_the_limit_and_a_remedy(what):
         OVERSIZE[what]()
 
 
-def test_fits_in_threads_leave_the_blas_limit_as_it_was():
-    def fit(seed):
-        X = cube(10 + 3 * (seed % 4), seed=seed)
-        return ss.Kriging().fit(X, wave(X))
+def test_fits_that_overlap_in_threads_leave_the_blas_limit_as_it_was():
+    inside, may_leave = [Event(), Event()], [Event(), Event()]
 
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as pool:
-        before = [entry["num_threads"] for entry in threadpool_info()]
-        list(pool.map(fit, range(16)))
-        assert [entry["num_threads"] for entry in threadpool_info()] == before
+    def fit(i):
+        def trend(X):
+            # The first call only counts the terms, before any limit is set.
+            if len(X) == 8:
+                inside[i].set()
+                assert may_leave[i].wait(60)
+            return np.ones((len(X), 1))
+
+        return ss.Kriging(trend=trend).fit(cube(8), wave(cube(8)))
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+        before, fits = threadpool_info(), []
+        for i in (0, 1):
+            fits.append(pool.submit(fit, i))
+            assert inside[i].wait(60)
+        # The first in is the first out, so the second would restore a limit that is not the user's.
+        for i in (0, 1):
+            may_leave[i].set()
+            fits[i].result()
+        assert threadpool_info() == before

@@ -174,13 +174,13 @@ class TestRefit:
         ]
 
     def test_a_poor_step_is_seen_behind_later_runs(self):
-        optimizer = make(EGO, refit="tr-mums")
-        optimizer.run(bowl, 6)
-        optimizer.tell(optimizer.ask(), 30.0)
-        optimizer.tell([0.1, 0.2], bowl([0.1, 0.2]))
-        before = optimizer.result().n_refits
+        optimizer = make(TrustRegion, refit="tr-mums", surrogate=ss.Kriging())
+        optimizer.run(bowl, 3)
+        step, geometry = optimizer.ask(2)
+        optimizer.tell([step, geometry], [99.0, bowl(geometry)])
+        assert optimizer.result().history["trust_ratio"][3] < 0
         optimizer.ask()
-        assert optimizer.result().n_refits == before + 1
+        assert optimizer.result().n_refits == 2
 
     def test_the_likelihood_ratio_has_no_units(self):
         def changes(unit):

@@ -7,14 +7,17 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates._checks import check_choice
-from sklearn_surrogates.optimize._active_subspace_kg import ActiveSubspaceKG
-from sklearn_surrogates.optimize._base import Optimizer
-from sklearn_surrogates.optimize._ego import EGO
-from sklearn_surrogates.optimize._knowledge_gradient import KnowledgeGradient
-from sklearn_surrogates.optimize._kriging_gradient import KrigingGradient
-from sklearn_surrogates.optimize._multi_objective import MultiObjectiveEGO
-from sklearn_surrogates.optimize._trmums import TRMUMS
-from sklearn_surrogates.optimize._trust_region import TrustRegion
+from sklearn_surrogates._typing import BoundsLike
+from sklearn_surrogates.optimize._optimizer import Optimizer
+from sklearn_surrogates.optimize._strategies import (
+    EGO,
+    TRMUMS,
+    ActiveSubspaceKG,
+    KnowledgeGradient,
+    KrigingGradient,
+    MultiObjectiveEGO,
+    TrustRegion,
+)
 
 _METHODS: dict[str, type[Optimizer]] = {
     "ego": EGO,
@@ -27,7 +30,7 @@ _METHODS: dict[str, type[Optimizer]] = {
 }
 
 
-def _optimizer_class(method: Any, options: dict[str, Any]) -> type[Optimizer]:
+def _optimizer_class(method: str | type[Optimizer], options: dict[str, Any]) -> type[Optimizer]:
     if isinstance(method, type) and issubclass(method, Optimizer):
         return method
     if method == "auto":
@@ -45,7 +48,7 @@ def _optimizer_class(method: Any, options: dict[str, Any]) -> type[Optimizer]:
 
 def minimize(
     fun: Callable[[Any], Any],
-    bounds: Any,
+    bounds: BoundsLike,
     *,
     max_evals: int,
     method: str | type[Optimizer] = "auto",

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._forecast import expected_feasible
-from sklearn_surrogates.optimize._history import Table, pareto_rows
-from sklearn_surrogates.optimize._step import Step
+from sklearn_surrogates.optimize._beliefs import Models, expected_feasible
+from sklearn_surrogates.optimize._study import history_columns, pareto_rows
 
 
 @dataclass(frozen=True)
@@ -50,66 +50,43 @@ class Result(OptimizeResult):
         )
 
 
-def history_columns(table: Table, extra: dict[str, Array]) -> dict[str, Array]:
-    """One column for each variable, each output and each note, with one row for each run."""
-    problem, space = table.problem, table.problem.space
-    columns: dict[str, Array] = {}
-    for j, name in enumerate(space.names):
-        values = table.values[:, j]
-        if j in space.choices:
-            columns[name] = np.fromiter(space.choices[j], dtype=object)[values.astype(int)]
-        else:
-            columns[name] = values.astype(
-                int if space.whole[j] and not (values % 1).any() else float
-            )
-
-    y, g, h = problem.split(table.outputs * problem.output_signs)
-    y = np.where(table.told_failed[:, None], np.nan, y)
-    own = {"y": y[:, 0]} if y.shape[1] == 1 else {f"y{k}": v for k, v in enumerate(y.T)}
-    own |= {f"constraint{k}": v for k, v in enumerate(g.T)}
-    own |= {f"equality{k}": v for k, v in enumerate(h.T)}
-    own |= {"feasible": table.told_feasible.copy(), "failed": table.told_failed.copy()}
-    own["cause"] = np.array([run.cause for run in table.runs], dtype=object)
-    if any(run.fidelity is not None for run in table.runs):
-        own["fidelity"] = table.fidelity.copy()
-    own["step"] = np.array([run.notes.get("step", "told") for run in table.runs], dtype=object)
-    for name, column in (own | extra).items():
-        columns[column_name(name, space.names)] = column
-    return columns
-
-
-def column_name(name: str, variables: list[str]) -> str:
-    """Our name for a column, with underscores added while a variable has that name."""
-    return column_name(name + "_", variables) if name in variables else name
-
-
-def noted(table: Table, key: str) -> Array:
-    """A number that was noted for each run; NaN where it was not."""
-    return np.array([run.notes.get(key) for run in table.runs], dtype=float)
-
-
-def _judged_by_model(step: Step) -> tuple[Array, Array, bool]:
+def _judged_by_model(models: Models) -> tuple[Array, Array, bool]:
     """The best rows by the models' means, those means, and whether the rows are feasible."""
-    table = step.table
-    rows = step.rows[table.eligible[step.rows]]
-    feasible = rows[expected_feasible(step.limits(), table.U[rows])]
+    table = models.table
+    rows = models.rows[table.eligible[models.rows]]
+    feasible = rows[expected_feasible(models.limits(), table.U[rows])]
     if not len(feasible):
         feasible = rows[table.feasible[rows]]
     rows = feasible if len(feasible) else table.ranking[:1]
-    beliefs = map(step.belief, range(step.problem.n_objectives))
+    beliefs = map(models.belief, range(models.problem.n_objectives))
     means = np.column_stack([belief.output(belief.mean(table.U[rows])) for belief in beliefs])
     front = pareto_rows(means)
     return rows[front], means[front], bool(len(feasible))
 
 
-def best_runs(step: Step) -> dict[str, Any]:
-    """The result's `x`, `fun`, `success` and `message`."""
-    table, problem = step.table, step.problem
+def report(models: Models, columns: dict[str, Array], entries: dict[str, object]) -> Result:
+    """The result of a study, with its strategy's own `columns` of history and `entries`."""
+    table, memory = models.table, models.memory
+    counts = {"n_refits": memory.n_refits, "n_likelihood_evals": memory.n_likelihood_evals}
+    return Result(
+        **_best_runs(models),
+        nfev=len(table),
+        **counts,
+        history=history_columns(table, columns),
+        variables=list(table.problem.space.names),
+        maximize=(table.problem.signs < 0).tolist(),
+        surrogate=Deferred(partial(models.modeller.for_user, table, models.noisy)),
+        **entries,
+    )
+
+
+def _best_runs(models: Models) -> dict[str, object]:
+    table, problem = models.table, models.problem
     m, success = problem.n_objectives, bool(len(table.front))
     rows = table.front if success else table.ranking[:1][table.eligible[table.ranking[:1]]]
     values = table.outputs[rows, :m]
-    if step.noisy and table.eligible.sum() > 1:
-        rows, values, success = _judged_by_model(step)
+    if models.noisy and table.eligible.sum() > 1:
+        rows, values, success = _judged_by_model(models)
     n_feasible, n_failed = table.told_feasible.sum(), table.told_failed.sum()
     message = f"{n_feasible} of {len(table)} runs are feasible, and {n_failed} failed."
     if n_penalties := table.failed.sum() - n_failed:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._result import column_name
+from sklearn_surrogates.optimize._optimizer import table_of
+from sklearn_surrogates.optimize._study import column_name
 from sklearn_surrogates.plot._axes import (
     FAILED,
     MAIN,
@@ -116,9 +117,10 @@ def infill(optimizer: Any, *, features: Sequence[int | str] | None = None, ax: A
         raise ValueError(
             f"{type(optimizer).__name__} has no infill criterion to plot. EGO has one."
         )
-    space, table = optimizer._problem.space, optimizer._table()
+    table = table_of(optimizer)
+    space = table.problem.space
     chosen = space.numbers[:2] if features is None else features
-    variables = [space.names.index(f) if f in space.names else f for f in chosen]
+    variables: list[Any] = [space.names.index(f) if f in space.names else f for f in chosen]
     if len(variables) not in (1, 2) or not set(variables) <= set(space.numbers):
         raise ValueError(f"features must be one or two free numeric variables; got {features!r}.")
     mesh = np.meshgrid(*[np.linspace(0, 1, 400 if len(variables) == 1 else 80)] * len(variables))

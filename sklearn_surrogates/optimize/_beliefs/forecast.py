@@ -1,0 +1,60 @@
+"""Beliefs about the objectives and the constraints, taken together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._beliefs.belief import Belief
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A modelled constraint, met when the belief's latent value lies in [low, high]."""
+
+    belief: Belief
+    low: float
+    high: float
+    # Whether a point that is expected to miss it is ruled out, whatever else it promises.
+    firm: bool = False
+
+    @property
+    def is_equality(self) -> bool:
+        return self.low > -np.inf
+
+
+def limits_of(beliefs: list[Belief], n_inequalities: int, equality_tol: float) -> list[Limit]:
+    return [
+        Limit(belief, -np.inf, float(belief.latent(0.0)))
+        if k < n_inequalities
+        else Limit(belief, *belief.latent([-equality_tol, equality_tol]).tolist())
+        for k, belief in enumerate(beliefs)
+    ]
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Beliefs about every output, aware of the pending and the failed runs."""
+
+    objectives: list[Belief]
+    limits: list[Limit]
+    # Latent objectives (k, n_objectives) of the feasible runs that are best, told or pending.
+    front: Array
+
+    @property
+    def best(self) -> float | None:
+        return float(self.front[:, 0].min()) if len(self.front) else None
+
+
+def expected_feasible(limits: list[Limit], U: Array) -> Array:
+    met = np.ones(len(U), dtype=bool)
+    for limit in limits:
+        mean = limit.belief.mean(U)
+        met &= (mean >= limit.low) & (mean <= limit.high + 1e-9)
+    return met
+
+
+def expected_front(beliefs: list[Belief], limits: list[Limit], U: Array) -> Array:
+    if len(U):
+        U = U[expected_feasible(limits, U)]
+    return np.column_stack([belief.mean(U) if len(U) else U[:, 0] for belief in beliefs])

@@ -1,0 +1,190 @@
+"""From the runs to fitted surrogates, searched as hard as the refit policy asks."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
+
+from sklearn_surrogates._checks import check_choice
+from sklearn_surrogates._gp.process import Process
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.models import _members as members
+from sklearn_surrogates.models._base import Surrogate
+from sklearn_surrogates.models._cokriging import CoKriging
+from sklearn_surrogates.models._data import TrainingData
+from sklearn_surrogates.models._kriging import Kriging
+from sklearn_surrogates.models._kriging_base import KrigingBase, Resume
+from sklearn_surrogates.optimize._beliefs.belief import (
+    Belief,
+    EstimatorBelief,
+    ProcessBelief,
+    fit_copy,
+)
+from sklearn_surrogates.optimize._beliefs.memory import LastSearch, Memory
+from sklearn_surrogates.optimize._beliefs.refit import (
+    AUTO,
+    RefitEvidence,
+    RefitPolicy,
+    refit_policy,
+)
+from sklearn_surrogates.optimize._beliefs.rows import model_rows, tamed_outputs
+from sklearn_surrogates.optimize._space import PointEncoder, scaled_features
+from sklearn_surrogates.optimize._study import Problem, Table
+
+# One more run moves the optimum of the likelihood little, so two steps follow it.
+_WARM_STEPS = 2
+
+
+class Modeller:
+    """Fits copies of one surrogate. Hyperparameters live in the strategy's memory, so that they
+    reach the journal and a resumed study goes on exactly."""
+
+    def __init__(
+        self, problem: Problem, surrogate: BaseEstimator | None, refit: str | RefitPolicy
+    ) -> None:
+        self.problem, self.space, self.policy = problem, problem.space, refit_policy(refit)
+        self.is_default = surrogate is None
+        # Whether the user has left the modelling wholly to us.
+        self.is_plain = self.is_default and self.policy is AUTO
+        if surrogate is not None:
+            members.check_gives_std("surrogate", surrogate)
+        self.surrogate = Kriging() if surrogate is None else clone(surrogate)
+        if isinstance(self.surrogate, Surrogate):
+            self.surrogate._check_params()
+        self.is_kriging = isinstance(self.surrogate, KrigingBase)
+        self.one_hot = not (
+            self.is_kriging and "categorical_features" in self.surrogate.get_params()
+        )
+        if self.space.choices and not self.one_hot:
+            self.surrogate.set_params(categorical_features=list(self.space.choices))
+
+    def seed(self, seed: int) -> None:
+        params = self.surrogate.get_params()
+        unseeded = [k for k, v in params.items() if k.endswith("random_state") and v is None]
+        self.surrogate.set_params(**dict.fromkeys(unseeded, seed % 2**31))
+
+    def features(self, U: Array) -> Array:
+        return scaled_features(self.space, self.space.scaled_from_unit(U), self.one_hot)
+
+    def training_data(self, table: Table, rows: Array, y: Array, k: int | None) -> TrainingData:
+        """For values `y` at `rows`. Told gradients are those of output `k`."""
+        space, gradients = self.space, None
+        X = scaled_features(space, space.scaled(table.values[rows]), self.one_hot)
+        if k is not None and table.gradients is not None and X.shape[1] == len(space.names):
+            gradients = table.gradients[rows, k] * np.where(space.log, table.values[rows], 1)
+            # The slope of an outlier does not belong to the value that stands in for it.
+            gradients[np.abs(y) != np.abs(table.outputs[rows, k])] = np.nan
+            gradients = gradients[:, None]
+        fidelity = None if table.top[rows].all() else table.fidelity[rows]
+        return TrainingData(X, y[:, None], gradients=gradients, fidelity=fidelity)
+
+    def _estimator(self, data: TrainingData) -> BaseEstimator:
+        if self.is_default and data.fidelity is not None:
+            shared = ("categorical_features", "random_state")
+            return CoKriging(**{name: getattr(self.surrogate, name) for name in shared})
+        return self.surrogate
+
+    def fit(self, name: str, data: TrainingData, memory: Memory, ratios: Array) -> BaseEstimator:
+        """The surrogate of `data`, given each run's trust ratio. It updates `memory`."""
+        estimator, n_runs, last = self._estimator(data), len(ratios), memory.models.get(name)
+        if not self.is_kriging:
+            memory.count(n_runs)
+            return fit_copy(estimator, data)
+        box = self.features(np.outer([0, 1], np.ones(self.space.n_columns)))
+        params = [last.params] if last else []
+
+        @cache
+        def fitted(kind: str, steps: int = Resume([]).steps) -> KrigingBase:
+            resume = Resume([] if kind == "global" else params, kind == "none", steps, box)
+            model = fit_copy(estimator, data, _resume=resume)
+            memory.count(None, model.n_likelihood_evals_)
+            model._resume = None
+            return model
+
+        several = data.fidelity is not None and isinstance(estimator, CoKriging)
+        n_levels = len(np.unique(np.asarray(data.fidelity))) if several else 1
+        if last is None or len(last.params) != n_levels:
+            decision = "global"
+        elif (decided := last.decided or last.searched) == n_runs:
+            decision = "none"
+        else:
+            # Runs without a prediction may have followed a poor step, and must not hide it.
+            news, last.decided = ratios[decided:][~np.isnan(ratios[decided:])], n_runs
+            evidence = RefitEvidence(
+                n_runs,
+                last.searched,
+                last.searched_globally,
+                float(news.min()) if len(news) else None,
+                sum(block.size for level in last.params for block in level.values()),
+                lambda: _standard_likelihood(fitted("none")) - last.likelihood,
+                lambda: fitted("local", 1).log_likelihood_ - fitted("none").log_likelihood_,
+            )
+            decision = self.policy.decide(evidence)
+            check_choice("A refit policy's decision", decision, ["global", "local", "none"])
+        brief = decision == "local" and isinstance(self.policy, type(AUTO))
+        model = fitted(decision, _WARM_STEPS) if brief else fitted(decision)
+        if decision != "none" and np.ptp(data.y) > 0:
+            memory.count(n_runs)
+            globally = last.searched_globally if last and decision == "local" else n_runs
+            found = model._hyperparameters()[0]
+            memory.models[name] = LastSearch(found, n_runs, globally, _standard_likelihood(model))
+        return model
+
+    def belief(self, model: BaseEstimator, data: TrainingData, sign: float) -> Belief:
+        plain_columns = not (self.one_hot and self.space.choices)
+        if not (self.is_kriging and plain_columns and type(model._outputs[0]) is Process):
+            return EstimatorBelief(model, self.features, data, sign)
+        space, scaler, n = self.space, model._scaler, len(self.space.numbers)
+        jacobian = np.zeros((len(scaler.groups), space.n_columns))
+        jacobian[scaler.first[space.numbers], np.arange(n)] = (space.span / scaler.span)[
+            space.numbers
+        ]
+        codes = {
+            j: np.array([known.get(level, -1) for level in range(len(space.choices[j]))])
+            for j, known in model._categories.levels.items()
+        }
+
+        def embed(U: Array) -> Array:
+            X = space.scaled_from_unit(U)
+            for j, code in codes.items():
+                X[:, j] = code[X[:, j].astype(int)]
+            return scaler.transform(X)
+
+        origin = embed(np.zeros((1, space.n_columns)))
+        affine = embed if codes else lambda U: origin + U @ jacobian.T
+        process = model._outputs[0]
+        if process.uncertainty == "reinterpolation":
+            exact, variance = process._reinterpolation
+            process = replace(process, posterior=exact, variance=variance, noise=0 * process.noise)
+        return ProcessBelief(process, affine, jacobian, sign)
+
+    def for_user(self, table: Table, noisy: bool) -> BaseEstimator | None:
+        """A surrogate of the objectives that takes the user's points; None without data."""
+        if not table.good.any():
+            return None
+        rows, signs = model_rows(table, noisy), self.problem.signs
+        y = tamed_outputs(table, rows)[:, : len(signs)] * signs
+        data = self.training_data(table, rows, y[:, 0], 0)
+        if len(signs) == 1:
+            model = fit_copy(self._estimator(data), data)
+        else:
+            model = clone(self._estimator(data))
+            if not get_tags(members.final_step(model)).target_tags.multi_output:
+                model = MultiOutputRegressor(model)
+            model = members.fitted(model, data.X, y, fidelity=data.fidelity)
+        if not self.space.named:
+            return model
+        encoder = PointEncoder(self.space, self.one_hot)
+        encoder.values_ = table.values[rows]
+        return Pipeline([("encode", encoder), ("model", model)])
+
+
+def _standard_likelihood(model: KrigingBase) -> float:
+    """The log-likelihood of the standardized y, as Gano takes it: y's units then drop out."""
+    posteriors = [level.posterior for level in model._levels(model._outputs[0])]
+    freedom = sum(len(p.y) - p.F.shape[1] * (model.estimation != "ml") for p in posteriors)
+    return float(model.log_likelihood_ + freedom * np.log(model._data.y.std() or 1.0))

@@ -1,0 +1,71 @@
+"""A criterion together with the beliefs that it reads: what an infill search climbs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from sklearn_surrogates._gp.trends import central_differences
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._beliefs import Belief, Forecast, Limit
+from sklearn_surrogates.optimize._criteria.infill import InfillCriterion
+from sklearn_surrogates.optimize._criteria.normal import log_below, log_between
+
+# Takes means and stds to a value and its derivatives by each.
+Formula: TypeAlias = Callable[[Array, Array], tuple[Array, Array, Array]]
+
+# A firm limit is a steep wall just inside it, which yields by this many std where little is known.
+_BENEFIT_OF_DOUBT, _WALL_WIDTH, _WALL_INSET = 0.3, 0.02, 0.1
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """A sum of logarithms: formulas of one belief each, and perhaps a function of the points."""
+
+    terms: Sequence[tuple[Belief, Formula]]
+    extra: Callable[[Array], Array] | None = None
+
+    def __call__(self, U: Array) -> Array:
+        value = np.zeros(len(U)) if self.extra is None else self.extra(U)
+        return sum((formula(*belief.moments(U))[0] for belief, formula in self.terms), value)
+
+    def with_gradient(self, U: Array) -> tuple[Array, Array]:
+        value, gradient = np.zeros(len(U)), np.zeros(U.shape)
+        if self.extra is not None:
+            value, gradient = self.extra(U), central_differences(self.extra, U, 1e-6)
+        for belief, formula in self.terms:
+            mean, std, mean_gradient, std_gradient = belief.with_gradients(U)
+            term, by_mean, by_std = formula(mean, std)
+            value += term
+            gradient += by_mean[:, None] * mean_gradient + by_std[:, None] * std_gradient
+        return value, gradient
+
+
+def feasibility_terms(limits: Sequence[Limit]) -> list[tuple[Belief, Formula]]:
+    return [(limit.belief, partial(_log_feasible, limit)) for limit in limits]
+
+
+def _log_feasible(limit: Limit, mean: Array, std: Array) -> tuple[Array, Array, Array]:
+    value, by_mean, by_std = log_between(mean, std, limit.low, limit.high)
+    if not limit.firm:
+        return value, by_mean, by_std
+    wall, slope, _ = log_below(
+        mean - _BENEFIT_OF_DOUBT * std, np.array(_WALL_WIDTH), limit.high - _WALL_INSET
+    )
+    return value + wall, by_mean + slope, by_std - _BENEFIT_OF_DOUBT * slope
+
+
+def two_stage(criterion: InfillCriterion, forecast: Forecast) -> Acquisition:
+    """The criterion times the probability of feasibility; the latter alone until a run is so."""
+    belief, best, terms = forecast.objectives[0], forecast.best, feasibility_terms(forecast.limits)
+    if best is None:
+        return Acquisition(terms)
+
+    def formula(mean: Array, std: Array) -> tuple[Array, Array, Array]:
+        spread = belief.spread
+        value, by_mean, by_std = criterion.log_utility((mean - best) / spread, std / spread, 0)
+        return value, by_mean / spread, by_std / spread
+
+    return Acquisition([(belief, formula), *terms])

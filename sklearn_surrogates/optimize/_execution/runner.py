@@ -1,0 +1,255 @@
+"""The loop behind `run`: keep the workers busy, and tell each result as it arrives."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from contextlib import nullcontext, suppress
+from copy import deepcopy
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from joblib import cpu_count
+from scipy.optimize import OptimizeResult
+from tqdm import tqdm
+
+from sklearn_surrogates._checks import check_count, check_number
+from sklearn_surrogates._limits import check_size
+from sklearn_surrogates.optimize._execution.workers import (
+    Borrowed,
+    Job,
+    Processes,
+    Workers,
+    succeeded,
+)
+from sklearn_surrogates.optimize._space import SpaceExhausted
+from sklearn_surrogates.optimize._study import tell_arguments
+
+# After good runs, it takes this many errors in a row to suspect a bug rather than bad luck.
+_ERRORS_AFTER_GOOD_RUNS = 10
+# However short the timeout, an executor gets this many seconds to begin a job: more at first, when
+# its workers may still be starting.
+_LEAST_FIRST_WAIT, _LEAST_WAIT = 5.0, 1.0
+# Each of our workers is a Python process of its own, and no one machine has this many cores.
+_MOST_PROCESSES = 1024
+_STILL_PENDING = "The points that were not evaluated stay pending, and the next run takes them up."
+
+
+class Study(Protocol):
+    """All that the runner knows of an optimizer, with a `Status` that it is given."""
+
+    @property
+    def pending(self) -> list[Any]: ...
+    def ask(self) -> Any: ...
+    def tell(self, x: Any, y: Any) -> None: ...
+    def result(self) -> OptimizeResult: ...
+
+
+class Status(NamedTuple):
+    n_told: int
+    has_good_run: bool
+    n_trials: int  # this many errors from the start are a bug in the function
+    stopping_rule: str  # in words, if one is met and is to be heeded
+    summary: str
+
+
+def _n_workers(n_jobs: int | None, executor: Executor | None) -> int:
+    if n_jobs is None:
+        # The executor interface has no size, but the standard pools keep theirs here.
+        return 1 if executor is None else getattr(executor, "_max_workers", None) or cpu_count()
+    if isinstance(n_jobs, int) and n_jobs < 0:
+        return max(cpu_count() + 1 + n_jobs, 1)
+    check_count("n_jobs", n_jobs, least=1)
+    return n_jobs
+
+
+def _never_ran(error: BaseException) -> RuntimeError:
+    if isinstance(error, CancelledError):
+        return RuntimeError(f"The executor cancelled a job. Use one that is open. {_STILL_PENDING}")
+    obstacle = RuntimeError(
+        f"A job could not begin: {type(error).__name__}: {error}\nCheck that the workers are "
+        "alive, and that fun can be pickled and imported by them: it must hold no lock, open file "
+        f"or connection. {_STILL_PENDING}"
+    )
+    obstacle.__cause__ = error
+    return obstacle
+
+
+class Runner:
+    def __init__(
+        self,
+        optimizer: Study,
+        status: Callable[[], Status],
+        fun: Callable[[Any], Any],
+        max_evals: int,
+        n_jobs: int | None,
+        executor: Executor | None,
+        timeout: float | None,
+        callback: Callable[[OptimizeResult], object] | None,
+    ) -> None:
+        if not callable(fun) or not (callback is None or callable(callback)):
+            raise ValueError(f"fun and callback must be functions; got {fun!r} and {callback!r}.")
+        if executor is not None and not isinstance(executor, Executor):
+            raise ValueError(
+                "executor must be a concurrent.futures executor. With Dask, pass "
+                f"client.get_executor(); got {executor!r}."
+            )
+        check_count("max_evals", max_evals)
+        check_number("timeout", timeout, positive=True, also=[None])
+        self.optimizer, self.max_evals, self.timeout = optimizer, max_evals, timeout
+        self.status, self.callback = status, callback
+        self.n_workers = _n_workers(n_jobs, executor)
+        self.workers = Workers(fun)
+        if executor is not None:
+            self.workers = Borrowed(fun, executor, timed=timeout is not None)
+        elif self.n_workers > 1 or timeout is not None:
+            remedy = "Lower n_jobs, or pass a cluster's executor."
+            check_size("worker processes", min(self.n_workers, max_evals), _MOST_PROCESSES, remedy)
+            self.workers = Processes(fun, self.n_workers)
+        self.running: list[tuple[Job, Any]] = []
+        self.errors: list[BaseException] = []
+        self.n_finished, self.reason = 0, ""
+        # Why no more jobs can begin. It is raised once those under way are in.
+        self.obstacle: Exception | None = None
+        # A future that is cancelled in its queue wakes its callbacks, but never `futures.wait`.
+        self.news = threading.Event()
+        self.last_active = time.monotonic()
+
+    def run(self, progress: bool) -> str:
+        """Run to the end; return why that came."""
+        backlog = list(self.optimizer.pending)
+        told = self.status().n_told
+        # tqdm starts a monitor thread even when it is disabled.
+        self.bar = tqdm(total=self.max_evals, initial=told, unit="run") if progress else None
+        with self.workers, nullcontext() if self.bar is None else self.bar:
+            try:
+                self._start(backlog)
+                while self.running:
+                    self._wait()
+                    self._collect()
+                    self._raise_if_nothing_works()
+                    self._raise_if_stalled()
+                    self._start(backlog)
+            except BaseException:
+                # Whatever ends the loop, Ctrl-C included, keep the results that are in.
+                self._rescue()
+                raise
+            finally:
+                for job, _ in self.running:
+                    self.workers.finish(job)
+        if self.obstacle is not None:
+            raise self.obstacle
+        return self.reason or f"Reached max_evals={self.max_evals}."
+
+    def _start(self, backlog: list[Any]) -> None:
+        while not (self.reason or self.obstacle) and len(self.running) < self.n_workers:
+            status = self.status()
+            if status.n_told + len(self.running) >= self.max_evals:
+                return
+            if status.stopping_rule and not backlog:
+                self.reason = f"Converged: {status.stopping_rule}."
+                return
+            try:
+                x = backlog.pop(0) if backlog else self.optimizer.ask()
+            except SpaceExhausted:
+                # Under noise, a point that is pending now may be asked again later.
+                if not self.running:
+                    self.reason = "Every point of the design space was evaluated."
+                return
+            try:
+                # The function gets a copy, since it may change its argument.
+                job = self.workers.submit(deepcopy(x))
+            except Exception as error:
+                error.add_note(f"The executor refused a job. {_STILL_PENDING}")
+                self.obstacle = error
+                return
+            job.future.add_done_callback(lambda _: self.news.set())
+            self.running.append((job, x))
+            self.last_active = time.monotonic()
+
+    def _wait(self) -> None:
+        self.news.wait(1 if self.timeout is None else min(self.timeout / 10, 1))
+        self.news.clear()
+
+    def _is_late(self, job: Job) -> bool:
+        if self.timeout is None or job.began is None:
+            return False
+        return time.monotonic() - job.began > self.timeout
+
+    def _outcome(self, job: Job, is_done: bool) -> dict[str, Any] | None:
+        """The arguments of `tell`; None if the evaluation never took place."""
+        if not is_done:
+            return {"y": None, "cause": f"timeout: no result after {self.timeout} s"}
+        error = CancelledError() if job.future.cancelled() else job.future.exception()
+        if error is None:
+            return tell_arguments(job.future.result())
+        if isinstance(error, KeyboardInterrupt):
+            raise error
+        if not self.workers.is_own_error(job, error):
+            self.obstacle = self.obstacle or _never_ran(error)
+            return None
+        self.errors.append(error)
+        text = "its worker died" if isinstance(error, BrokenExecutor) else str(error)
+        return {"y": None, "cause": f"{type(error).__name__}: {text}"[:1000]}
+
+    def _collect(self) -> None:
+        for job, x in list(self.running):
+            is_done = job.future.done()
+            self.workers.observe(job)
+            if is_done or job.began is not None:
+                self.last_active = time.monotonic()
+            if is_done or self._is_late(job):
+                if (outcome := self._outcome(job, is_done)) is not None:
+                    self.optimizer.tell(x, **outcome)
+                self.running = [pair for pair in self.running if pair[0] is not job]
+                self.workers.finish(job)
+                if outcome is not None:
+                    self.n_finished += 1
+                    self._report()
+
+    def _rescue(self) -> None:
+        for job, x in self.running:
+            if succeeded(job.future) and any(np.array_equal(x, p) for p in self.optimizer.pending):
+                # The error that ended the loop is the one to report.
+                with suppress(ValueError, OSError):
+                    self.optimizer.tell(x, **tell_arguments(job.future.result()))
+
+    def _raise_if_stalled(self) -> None:
+        if self.timeout is None or not self.workers.can_stall:
+            return
+        patience = max(self.timeout, _LEAST_WAIT if self.n_finished else _LEAST_FIRST_WAIT)
+        waiting = [job.began is None and not job.future.done() for job, _ in self.running]
+        if waiting and all(waiting) and time.monotonic() - self.last_active > patience:
+            raise self.obstacle or RuntimeError(
+                f"The executor has begun no job for {patience:g} s, which is the timeout or more: "
+                "its workers are hung or busy. Restart it, or leave executor= out, so that a hung "
+                f"run can be killed. {_STILL_PENDING}"
+            )
+
+    def _report(self) -> None:
+        if self.bar is not None:
+            self.bar.set_postfix_str(self.status().summary, refresh=False)
+            self.bar.update()
+        if self.callback is not None:
+            try:
+                stop = self.callback(self.optimizer.result())
+            except StopIteration:
+                stop = True
+            if isinstance(stop, bool | np.bool_) and stop:
+                self.reason = "Stopped by the callback."
+
+    def _raise_if_nothing_works(self) -> None:
+        if not self.errors or len(self.errors) < self.n_finished:
+            return
+        status = self.status()
+        enough = min(status.n_trials, self.max_evals)
+        if status.has_good_run:
+            is_bug = self.n_finished >= max(enough, _ERRORS_AFTER_GOOD_RUNS)
+        else:
+            is_bug = status.n_told >= enough
+        if is_bug:
+            self.errors[0].add_note(
+                f"All {self.n_finished} evaluations of fun raised an error. They are recorded as "
+                "failed runs: once fun is mended, use a new optimizer and a new journal."
+            )
+            raise self.errors[0]

@@ -1,0 +1,421 @@
+"""The ask/tell interface that every optimizer shares."""
+
+import os
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from inspect import signature
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+from sklearn.base import BaseEstimator
+
+from sklearn_surrogates._checks import check_count, generator
+from sklearn_surrogates._compat import Versioned
+from sklearn_surrogates._limits import check_size
+from sklearn_surrogates._threads import blas_threads
+from sklearn_surrogates._typing import Array, BoundsLike, PointsLike, Seed
+from sklearn_surrogates.optimize._beliefs import Memory, Modeller, Models, RefitPolicy
+from sklearn_surrogates.optimize._execution import Runner, Status
+from sklearn_surrogates.optimize._result import report
+from sklearn_surrogates.optimize._space import Constraint, Region, Space
+from sklearn_surrogates.optimize._step import Design, Proposal, Room, Step
+from sklearn_surrogates.optimize._study import (
+    Asked,
+    Ledger,
+    Problem,
+    Table,
+    objective_signs,
+    parse_runs,
+    summary,
+)
+
+# Raise this when a release changes what strategies mean by their memory or their notes.
+_STATE_VERSION = 1
+# Beyond these, one ask takes minutes.
+_MOST_ASKED, _MOST_CHOSEN = 10_000, 1000
+# This many errors in a row from the start are a bug in the function, unless the design is larger.
+_TRIALS_OF_FUN = 10
+_SMALLER_BATCH = "Ask for fewer at a time, or take a large design from sampling.latin_hypercube."
+
+
+class Optimizer(Versioned, ABC):
+    """The interface of every optimizer: :meth:`ask`, :meth:`tell`, :meth:`result` and :meth:`run`.
+
+    ``ask`` and ``tell`` are safe to call from several threads, and optimizers pickle.
+
+    Parameters
+    ----------
+    bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
+        With pairs or ``Bounds``, points are arrays. With a dict of names to pairs, :class:`Real`,
+        :class:`Integer` or :class:`Categorical`, points are dicts. Equal bounds fix a variable.
+    surrogate : regressor, default=None
+        Any regressor or Pipeline with ``predict(return_std=True)``; it is cloned for each output.
+        It sees the variables in order and in their own units, the logarithm of one with
+        ``log=True``, and categories one-hot unless it takes ``categorical_features``. By default
+        :class:`~sklearn_surrogates.Kriging`, or co-Kriging once several fidelities are told.
+    n_constraints, n_equalities : int, default=0
+        How many inequalities g and equalities h the simulation returns.
+    constraint_tol, equality_tol : float, default=1e-6 and 1e-4
+        A run is feasible if every ``g <= constraint_tol`` and ``abs(h) <= equality_tol``.
+    known_constraints : callable, SciPy constraint, or a list of them, default=None
+        Cheap constraints that no asked point breaks. A callable takes a point and returns values
+        that must be <= 0. ``LinearConstraint`` and ``NonlinearConstraint`` act on the array of
+        all variables in order, with a category as its index.
+    refit : str or RefitPolicy, default="auto"
+        When the hyperparameters of a Kriging surrogate are searched again: ``"always"``,
+        ``"once"``, ``"tr-mums"``, ``"l-mums"``, or ``"auto"``, which takes a few steps as runs
+        arrive and searches afresh as they grow. Other surrogates are fitted anew for every ask.
+    maximize : bool, default=False
+        Whether to maximize y.
+    noisy : bool, default=False
+        Whether the same point may give different values. Points may then be asked again, and the
+        best one is judged by the model rather than by its luckiest value.
+    n_initial : int, default=None
+        The size of the initial design, a maximin Latin hypercube. Runs told earlier count
+        towards it. Each optimizer has its own default.
+    journal : str or path, default=None
+        A file that every ask and tell is appended to. If it exists, the study resumes from it.
+    random_state : int, Generator, RandomState or None, default=None
+        Seed of the study. A journal keeps the seed that it began with.
+
+    Examples
+    --------
+    >>> from sklearn_surrogates.optimize import EGO
+    >>> optimizer = EGO([(-2, 2)], random_state=0)
+    >>> for _ in range(12):
+    ...     x = optimizer.ask()
+    ...     optimizer.tell(x, (x[0] - 1) ** 2)
+    >>> optimizer.result().x.round(2)
+    array([1.])
+    """
+
+    _n_objectives = 1
+    _memory: type[Memory] = Memory
+    # What the last ask computed, for the next to use until a run is told.
+    _kept: Models | None = None
+    _design: Design | None = None
+
+    def __init__(
+        self,
+        bounds: BoundsLike,
+        *,
+        surrogate: BaseEstimator | None = None,
+        n_constraints: int = 0,
+        n_equalities: int = 0,
+        constraint_tol: float = 1e-6,
+        equality_tol: float = 1e-4,
+        known_constraints: Constraint | Sequence[Constraint] | None = None,
+        refit: str | RefitPolicy = "auto",
+        maximize: bool | Sequence[bool] = False,
+        noisy: bool = False,
+        n_initial: int | None = None,
+        journal: str | os.PathLike[str] | None = None,
+        random_state: Seed = None,
+    ) -> None:
+        check_count("n_initial", n_initial, also=[None])
+        check_size("initial points", n_initial or 0, _MOST_ASKED, "Lower n_initial.")
+        space, signs = Space(bounds), objective_signs(maximize, self._n_objectives)
+        self._problem = problem = Problem(
+            space, signs, n_constraints, n_equalities, constraint_tol, equality_tol
+        )
+        self._noisy, self._region = bool(noisy), Region(space, known_constraints)
+        self._check_problem()
+        self._modeller = Modeller(problem, surrogate, refit)
+        default = self._default_n_initial(len(space.free))
+        self._n_initial = default if n_initial is None else n_initial
+        self._n_trials_of_fun = max(self._n_initial, _TRIALS_OF_FUN if n_initial is None else 2)
+        seed = int(generator(random_state).integers(2**53))
+        # Last, so that no bad argument leaves a file behind.
+        owner = f"{type(self).__name__}/{_STATE_VERSION}"
+        self._ledger = Ledger(problem, self._region, owner, seed, journal)
+        self._modeller.seed(self._ledger.seed)
+
+    def __init_subclass__(cls) -> None:
+        # Show the shared keywords in place of **options, to help() and to editors.
+        own = signature(cls.__init__).parameters.values()
+        shared = signature(cls.__mro__[1].__init__).parameters.values()  # type: ignore[misc]
+        if any(parameter.kind is parameter.VAR_KEYWORD for parameter in own):
+            merged = {p.name: p for p in own if p.kind is not p.VAR_KEYWORD}
+            merged |= {p.name: p for p in shared if p.name not in merged}
+            listed = signature(cls.__init__).replace(parameters=list(merged.values()))
+            cls.__init__.__signature__ = listed  # type: ignore[attr-defined]
+
+    def _check_problem(self) -> None:
+        """Refuse what the method cannot take."""
+
+    def _default_n_initial(self, d: int) -> int:
+        return max(2 * d + 2, 6)
+
+    @abstractmethod
+    def _propose(self, step: Step) -> Proposal:
+        """The next point. It may change `step.memory`, and must keep nothing on `self`."""
+
+    def _initial(self, step: Step, n_wanted: int) -> Proposal | None:
+        """A point of the initial design, or None once the strategy can take over."""
+        table, room, design = step.table, step.room, self._design
+        if table.top.sum() + len(room.pending) >= self._n_initial and table.good.sum() >= 2:
+            return None
+        size = max(self._n_initial, 0 if len(table) else n_wanted, 1)
+        if design is None or design.size != size:
+            design = self._design = Design(room, size, self._ledger.seed)
+        return Proposal(design.next_point(room), "initial")
+
+    def _trust_ratios(self, table: Table) -> Array:
+        """The actual over the predicted change of each run; NaN if it came with no prediction."""
+        before, predicted = table.noted("incumbent"), table.noted("predicted")
+        promised = np.where(before == predicted, 1e-300, before - predicted)
+        with np.errstate(over="ignore"):
+            return np.where(table.failed, np.nan, (before - table.outputs[:, 0]) / promised)
+
+    def _stopping_rule(self, table: Table, memory: Any) -> str:
+        """The rule that is met, in words; empty if none is."""
+        return table.stalled("auto")
+
+    def _extra_columns(self, table: Table) -> dict[str, Array]:
+        return {}
+
+    def _extra_results(self, step: Step) -> dict[str, object]:
+        return {}
+
+    def _models(self, table: Table) -> Models:
+        memory = self._memory.read(self._ledger.state)
+        return Models(table, self._modeller, self._noisy, memory, self._trust_ratios(table))
+
+    def _new_step(self, models: Models) -> Step:
+        table, ledger, space = models.table, self._ledger, self._problem.space
+        rng = np.random.default_rng([ledger.seed, len(table)])
+        room = Room(table, self._region, space.to_unit(ledger.pending_values()), self._noisy, rng)
+        kinds = [point.notes.get("step", "") for point in ledger.pending.values()]
+        return Step(table, space, models, room, models.memory, rng, kinds)
+
+    def ask(self, n: int | None = None) -> Any:
+        """The next point to evaluate, or the next n.
+
+        Points are inside the bounds, meet the known constraints, and differ from the pending ones
+        and, unless ``noisy``, from the told ones.
+
+        Parameters
+        ----------
+        n : int, default=None
+            The size of a batch.
+
+        Returns
+        -------
+        x : ndarray of shape (d,) or (n, d), or a dict or a list of n dicts
+            Dicts if ``bounds`` is one.
+
+        Raises
+        ------
+        SpaceExhausted
+            If a finite space has fewer points left than were asked for. None is then asked.
+        """
+        check_count("n", n, least=1, also=[None])
+        check_size("points in one ask", n or 1, _MOST_ASKED, _SMALLER_BATCH)
+        space, ledger = self._problem.space, self._ledger
+        with ledger.writing(), blas_threads():
+            # Taken out while in use, so that an error cannot leave half a change behind.
+            table, models, self._kept = ledger.table(), self._kept, None
+            if models is None or models.table is not table:
+                models, self._design = self._models(table), None
+            if table.good.sum() >= 2:
+                n_designed = max(self._n_initial - table.top.sum() - len(ledger.pending), 0)
+                n_chosen = (n or 1) - n_designed
+                check_size("points to choose by a model", n_chosen, _MOST_CHOSEN, _SMALLER_BATCH)
+            step, points = self._new_step(models), []
+            for number in range(ledger.n_asked, ledger.n_asked + (n or 1)):
+                step = step.seeded([ledger.seed, len(table), number])
+                points.append(point := self._next(step, number, n or 1))
+                step = step.with_pending(point)
+            ledger.ask(points, models.memory)
+            self._kept = models
+        asked = space.points(np.array([point.values for point in points]))
+        return asked[0] if n is None else asked
+
+    def _next(self, step: Step, number: int, n_wanted: int) -> Asked:
+        """The strategy's proposal, or a stand-in if that is not new or not allowed."""
+        space = step.space
+        if space.n_columns:
+            proposal = self._initial(step, n_wanted) or self._propose(step)
+            values = space.from_unit(np.nan_to_num(proposal.u)[None])
+            if not self._region.violation(values)[0] and step.room.is_new(space.to_unit(values)[0]):
+                return proposal.asked(space, number)
+        return step.fill_space().asked(space, number)
+
+    def tell(
+        self,
+        x: PointsLike,
+        y: ArrayLike | None,
+        *,
+        constraints: ArrayLike | None = None,
+        equalities: ArrayLike | None = None,
+        gradients: ArrayLike | None = None,
+        fidelity: ArrayLike | None = None,
+        cause: str | None = None,
+    ) -> None:
+        """Record the outcome of one point or of several, in any order, asked or not.
+
+        It checks, stores and returns; models are fitted in :meth:`ask`. On an error, nothing is
+        stored. A point outside the bounds or the known constraints draws a warning, informs the
+        model, and is never the best.
+
+        Parameters
+        ----------
+        x : array-like of shape (d,) or (n, d), dict, list of dicts, or DataFrame
+            The points. Dicts and DataFrames are read by name, and may have more columns.
+        y : float or array-like of shape (n,)
+            The objective, with a last axis for several. NaN, infinity or None is a failed run.
+        constraints, equalities : array-like of shape (k,) or (n, k), default=None
+            The simulated constraints. A failed run needs none.
+        gradients : array-like of shape (d,) or (n, d), default=None
+            Of the objective; or (k, d) for each point, of the objective, the constraints and the
+            equalities in that order. NaN where not known.
+        fidelity : int or array-like of shape (n,), default=None
+            Only the highest fidelity can be the best. None is the highest told, and at least 1.
+        cause : str, default=None
+            Why the run failed, for the history. It is kept only with a failed run.
+        """
+        runs = parse_runs(self._problem, x, y, constraints, equalities, gradients, fidelity, cause)
+        with self._ledger.writing():
+            runs = self._ledger.placed(runs)
+            if outside := sum(not run.admissible for run in runs):
+                warnings.warn(
+                    f"{outside} told point(s) lie outside the bounds or the known constraints. "
+                    "They inform the model, and are never the best.",
+                    UserWarning,
+                    stacklevel=2,
+                )
+            self._ledger.tell(runs)
+
+    def result(self) -> OptimizeResult:
+        """The state of the study. It changes nothing, and may be read at any time.
+
+        Returns
+        -------
+        result : scipy.optimize.OptimizeResult
+            ``x``, ``fun``
+                The best feasible run, or the Pareto set for several objectives. If none is
+                feasible, the least infeasible one; if none succeeded, None and NaN. With
+                ``noisy``, the run that the model rates best, and that rating.
+            ``success``, ``message``
+                Whether a run is feasible, and the same in words.
+            ``nfev``, ``n_refits``, ``n_likelihood_evals``
+                Runs told, searches of the surrogates' hyperparameters, and their cost.
+            ``history``
+                A dict of columns for ``pandas.DataFrame``: the variables, ``y``, ``constraint0``
+                and so on, ``feasible``, ``failed``, ``cause``, and the ``step`` that chose each
+                point. If a variable has one of these names, ours gains an underscore.
+            ``variables``, ``maximize``
+                The names of the variables, and the direction of each objective.
+            ``surrogate``
+                A model of y, fitted when it is first read, that takes points as ``ask`` gives them.
+        """
+        with self._ledger.reading() as table:
+            step = self._new_step(self._models(table))
+        with blas_threads():
+            return report(step.models, self._extra_columns(table), self._extra_results(step))
+
+    @property
+    def converged(self) -> bool:
+        """Whether a stopping rule is met. It is advice: ``ask`` goes on regardless."""
+        return bool(self._status(stop_early=True).stopping_rule)
+
+    @property
+    def pending(self) -> list[Any]:
+        """The points that were asked and not yet told, oldest first."""
+        with self._ledger.reading():
+            return list(self._problem.space.points(self._ledger.pending_values()))
+
+    def _status(self, stop_early: bool) -> Status:
+        with self._ledger.reading() as table:
+            memory = self._memory.read(self._ledger.state) if stop_early else None
+        rule = self._stopping_rule(table, memory) if stop_early else ""
+        n_trials = int(min(self._n_trials_of_fun, self._problem.space.size))
+        return Status(len(table), table.good.any(), n_trials, rule, summary(table))
+
+    def run(
+        self,
+        fun: Callable[[Any], Any],
+        max_evals: int,
+        *,
+        n_jobs: int | None = None,
+        executor: Executor | None = None,
+        timeout: float | None = None,
+        stop_early: bool = False,
+        callback: Callable[[OptimizeResult], Any] | None = None,
+        progress: bool = False,
+    ) -> OptimizeResult:
+        """Ask, evaluate and tell until ``max_evals`` runs are told. Pending points go first.
+
+        An exception in ``fun``, a worker that dies and a timeout are failed runs. If every initial
+        run raises, that error is raised. Ctrl-C keeps every run that has finished.
+
+        Parameters
+        ----------
+        fun : callable
+            Takes a point; returns y, or a dict of :meth:`tell`'s arguments such as
+            ``{"y": 1.2, "constraints": [-0.3]}``.
+        max_evals : int
+            The budget, which counts the runs already told.
+        n_jobs : int, default=None
+            Evaluations to keep going, in loky processes or on ``executor``; -1 is one for each
+            core. By default 1, or with an executor its size if it shows one, else the cores here.
+        executor : concurrent.futures.Executor, default=None
+            Where to evaluate, such as Dask's ``client.get_executor()``. It is not shut down.
+        timeout : float, default=None
+            Seconds after which an evaluation has failed. Our own processes are then killed; an
+            executor is asked to cancel it.
+        stop_early : bool, default=False
+            Whether to stop once :attr:`converged`.
+        callback : callable, default=None
+            Called with :meth:`result` after each run. It stops the loop by returning True or
+            raising StopIteration.
+        progress : bool, default=False
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        result : scipy.optimize.OptimizeResult
+            As from :meth:`result`.
+        """
+        status = partial(self._status, stop_early)
+        runner = Runner(self, status, fun, max_evals, n_jobs, executor, timeout, callback)
+        try:
+            with self._ledger.writing():
+                pass  # a journal that is in use is refused before any work begins
+            reason = runner.run(progress)
+        finally:
+            self.close()
+        result = self.result()
+        result["message"] = f"{reason} {result.message}"
+        return result
+
+    def close(self) -> None:
+        """Let go of the journal, so that another optimizer may write to it.
+
+        The first ``ask`` or ``tell`` locks the journal. The end of :meth:`run`, of a ``with``
+        block, or of the optimizer itself frees it too. A later call takes it again.
+        """
+        self._ledger.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_kept": None, "_design": None}
+
+    def __repr__(self) -> str:
+        counts = f"{len(self._ledger.runs)} told, {len(self._ledger.pending)} pending"
+        return f"<{type(self).__name__} of {', '.join(self._problem.space.names)}: {counts}>"
+
+
+def table_of(optimizer: Optimizer) -> Table:
+    with optimizer._ledger.reading() as table:
+        return table

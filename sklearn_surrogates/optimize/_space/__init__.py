@@ -1,0 +1,7 @@
+"""Variables, points and known constraints."""
+
+from .features import PointEncoder, scaled_features
+from .known import Constraint
+from .region import MOST_LISTED, Region
+from .space import SPACING, Space, SpaceExhausted
+from .variables import Categorical, Integer, Real

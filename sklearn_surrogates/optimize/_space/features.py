@@ -1,0 +1,48 @@
+"""The columns that a surrogate is fitted to."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+
+from sklearn_surrogates._compat import Versioned
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._space.space import Space
+
+
+def scaled_features(space: Space, scaled: Array, one_hot: bool) -> Array:
+    """Every variable in order and in the user's units; the logarithm of one with log=True.
+
+    A category is its index or, for a surrogate that knows no categories, one-hot columns.
+    """
+    if not (one_hot and space.choices):
+        return scaled
+    levels = {j: np.arange(len(choices)) for j, choices in space.choices.items()}
+    columns = (scaled[:, [j]] for j in range(scaled.shape[1]))
+    return np.hstack([c == levels[j] if j in levels else c for j, c in enumerate(columns)]) * 1.0
+
+
+class PointEncoder(Versioned, TransformerMixin, BaseEstimator):
+    """The first step of a result's surrogate: from dicts or a DataFrame to the model's columns."""
+
+    # The values of the runs that the model was fitted to, which give the plots their ranges.
+    values_: Array | None = None
+
+    def __init__(self, space: Space, one_hot: bool) -> None:
+        self.space = space
+        self.one_hot = one_hot
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        return f"PointEncoder({self.space.names})"
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return True
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        return self
+
+    def transform(self, X: Any) -> Array:
+        return self.features(self.space.parse(X)[0])
+
+    def features(self, values: Array) -> Array:
+        return scaled_features(self.space, self.space.scaled(values), self.one_hot)

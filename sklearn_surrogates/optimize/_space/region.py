@@ -1,0 +1,259 @@
+"""The part of the design space that the known constraints allow."""
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._space import known
+from sklearn_surrogates.optimize._space.space import Space
+
+# Equalities, stated or implied, hold to this share of their typical residual over the box.
+_EQUALITY_TOLERANCE = 1e-10
+# Solvers aim this far inside an inequality, on the unit cube, so that round-off cannot break it.
+_MARGIN = 1e-9
+# A step on the unit cube that shows a constraint's slope well above round-off.
+_NUDGE = 1e-4
+# The root of the machine's precision, where a forward difference errs least.
+_DIFFERENCE = 1.5e-8
+# A rough projection is quick, and often inside already; a fine one follows if it is not.
+_PROJECTION_TOLERANCES = (1e-6, 1e-13)
+# Each repair is a small optimization: this many fill the pool, and this many each set of draws.
+_POOL_REPAIRS, _FRESH_REPAIRS = 30, 15
+_POOL, MOST_LISTED = 200, 100_000
+
+
+class Region:
+    """Two kinds of inequality leave a set without volume. A *tight* one has no slack anywhere, as
+    when two of them spell an equality. A *stepwise* one counts the inputs that are off a stop."""
+
+    def __init__(self, space: Space, constraints: Any) -> None:
+        self.space, self.constraints = space, known.listed_constraints(space, constraints)
+        # A flag for each inequality, or one for all.
+        self._tight: Any = False
+        self._stepwise: Any = False
+        # Allowed points, spread out: starts for every search in a region too thin to hit by luck.
+        self.pool = np.empty((0, space.n_columns))
+        if self.constraints:
+            rng = np.random.default_rng(0)
+            U = space.sample(50, rng)
+            self._scales, self._equality_scales = (
+                np.maximum(np.quantile(np.abs(part), 0.75, axis=0), 1e-150)
+                for part in self._residuals(U)
+            )
+            self._stepwise = self._find_stepwise(U)
+            self.pool = self._find_pool(rng)
+
+    def __bool__(self) -> bool:
+        return bool(self.constraints)
+
+    def _residuals(self, U: Array) -> tuple[Array, Array]:
+        return known.residuals(self.space, self.constraints, self.space.from_unit(U))
+
+    def violation(self, values: Array) -> Array:
+        if not self or not len(values):
+            return np.zeros(len(values))
+        inequalities, equalities = known.residuals(self.space, self.constraints, values)
+        excess = inequalities - self._tight * self._scales * _EQUALITY_TOLERANCE
+        off = np.maximum(np.abs(equalities) / self._equality_scales - _EQUALITY_TOLERANCE, 0)
+        return np.maximum(excess, 0).sum(axis=1) + off.sum(axis=1)
+
+    def allowed(self, U: Array) -> Array:
+        """The rows of U, which are valid points, that meet the constraints."""
+        return U[self.violation(self.space.from_unit(U)) == 0] if self else U
+
+    def allowed_or_repaired(self, U: Array) -> Array:
+        """Stepwise constraints let next to no drawn point pass, so a few others are repaired."""
+        if not np.any(self._stepwise):
+            return self.allowed(U)
+        broken = self.violation(self.space.from_unit(U)) > 0
+        return np.vstack([U[~broken], self._repaired(U[broken][:_FRESH_REPAIRS])])
+
+    def for_solver(self, to_unit: Callable[[Array], Array], start: Array) -> list[dict[str, Any]]:
+        """SLSQP's constraints on the variables that `to_unit` takes to a unit point."""
+        if not self:
+            return []
+
+        def residuals(Z: Array) -> Array:
+            return np.hstack(self._residuals(np.array([to_unit(z) for z in Z])))
+
+        axes = np.eye(len(start))
+        found = residuals(start + _NUDGE * np.vstack([0 * start, axes, -axes]))
+        changes = found[1:] - found[0]
+        # Each is scaled by its slope, and one that these variables cannot move is left out.
+        slopes, k = (
+            np.abs(changes).max(axis=0) / _NUDGE,
+            len(changes.T) - len(self._equality_scales),
+        )
+        tight, live = np.zeros(len(slopes), dtype=bool), slopes > 0
+        tight[:k], equal = self._tight, np.arange(len(slopes)) >= k
+        live[:k] &= ~np.asarray(self._stepwise)
+        # Two opposed inequalities stall the solver, so it is given the equality that they spell.
+        shapes = changes / np.where(live, slopes * _NUDGE, 1)
+        for i, j in combinations(np.flatnonzero(tight & live), 2):
+            if live[i] and np.abs(shapes[:, i] + shapes[:, j]).max() < 100 * _NUDGE:
+                equal[i], live[j] = True, False
+        margins = np.where(equal | tight, 0, _MARGIN)
+
+        def part(kind: str, rows: Array) -> dict[str, Any]:
+            def scaled(Z: Array) -> Array:
+                return -residuals(Z)[:, rows] / slopes[rows] - margins[rows]
+
+            def jacobian(z: Array) -> Array:
+                # In one batch: SciPy's own differences would convert each point by itself.
+                steps = np.where(z < 0.5, _DIFFERENCE, -_DIFFERENCE)
+                found = scaled(np.vstack([z, z + steps * axes]))
+                return (found[1:] - found[0]).T / steps
+
+            return {"type": kind, "fun": lambda z: scaled(z[None])[0], "jac": jacobian}
+
+        kinds = {"ineq": live & ~equal, "eq": live & equal}
+        return [part(kind, rows) for kind, rows in kinds.items() if rows.any()]
+
+    def _find_stepwise(self, U: Array) -> Array:
+        """The inequalities that are flat in the continuous inputs, yet depend on them."""
+        here, columns = self._residuals(U)[0], self.space.continuous
+
+        def changed(to: Array | float) -> Array:
+            moved = U.copy()
+            moved[:, columns] = to
+            return self._residuals(moved)[0] != here
+
+        flat = changed(U[:, columns] * (1 - _NUDGE * U[::-1, columns])).mean(axis=0) < 0.1
+        return flat & np.any([changed(stop).any(axis=0) for stop in self.space.stops], axis=0)
+
+    def _stepwise_excess(self, U: Array) -> Array:
+        return np.maximum(self._residuals(U)[0][:, self._stepwise], 0).sum(axis=1)
+
+    def _one_by_one(self, u: Array, to: Array) -> Array:
+        """Copies of `u`, each with one of the continuous inputs moved."""
+        columns = self.space.continuous
+        moved = np.tile(u, (len(columns), 1))
+        moved[np.arange(len(columns)), columns] = to
+        return moved
+
+    def movable(self, u: Array) -> Array:
+        """The continuous columns, less those that a stepwise constraint holds at a stop."""
+        columns = self.space.continuous
+        if not np.any(self._stepwise):
+            return columns
+        here = u[columns]
+        stopped = (np.abs(self.space.stops - here) < _MARGIN).any(axis=0)
+        off = self._one_by_one(u, here + np.where(here < 0.5, 0.4, -0.4))
+        return columns[~(stopped & (self._stepwise_excess(off) > self._stepwise_excess(u[None])))]
+
+    def _to_stops(self, u: Array) -> Array:
+        """`u` with the inputs that have least far to go put on stops, until the counts are met."""
+        if not np.any(self._stepwise) or (excess := self._stepwise_excess(u[None])[0]) == 0:
+            return u
+        moves = np.vstack([self._one_by_one(u, stop) for stop in self.space.stops])
+        moves = moves[self._stepwise_excess(moves) < excess]
+        start = u
+        for move in moves[np.argsort(np.abs(moves - start).max(axis=1), kind="stable")]:
+            trial = np.where(move != start, move, u)
+            if excess > 0 and (less := self._stepwise_excess(trial[None])[0]) < excess:
+                u, excess = trial, less
+        return u
+
+    def repair(self, u: Array) -> Array | None:
+        """An allowed point near the valid point `u`, if one can be found."""
+        space, u = self.space, self._to_stops(u)
+        for _ in range(100):
+            violation = self.violation(space.from_unit(u[None]))[0]
+            if violation == 0:
+                return u
+            projected = u
+            for tolerance in _PROJECTION_TOLERANCES:
+                projected = self._project(projected, tolerance)
+                if len(self.allowed(projected[None])):
+                    return projected
+            near = space.neighbours(u)
+            violations = self.violation(space.from_unit(near))
+            if violations.min(initial=np.inf) >= violation:
+                break
+            u = near[violations.argmin()]
+        return None
+
+    def _repaired(self, U: Array) -> Array:
+        return np.vstack([U[:0], *(u for u in map(self.repair, U) if u is not None)])
+
+    def _project(self, u: Array, tolerance: float) -> Array:
+        if not len(free := self.movable(u)):
+            return u
+
+        def to_unit(z: Array) -> Array:
+            moved = u.copy()
+            moved[free] = np.clip(np.nan_to_num(z), 0, 1)
+            return moved
+
+        found = minimize(
+            lambda z: (np.sum((z - u[free]) ** 2) / 2, z - u[free]),
+            u[free],
+            jac=True,
+            method="SLSQP",
+            bounds=[(0, 1)] * len(free),
+            constraints=self.for_solver(to_unit, u[free]),
+            options={"ftol": tolerance, "maxiter": 50},
+        )
+        return to_unit(found.x)
+
+    @cached_property
+    def listed(self) -> Array:
+        """Every allowed point of a finite space."""
+        return self.allowed(self.space.everything())
+
+    def _first_repairs(self, starts: Array) -> Array:
+        """If few `starts` can be brought strictly inside, learn which inequalities are tight."""
+        strict = self._repaired(starts)
+        if 2 * len(strict) > len(starts) or not len(self.space.continuous):
+            return strict
+        self._tight = ~self._stepwise
+        loose = self._repaired(starts)
+        if len(loose) <= 2 * len(strict):
+            self._tight = False
+            return strict
+        slack = -self._residuals(loose)[0].min(axis=0) / self._scales
+        self._tight &= slack < 10 * _MARGIN
+        return self._repaired(loose)
+
+    def _find_pool(self, rng: np.random.Generator) -> Array:
+        space = self.space
+        if space.size <= 10 * _POOL:
+            pool = self.listed
+        else:
+            U = space.sample(10 * _POOL, rng)
+            violations = self.violation(space.from_unit(U))
+            pool = U[violations == 0]
+            if len(pool) < _POOL:
+                nearest = U[violations > 0][np.argsort(violations[violations > 0])[:5]]
+                starts = np.vstack([nearest, U[:_POOL_REPAIRS]])
+                pool = np.vstack(
+                    [pool, (self._repaired if len(pool) else self._first_repairs)(starts)]
+                )
+            if 0 < len(pool) < _POOL:
+                # Repairs land on the boundary; points between them reach the inside.
+                mixes = rng.dirichlet(np.full(len(pool), 2 / len(pool)), _POOL) @ pool
+                pool = np.vstack([self.allowed(space.snap(mixes)), pool])
+            if not len(pool) and space.size <= MOST_LISTED:
+                pool = self.listed
+        if not len(pool):
+            raise ValueError(
+                "No point inside the bounds was found to meet known_constraints. Check that they "
+                "can hold together, and that each function is <= 0 where a point is allowed."
+            )
+        return rng.permutation(pool)[:_POOL]
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        """About n allowed points, or all of them if there are few."""
+        if self.space.size <= 2 * n:
+            return self.listed
+        U = self.allowed_or_repaired(self.space.sample(n, rng))
+        if not self:
+            return U
+        ends = self.pool[rng.integers(len(self.pool), size=(2, n - len(U)))]
+        between = ends[0] + rng.uniform(-0.2, 1.2, (n - len(U), 1)) * (ends[1] - ends[0])
+        return np.vstack([U, self.allowed(self.space.snap(between)), self.pool])

@@ -1,0 +1,37 @@
+"""The initial design."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from sklearn_surrogates._maximin import hypercube
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._space import SPACING
+from sklearn_surrogates.optimize._step.room import Room
+
+
+@lru_cache(maxsize=8)
+def _hypercube(size: int, d: int, seed: int) -> Array:
+    cube = hypercube(size, d, np.random.default_rng(seed))
+    # Anywhere in its slice, so that two seeds never share a point.
+    return cube + np.random.default_rng([seed, 1]).uniform(-0.499, 0.499, cube.shape) / size
+
+
+class Design:
+    """A maximin Latin hypercube, of which the point farthest from all known ones comes next.
+
+    So earlier runs replace the points nearest them, and a resumed design needs no memory.
+    """
+
+    def __init__(self, room: Room, size: int, seed: int) -> None:
+        space, self.size = room.region.space, size
+        self.U = room.region.allowed(space.from_cube(_hypercube(size, len(space.free), seed)))
+        self.clearance, self.n_pending = room.clearance(self.U), len(room.pending)
+
+    def next_point(self, room: Room) -> Array:
+        # Only the points asked since are measured, or a large batch would take cubic time.
+        nearest = cdist(self.U, room.pending[self.n_pending :]).min(axis=1, initial=np.inf)
+        self.clearance, self.n_pending = np.minimum(self.clearance, nearest), len(room.pending)
+        u = room.first_new(self.U[[self.clearance.argmax()]]) if len(self.U) else None
+        return room.far_point() if u is None or self.clearance.max() < 10 * SPACING else u

@@ -1,0 +1,9 @@
+"""One method to a file, or to a folder if it has parts."""
+
+from .ego import EGO
+from .knowledge_gradient.active_subspace import ActiveSubspaceKG
+from .knowledge_gradient.plain import KnowledgeGradient
+from .kriging_gradient.optimizer import KrigingGradient
+from .multi_objective import MultiObjectiveEGO
+from .trust.trmums import TRMUMS
+from .trust.trust_region import TrustRegion

@@ -1,0 +1,169 @@
+"""Efficient global optimization."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from sklearn_surrogates._checks import check_choice
+from sklearn_surrogates._threads import blas_threads
+from sklearn_surrogates._typing import Array, BoundsLike, PointsLike
+from sklearn_surrogates.optimize._beliefs import Forecast
+from sklearn_surrogates.optimize._criteria import (
+    APART,
+    Acquisition,
+    ConditionalLowerBound,
+    ExpectedImprovement,
+    GoalSeeking,
+    InfillCriterion,
+    LowerBound,
+    MaximumError,
+    OneStageCriterion,
+    OneStageExpectedImprovement,
+    ProbabilityOfImprovement,
+    constrained_hints,
+    maximize,
+    one_stage_acquisition,
+    ranked_optima,
+    two_stage,
+)
+from sklearn_surrogates.optimize._optimizer import Optimizer
+from sklearn_surrogates.optimize._step import Proposal, Step
+from sklearn_surrogates.optimize._study import Table
+
+_CRITERIA: dict[str, InfillCriterion | OneStageCriterion] = {
+    "ei": ExpectedImprovement(),
+    "pi": ProbabilityOfImprovement(),
+    "lower_bound": LowerBound(),
+    "mean": LowerBound(0),
+    "std": MaximumError(),
+    "goal_seeking": GoalSeeking(),
+    "conditional_lower_bound": ConditionalLowerBound(),
+    "one_stage_ei": OneStageExpectedImprovement(),
+}
+# An optimum that is worth under this share of the best is not worth a run.
+_LEAST_SHARE = 1e-3
+# A study has converged once this many asks in a row expect under this share of y's spread.
+_QUIET_ASKS, _NEGLIGIBLE = 3, 1e-5
+
+
+class EGO(Optimizer):
+    """Efficient global optimization: each run maximizes an infill criterion of the surrogate.
+
+    The criterion is multiplied by the probability of feasibility, which alone is maximized until a
+    run is feasible. Failed points get a pessimistic value, and a model of their own.
+
+    Parameters
+    ----------
+    bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
+        The design space.
+    infill : str or criterion, default="ei"
+        ``"ei"``, ``"pi"``, ``"lower_bound"``, ``"mean"``, ``"std"``, ``"goal_seeking"``,
+        ``"conditional_lower_bound"``, ``"one_stage_ei"``, or an object such as
+        :class:`ExpectedImprovement` or :class:`GoalSeeking` that carries its settings.
+    infill_search : {"gradient", "swarm"}, default="gradient"
+        Gradient ascent from the best of many points, or Sekishiro's particle swarm.
+    constraint_model : {"each", "max_violation"}, default="each"
+        One model for each constraint, or Sekishiro's single model of the largest violation.
+    batch : {"imputation", "optima"}, default="imputation"
+        How to ask while points are pending: as if they had come back as predicted, or at other
+        local optima of the criterion first, for as long as there are any.
+    **options
+        The arguments of :class:`Optimizer`. ``n_initial`` is ``2 d + 2``, and at least 6.
+
+    References
+    ----------
+    Forrester and Keane, "Recent advances in surrogate-based optimization", sections 4 and 5.
+    Sekishiro, Venter and Balabanov, "Combined Kriging and gradient-based optimization method".
+
+    Examples
+    --------
+    >>> from sklearn_surrogates.optimize import EGO
+    >>> optimizer = EGO([(-2, 2), (-2, 2)], random_state=0)
+    >>> result = optimizer.run(lambda x: (x[0] - 1) ** 2 + (x[1] + 0.5) ** 2, max_evals=20)
+    >>> result.x.round(1)
+    array([ 1. , -0.5])
+    """
+
+    def __init__(
+        self,
+        bounds: BoundsLike,
+        *,
+        infill: str | InfillCriterion | OneStageCriterion = "ei",
+        infill_search: str = "gradient",
+        constraint_model: str = "each",
+        batch: str = "imputation",
+        **options: Any,
+    ) -> None:
+        if not isinstance(infill, InfillCriterion | OneStageCriterion):
+            check_choice("infill", infill, _CRITERIA, other="a criterion object")
+            infill = _CRITERIA[infill]
+        check_choice("infill_search", infill_search, ["gradient", "swarm"])
+        check_choice("constraint_model", constraint_model, ["each", "max_violation"])
+        check_choice("batch", batch, ["imputation", "optima"])
+        self._infill, self._infill_search = infill, infill_search
+        self._constraint_model, self._batch = constraint_model, batch
+        super().__init__(bounds, **options)
+
+    def _acquisition(self, step: Step, forecast: Forecast) -> Acquisition:
+        if isinstance(self._infill, InfillCriterion):
+            return two_stage(self._infill, forecast)
+        return one_stage_acquisition(self._infill, step, forecast)
+
+    def _propose(self, step: Step) -> Proposal:
+        u = (
+            self._other_optimum(step)
+            if self._batch == "optima" and len(step.room.pending)
+            else None
+        )
+        if u is not None:
+            return Proposal(u, "global")
+        if step.models.is_flat and isinstance(self._infill, InfillCriterion):
+            return step.fill_space()
+        forecast = step.forecast(self._constraint_model)
+        acquisition, hints = self._acquisition(step, forecast), constrained_hints(step, forecast)
+        u, value = maximize(acquisition, step, self._infill_search, hints)
+        notes = step.prediction(u)
+        if self._infill == _CRITERIA["ei"] and forecast.best is not None:
+            belief, gain = forecast.objectives[0], np.exp(min(value, 50.0))
+            lower = belief.output(forecast.best - gain * belief.spread)
+            notes.expected_improvement = float(belief.output(forecast.best) - lower)
+        return Proposal(u, "global", (notes,))
+
+    def _other_optimum(self, step: Step) -> Array | None:
+        """A local optimum of the criterion without the pending points, away from all of them."""
+        pending = step.room.pending
+        alone = replace(step, room=replace(step.room, pending=pending[:0]))
+        acquisition = self._acquisition(alone, alone.forecast(self._constraint_model))
+        U, values, is_optimum = ranked_optima(acquisition, step, self._infill_search)
+        apart = cdist(U, pending, "chebyshev").min(axis=1) > APART
+        return step.room.first_new(
+            U[is_optimum & apart & (values > values[0] + np.log(_LEAST_SHARE))]
+        )
+
+    def _stopping_rule(self, table: Table, memory: Any) -> str:
+        gains = table.noted("expected_improvement")[-_QUIET_ASKS:]
+        if (gains < _NEGLIGIBLE * table.scales[0]).sum() == _QUIET_ASKS:
+            return "the expected improvement is negligible"
+        return table.stalled("auto")
+
+    def infill_values(self, x: PointsLike) -> Array:
+        """The logarithm of the criterion that the next global step would maximize.
+
+        Parameters
+        ----------
+        x : array-like of shape (k, d), list of dicts, or DataFrame
+            Where to evaluate it.
+
+        Returns
+        -------
+        values : ndarray of shape (k,)
+            With the probability of feasibility, and up to a constant.
+        """
+        with self._ledger.reading() as table, blas_threads():
+            step = self._new_step(self._models(table))
+            U = step.space.to_unit(step.space.parse(x)[0])
+            if table.good.sum() < 2:
+                raise ValueError("There is no criterion yet: tell two runs that did not fail.")
+            return self._acquisition(step, step.forecast(self._constraint_model))(U)

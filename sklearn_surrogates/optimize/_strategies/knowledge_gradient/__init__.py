@@ -1,0 +1,1 @@
+"""The knowledge gradient, in the whole box or in a subspace."""

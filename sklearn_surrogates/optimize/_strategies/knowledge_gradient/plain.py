@@ -1,0 +1,162 @@
+"""The knowledge gradient."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sklearn_surrogates._checks import check_count, check_number
+from sklearn_surrogates._limits import check_size
+from sklearn_surrogates._threads import blas_threads
+from sklearn_surrogates._typing import Array, BoundsLike
+from sklearn_surrogates.optimize._beliefs import Belief, Forecast, Limit, expected_feasible
+from sklearn_surrogates.optimize._criteria import (
+    Acquisition,
+    constrained_hints,
+    feasibility_terms,
+    log_knowledge_gradient,
+    maximize,
+    near,
+    of_beliefs,
+)
+from sklearn_surrogates.optimize._optimizer import Optimizer
+from sklearn_surrogates.optimize._result import Deferred
+from sklearn_surrogates.optimize._step import Proposal, Step
+
+# This many of the best runs stay among the alternatives, as what a new point must beat.
+_RIVALS = 20
+# Time and memory grow with their square, to seconds and a gigabyte here.
+_MOST_ALTERNATIVES = 5000
+# Alternatives are drawn around this many best runs, and the recommendation polishes as many points.
+_LEADERS = 3
+# It chooses those among this many of the best runs, and this many random points.
+_RUNS_TRIED, _DRAWS = 50, 300
+
+
+def plausible(limits: list[Limit], U: Array, n_std: float) -> Array:
+    """Which rows may be feasible: within `n_std` of every limit."""
+    kept = np.ones(len(U), dtype=bool)
+    for limit in limits:
+        mean, std = limit.belief.moments(U)
+        kept &= (mean - n_std * std <= limit.high) & (mean + n_std * std >= limit.low)
+    return kept
+
+
+def rival_rows(step: Step) -> Array:
+    rows = step.models.ranking
+    return rows[step.table.feasible[rows]][:_RIVALS]
+
+
+def knowledge_gradient(belief: Belief, U: Array, rivals: Array) -> Array:
+    """Its logarithm at each row of U, where the final choice is among U and `rivals`."""
+    everything = np.vstack([U, rivals])
+    mean, covariance = belief.mean(everything), belief.covariance(everything)
+    noise = belief.noise + 1e-12 * belief.spread**2
+    values = log_knowledge_gradient(mean, covariance, noise, np.arange(len(U)))
+    if not len(rivals):
+        return values
+    # The result is the best run, so a point that is surely better must be run to count.
+    gains = mean[len(U) :].min() - mean[: len(U)]
+    return np.logaddexp(values, np.log(np.maximum(gains, 1e-300)) - 1e300 * (gains <= 0))
+
+
+def _recommendation(step: Step) -> dict[str, Any]:
+    """The point that the models rate best among those that they expect to be feasible."""
+    if not step.table.good.any():
+        return {"x": None, "fun": np.nan}
+    with blas_threads():
+        belief, limits = step.models.belief(0), step.models.limits() + step.models.failure_limits
+        U = step.room.region.allowed(
+            step.space.snap(step.table.U[step.table.ranking[:_RUNS_TRIED]])
+        )
+        U = np.vstack([U, step.room.region.sample(_DRAWS, step.rng)])
+
+        def ranked(V: Array) -> Array:
+            return V[np.lexsort((belief.mean(V), ~expected_feasible(limits, V)))]
+
+        U = ranked(U)[:_LEADERS]
+        polished = [of_beliefs(belief, limits, step.room.region, u, 1.0).solve(u, 1.0) for u in U]
+        best = ranked(np.vstack([U, step.room.region.allowed(np.array(polished))]))[:1]
+        value = float(belief.prediction(best[0]) * step.table.problem.signs[0])
+    return {"x": step.space.point(step.space.from_unit(best)[0]), "fun": value}
+
+
+class KnowledgeGradient(Optimizer):
+    """Run where the result is expected to improve the model's best prediction most.
+
+    The knowledge gradient is computed exactly, with the correlations between a set of alternatives
+    that is drawn anew for each ask. It values what a run teaches about other points, which suits
+    noisy objectives (``noisy=True``). With constraints, alternatives that are surely infeasible
+    are dropped, and the rest are weighted by their probability of feasibility. The improvement
+    that the model already predicts over the best run is added, since only a run can claim it.
+
+    ``result().recommended`` has the ``x`` and ``fun`` that the models rate best, run or not.
+
+    Parameters
+    ----------
+    bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
+        The design space.
+    n_alternatives : int, default=200
+        Candidates for each ask: half across the space, and half around the best runs.
+    constraint_std : float, default=3.0
+        An alternative is dropped if a constraint's mean is this many std beyond its limit. If that
+        leaves none, the ask seeks feasibility alone.
+    **options
+        The arguments of :class:`Optimizer`. ``n_initial`` is ``d + 4``.
+
+    References
+    ----------
+    Ghoreishi, Friedman and Allaire (2019), doi:10.1115/1.4043202, section 3.3.
+
+    Examples
+    --------
+    >>> from sklearn_surrogates.optimize import KnowledgeGradient
+    >>> optimizer = KnowledgeGradient([(-2, 2)], random_state=0)
+    >>> optimizer.run(lambda x: (x[0] - 1) ** 2, max_evals=12).recommended["x"].round(2)
+    array([1.])
+    """
+
+    def __init__(
+        self,
+        bounds: BoundsLike,
+        *,
+        n_alternatives: int = 200,
+        constraint_std: float = 3.0,
+        **options: Any,
+    ) -> None:
+        check_count("n_alternatives", n_alternatives, least=2)
+        check_size("alternatives", n_alternatives, _MOST_ALTERNATIVES, "Lower n_alternatives.")
+        check_number("constraint_std", constraint_std)
+        self._n_alternatives, self._constraint_std = n_alternatives, constraint_std
+        super().__init__(bounds, **options)
+
+    def _default_n_initial(self, d: int) -> int:
+        return d + 4
+
+    def _alternatives(self, step: Step) -> Array:
+        half = self._n_alternatives // 2
+        spread = step.rng.permutation(step.room.region.sample(half, step.rng))[: 2 * half]
+        return np.vstack([spread, near(step, step.table.U[step.models.ranking[:_LEADERS]], half)])
+
+    def _propose(self, step: Step) -> Proposal:
+        return self._choose(step, step.forecast(), self._alternatives(step))
+
+    def _choose(self, step: Step, forecast: Forecast, U: Array) -> Proposal:
+        """The alternative with the largest knowledge gradient, among the plausible ones."""
+        feasibility = Acquisition(feasibility_terms(forecast.limits))
+        hints = constrained_hints(step, forecast)
+        U = U if hints is None else np.vstack([U, hints])
+        U = U[plausible(forecast.limits, U, self._constraint_std)] if len(U) else U
+        u = None
+        if len(U) and forecast.best is not None and np.ptp(step.models.outputs[:, 0]) > 0:
+            rivals = np.vstack([step.table.U[rival_rows(step)], step.room.pending])
+            values = knowledge_gradient(forecast.objectives[0], U, rivals)
+            u = step.room.first_new(U[np.argsort(-(values + feasibility(U)), kind="stable")])
+        if u is not None:
+            return Proposal(u, "global", (step.prediction(u),))
+        if forecast.limits and (forecast.best is None or not len(U)):
+            return Proposal(maximize(feasibility, step, hints=hints)[0], "feasibility")
+        return step.fill_space()
+
+    def _extra_results(self, step: Step) -> dict[str, object]:
+        return {"recommended": Deferred(partial(_recommendation, step))}

@@ -1,0 +1,1 @@
+"""Sekishiro's method, and the local search of the default."""

@@ -1,0 +1,209 @@
+"""The local steps of `KrigingGradient`: a trust region that moves from basin to basin."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._beliefs import Belief, Limit, Neighbourhood, limits_of
+from sklearn_surrogates.optimize._criteria import ExpectedImprovement, of_beliefs
+from sklearn_surrogates.optimize._space import SPACING
+from sklearn_surrogates.optimize._step import Proposal, Step
+from sklearn_surrogates.optimize._study import EARLY_RUNS, Record, Table
+
+# A search begins with room to leave a ripple, and never spans more than the box.
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 0.5
+# A search ends when it promises less than this share of the objective's spread or descent ...
+_TOLERANCE = 2e-8
+# ... or, in a basin that is not the best, than this share of its distance behind.
+_HOPELESS = 0.03
+# A step that the model doubts is at least this share of the radius long.
+_SHORTEST = 0.3
+# Steps aim this many std inside each inequality.
+_MARGIN = 2.0
+# The models' record: each step's log ratio of errors counts up to this, and fades by this factor.
+_WORST_RATIO, _FADING = 3, 0.6
+# A miss shrinks the region by this, or gently while it holds too few runs; then it is aimed again.
+_SHRINK, _SHRINK_GENTLY, _MOST_AIMS = 0.6, 0.9, 3
+# A step shorter than this share of the radius shrinks it no further than one of that length.
+_LEAST_LENGTH = 10
+# A run on the edge is inside, round-off aside.
+_EDGE = 1.01
+# On the unit cube: a new best run this near the old is no new basin, and a search that comes this
+# near a finished one will only find it again.
+_LEAST_JUMP, _SAME_OPTIMUM = 1e-3, 0.02
+# Draws for a probe and for a longer step; the spread of their log lengths, and of their turns.
+_PROBES, _TURNS, _SPREAD = 200, 100, 3
+# A restart looks among this many best runs, for a ridge at this many points on the way to a better.
+_RESTARTS, _PROFILE = 60, 6
+# As shares of the diagonal: a run too near a finished search, and one far enough without a ridge.
+_TOO_NEAR, _FAR_ENOUGH = 0.05, 0.25
+
+
+def constrained_minimum(
+    belief: Belief, limits: list[Limit], step: Step, centre: Array, radius: float
+) -> Array:
+    """The least mean in the box, backed off from each inequality by the model's error there."""
+    space, reach = step.space, np.full(len(centre), radius)
+    reach[space.integers] = np.maximum(radius, 1 / space.span[space.numbers[space.integers]])
+    failures = step.models.failure_limits
+    u = of_beliefs(belief, limits + failures, step.room.region, centre, reach).solve(centre, reach)
+    if all(limit.is_equality for limit in limits):
+        return u
+    margins = [0 if one.is_equality else one.belief.moments(u[None])[1][0] for one in limits]
+    tight = [Limit(one.belief, one.low, one.high - _MARGIN * m) for one, m in zip(limits, margins)]
+    return of_beliefs(belief, tight + failures, step.room.region, centre, reach).solve(
+        centre, reach, u
+    )
+
+
+@dataclass
+class LocalNotes(Record):
+    """A prediction, with those of the model of the nearest runs and of the whole."""
+
+    incumbent: float
+    predicted: float
+    by_local: float
+    by_global: float
+
+
+@dataclass
+class LocalSearch(Record):
+    seen: int
+    centre: int | None = None  # the row of the run it is centred on; None between searches
+    radius: float = _FIRST_RADIUS
+    failures: int = 0  # steps in a row that did not improve
+    idle: int = 0  # steps in a row that promised next to nothing
+    finished: list[int] = field(default_factory=list)  # the centres where searches ended
+    # A running log ratio of the local model's error to the global model's.
+    local_handicap: float = 0.0
+
+    def absorb(self, table: Table) -> None:
+        """Move and resize the region for the runs told since the last call."""
+        rank = np.full(len(table), len(table))
+        rank[table.ranking] = np.arange(len(table.ranking))
+        if self.centre is not None and not table.good[self.centre]:
+            self._begin(int(table.ranking[0]), _FIRST_RADIUS)
+        for row in range(self.seen, len(table)):
+            if "by_local" in table.runs[row].notes and self.centre is not None:
+                self._absorb_step(table, row, self.centre, rank[row] < rank[self.centre])
+            elif rank[row] == 0 and len(table.ranking) > 1:
+                jump = float(np.abs(table.U[row] - table.U[table.ranking[1]]).max())
+                if self.centre is not None:
+                    self._begin(row, max(min(jump, _FIRST_RADIUS), self.radius))
+                elif jump > _LEAST_JUMP:
+                    self._begin(row, min(jump, _FIRST_RADIUS))
+        self.seen = len(table)
+
+    def _begin(self, row: int, radius: float) -> None:
+        self.centre, self.radius, self.failures, self.idle = row, radius, 0, 0
+
+    def _absorb_step(self, table: Table, row: int, old: int, improved: bool) -> None:
+        notes, y = LocalNotes.read(table.runs[row].notes), float(table.outputs[row, 0])
+        length, radius = float(np.abs(table.U[row] - table.U[old]).max()), self.radius
+        if table.good[row]:
+            local, whole = (np.log(abs(p - y) + 1e-300) for p in (notes.by_local, notes.by_global))
+            ratio = float(np.clip(local - whole, -_WORST_RATIO, _WORST_RATIO))
+            self.local_handicap = _FADING * self.local_handicap + ratio
+        if improved:
+            promised = notes.incumbent - notes.predicted
+            kept_promise = notes.incumbent - y > promised / 2 or not table.feasible[old]
+            radius = min(max(2 * length if kept_promise else length, radius / 2), _LARGEST_RADIUS)
+            self.centre, self.failures = row, 0
+        else:
+            self.failures += 1
+            # A step that is better but just infeasible is nearly right, and is aimed again.
+            overshot = table.good[row] and table.feasible[old] and y < table.outputs[old, 0]
+            if not overshot or self.failures >= _MOST_AIMS:
+                radius = _SHRINK * float(np.sqrt(radius * max(length, radius / _LEAST_LENGTH)))
+        # Until the region holds enough runs to show a slope, a miss says little about its size,
+        # and shrinking would trap the search in the nearest ripple.
+        offsets = np.abs(table.U[: row + 1] - table.U[self.centre]).max(axis=1)
+        sparse = (offsets <= _EDGE * self.radius).sum() < len(table.problem.space.numbers) + 2
+        self.radius = _SHRINK_GENTLY * self.radius if radius < self.radius and sparse else radius
+
+    def propose(self, step: Step) -> Proposal | None:
+        """The next step, or None if this search has just ended."""
+        assert self.centre is not None
+        proposal = self._step(step, self.centre) if self.radius > SPACING else None
+        if proposal is None:
+            self.finished.append(self.centre)
+            self.centre = None
+        return proposal
+
+    def _step(self, step: Step, row: int) -> Proposal | None:
+        table, problem = step.table, step.table.problem
+        centre, y = np.clip(table.U[row], 0, 1), float(table.outputs[row, 0])
+        near = Neighbourhood(step.models, centre, self.radius)
+        local, whole = near.belief(0, step.rng), step.models.belief(0)
+        belief = whole if self.local_handicap > 0 else local
+        constraints = [near.belief(k, step.rng) for k in range(1, problem.n_outputs)]
+        limits = limits_of(constraints, problem.n_constraints, problem.equality_tol)
+        u = constrained_minimum(belief, limits, step, centre, self.radius)
+        behind = y - table.outputs[table.ranking[0], 0]
+        is_known = (np.abs(table.U[self.finished] - u).max(axis=1) < _SAME_OPTIMUM).any()
+        if row != table.ranking[0] and is_known:
+            return None
+
+        (before, after), (_, doubt) = belief.moments(np.array([centre, u]))
+        gain = float(belief.output(before) - belief.output(after))
+        depth = max(table.scales[0], float(np.median(step.models.outputs[:EARLY_RUNS, 0])) - y)
+        negligible = gain < max(_TOLERANCE * depth, _HOPELESS * behind)
+        is_new = step.room.is_new(u)
+        self.idle = self.idle + 1 if (negligible and table.feasible[row]) or not is_new else 0
+        if self.idle > 1 or (limits and not is_new):
+            return None
+        unconstrained = not (limits or step.models.failure_limits)
+        if self.idle and not limits:
+            u = self._probe(step, near, local, u, y)
+        elif unconstrained and np.abs(u - centre).max() < _SHORTEST * self.radius:
+            u = self._lengthened(step, belief, centre, u) if doubt > (before - after) / 2 else u
+        notes = LocalNotes(y, y - max(gain, 0), local.prediction(u), whole.prediction(u))
+        return Proposal(u, "local", (notes,)) if step.room.is_new(u) else None
+
+    def _probe(self, step: Step, near: Neighbourhood, local: Belief, u: Array, y: float) -> Array:
+        """Before giving up, one run where the local model may be wrong in our favour."""
+        d = near.offsets.shape[1]
+        spacing = np.linalg.norm(near.offsets[min(d + 1, len(near.offsets) - 1)])
+        sizes = np.clip(spacing, 1e-6, self.radius) * np.exp(
+            step.rng.uniform(-_SPREAD, 0, (_PROBES, 1))
+        )
+        U = _moved(step, u, sizes * step.rng.standard_normal((_PROBES, d)) / np.sqrt(d))
+        values = ExpectedImprovement().log_utility(*local.moments(U), float(local.latent(y)))[0]
+        return U[values.argmax()]
+
+    def _lengthened(self, step: Step, belief: Belief, centre: Array, u: Array) -> Array:
+        """A longer step in about the same direction: a short one would teach the model nothing."""
+        d = len(step.space.numbers)
+        heading, turns = (u - centre)[:d], step.rng.standard_normal((_TURNS, d))
+        turns *= step.rng.uniform(0, _SPREAD, (_TURNS, 1)) / np.linalg.norm(
+            turns, axis=1, keepdims=True
+        )
+        moves = heading / (np.linalg.norm(heading) + 1e-300) + turns
+        moves *= _SHORTEST * self.radius / np.abs(moves).max(axis=1, keepdims=True)
+        U = _moved(step, centre, moves)
+        U = U[step.room.clearance(U) > SPACING]
+        return U[np.subtract(*belief.moments(U)).argmin()] if len(U) else u
+
+    def restart(self, step: Step) -> None:
+        """Begin at the best run that a ridge or a long way parts from every better one."""
+        table, belief = step.table, step.models.belief(0)
+        diagonal = np.sqrt(step.space.n_columns)
+        for position, row in enumerate(table.ranking[:_RESTARTS]):
+            u = table.U[row]
+            if np.linalg.norm(table.U[self.finished] - u, axis=1).min() < _TOO_NEAR * diagonal:
+                continue
+            better = table.U[[*table.ranking[:position], *self.finished]]
+            way = better[np.linalg.norm(better - u, axis=1).argmin()] - u
+            profile = belief.mean(u + np.linspace(0, 1, _PROFILE)[:, None] * way)
+            has_ridge = profile[1:-1].max() > profile[[0, -1]].max()
+            if has_ridge or np.linalg.norm(way) > _FAR_ENOUGH * diagonal:
+                self._begin(int(row), _FIRST_RADIUS)
+                step.memory.local_models.clear()
+                return
+
+
+def _moved(step: Step, u: Array, moves: Array) -> Array:
+    """`u`, and the allowed points that `moves` of its numbers lead to."""
+    U = u + np.pad(moves, ((0, 0), (0, len(u) - moves.shape[1])))
+    return np.vstack([u, step.room.region.allowed(step.space.snap(U))])

@@ -1,0 +1,198 @@
+"""Kriging-based global steps combined with gradient-based local ones."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sklearn_surrogates._checks import check_choice, check_count, check_number
+from sklearn_surrogates._typing import Array, BoundsLike
+from sklearn_surrogates.optimize._beliefs import Memory
+from sklearn_surrogates.optimize._criteria import log_uniform
+from sklearn_surrogates.optimize._step import Proposal, Step
+from sklearn_surrogates.optimize._strategies.ego import EGO
+from sklearn_surrogates.optimize._strategies.kriging_gradient.local_search import (
+    LocalSearch,
+    constrained_minimum,
+)
+from sklearn_surrogates.optimize._study import SAME_POINT, Table
+
+# Global steps between the end of one local search and the start of the next.
+_PAUSE = 2
+# A global step interrupts a local search after this many of its steps in a row fail.
+_FAILURES = 2
+# Far from the runs the criterion favours corners, so only one global step in this many goes there.
+_ONE_IN = 3
+# The others try this many points at the distance of neighbouring basins, clear of every run.
+_REGIONAL_DRAWS, _REGIONAL_MOVES, _REGIONAL_CLEARANCE = 600, (0.08, 0.4), 0.03
+# Such a point moves at least this many inputs on average: in many dimensions, few is what gains.
+_LEAST_MOVED = 1.5
+
+
+@dataclass
+class SearchMemory(Memory):
+    search: LocalSearch | None = None
+    n_global: int = 0
+    global_in_a_row: int = 0
+    unmoved: int = 0  # asks in a row at which the local optimum stayed where it was
+    # For the paper's alternation.
+    local_next: bool = False
+    local_optimum: Array | None = None
+
+
+class KrigingGradient(EGO):
+    """Global steps by expected improvement, and local steps to the minimum of a model.
+
+    This is what :func:`minimize` runs. By default a local search runs in a trust region, on the
+    surrogate or on a Kriging model of the nearest runs, whichever has predicted better lately. A
+    global step comes in when it stalls. When it has converged, another begins in the next most
+    promising basin. While a local step is pending, further asks are global.
+
+    The paper's method is ``local_model="global", infill_search="swarm",
+    constraint_model="max_violation", refit="always", n_initial=10 * d + 1``, with the papers'
+    :class:`~sklearn_surrogates.Kriging` as the surrogate.
+
+    Parameters
+    ----------
+    bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
+        The design space.
+    local_model : {"nearest", "global"}, default="nearest"
+        ``"global"`` alternates a global step with the surrogate's minimum, searched from the best
+        run. It is also what ``noisy=True`` uses.
+    expected_improvement_tol, improvement_tol : float or None, default=1e-6 and 1e-8
+        :attr:`converged` once the expected improvement of the last two global steps, or the last
+        actual improvement, is below ``atol`` plus this share of the typical spread of y.
+    atol : float, default=0
+        The absolute part of those tolerances, in the units of y.
+    patience : "auto", int or None, default="auto"
+        :attr:`converged` after this many runs without improvement; ``"auto"`` is ``max(20, 5 d)``.
+    local_patience : int or None, default=10
+        :attr:`converged` after this many asks in a row at which the local optimum has not moved.
+        None turns off any of the four rules.
+    **options
+        The arguments of :class:`EGO` and :class:`Optimizer`. ``n_initial`` is ``d + 5``.
+
+    References
+    ----------
+    Sekishiro, Venter and Balabanov, "Combined Kriging and gradient-based optimization method".
+
+    Examples
+    --------
+    >>> from sklearn_surrogates.optimize import KrigingGradient
+    >>> from sklearn_surrogates.problems import springs
+    >>> round(KrigingGradient(springs.bounds, random_state=0).run(springs, max_evals=36).fun, 4)
+    -41.8082
+    """
+
+    _memory = SearchMemory
+
+    def __init__(
+        self,
+        bounds: BoundsLike,
+        *,
+        local_model: str = "nearest",
+        expected_improvement_tol: float | None = 1e-6,
+        improvement_tol: float | None = 1e-8,
+        atol: float = 0.0,
+        patience: str | int | None = "auto",
+        local_patience: int | None = 10,
+        **options: Any,
+    ) -> None:
+        check_choice("local_model", local_model, ["nearest", "global"])
+        check_number("expected_improvement_tol", expected_improvement_tol, also=[None])
+        check_number("improvement_tol", improvement_tol, also=[None])
+        check_number("atol", atol)
+        check_count("patience", patience, least=1, also=["auto", None])
+        check_count("local_patience", local_patience, least=1, also=[None])
+        self._local_model, self._atol = local_model, atol
+        self._expected_improvement_tol = expected_improvement_tol
+        self._improvement_tol = improvement_tol
+        self._patience, self._local_patience = patience, local_patience
+        super().__init__(bounds, **options)
+
+    def _default_n_initial(self, d: int) -> int:
+        return d + 5
+
+    def _propose(self, step: Step[SearchMemory]) -> Proposal:
+        if "local" in step.pending_kinds or not len(step.space.numbers) or step.models.is_flat:
+            return super()._propose(step)
+        if self._local_model == "global" or self._noisy:
+            return self._alternate(step)
+        return self._search_locally(step)
+
+    def _alternate(self, step: Step[SearchMemory]) -> Proposal:
+        """Sekishiro's iteration, one of its two points at a time."""
+        memory, table = step.memory, step.table
+        memory.local_next = not memory.local_next
+        if not memory.local_next:
+            belief, rows = step.models.belief(0), step.models.ranking
+            start, limits = (
+                np.clip(table.U[rows[0]], 0, 1),
+                step.models.limits(self._constraint_model),
+            )
+            u = constrained_minimum(belief, limits, step, start, 1.0)
+            last = memory.local_optimum
+            moved = last is None or np.abs(u - last).max() > SAME_POINT
+            memory.local_optimum, memory.unmoved = u, 0 if moved else memory.unmoved + 1
+            if step.room.is_new(u):
+                return Proposal(u, "local", (step.prediction(u),))
+        return super()._propose(step)
+
+    def _search_locally(self, step: Step[SearchMemory]) -> Proposal:
+        memory, table = step.memory, step.table
+        search = memory.search = memory.search or LocalSearch(len(table), int(table.ranking[0]))
+        search.absorb(table)
+        n_global = memory.global_in_a_row
+        if search.centre is None and n_global >= _PAUSE:
+            search.restart(step)
+        stalled = search.failures and search.failures % _FAILURES == 0 and not n_global
+        proposal = None
+        if search.centre is not None and not stalled:
+            proposal = search.propose(step)
+            n_global = 0
+        polishing = proposal is not None and search.centre == table.ranking[0]
+        memory.unmoved = 0 if polishing or stalled else memory.unmoved + 1
+        memory.global_in_a_row = n_global + (proposal is None)
+        if proposal is not None:
+            return proposal
+        memory.n_global += 1
+        regional = search.centre is not None or memory.n_global % _ONE_IN
+        return (self._regional(step) if regional else None) or super()._propose(step)
+
+    def _regional(self, step: Step[SearchMemory]) -> Proposal | None:
+        """The best of random points around the best run, at the distance of neighbouring basins."""
+        rng, shape = step.rng, (_REGIONAL_DRAWS, step.space.n_columns)
+        sizes = log_uniform(rng, *_REGIONAL_MOVES, shape[0])
+        moved = rng.random(shape) < np.maximum(rng.random((shape[0], 1)), _LEAST_MOVED / shape[1])
+        U = step.table.U[step.table.ranking[0]] + rng.uniform(-1, 1, shape) * sizes * moved
+        U = step.room.region.allowed(step.space.snap(U))
+        U = U[step.room.clearance(U) > _REGIONAL_CLEARANCE]
+        if not len(U) or step.space.blocks:
+            return None
+        u = U[self._acquisition(step, step.forecast(self._constraint_model))(U).argmax()]
+        return Proposal(u, "regional", (step.prediction(u),))
+
+    def _stopping_rule(self, table: Table, memory: SearchMemory) -> str:
+        if not table.proposed.any() or not table.feasible.any():
+            return ""
+
+        def small(values: list[float], tolerance: float | None) -> bool:
+            return tolerance is not None and max(values) < self._atol + tolerance * table.scales[0]
+
+        expected = [gain for gain in table.noted("expected_improvement") if not np.isnan(gain)]
+        if len(expected) > 1 and small(expected[-2:], self._expected_improvement_tol):
+            return "the expected improvement is negligible"
+        if small([_last_improvement(table)], self._improvement_tol):
+            return "the last actual improvement was negligible"
+        if self._local_patience is not None and memory.unmoved >= self._local_patience:
+            return "the local optimum no longer moves"
+        return table.stalled(self._patience)
+
+
+def _last_improvement(table: Table) -> float:
+    """By how much the best run beat the best before it; inf if that tells nothing yet."""
+    best = table.ranking[0]
+    earlier = table.outputs[:best, 0][table.feasible[:best]]
+    return (
+        earlier.min() - table.outputs[best, 0] if len(earlier) and table.proposed[best] else np.inf
+    )

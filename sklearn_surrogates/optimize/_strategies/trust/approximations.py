@@ -1,0 +1,32 @@
+"""Approximations of the outputs for a trust region's subproblem."""
+
+import numpy as np
+
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._beliefs import Belief
+from sklearn_surrogates.optimize._criteria import Approximation
+from sklearn_surrogates.optimize._study import Table
+
+
+def output_and_gradient(beliefs: list[Belief], u: Array) -> tuple[Array, Array]:
+    """The beliefs' predictions at one point in the units of their outputs, and the gradients."""
+    values, gradients = [], []
+    for belief in beliefs:
+        t, gradient = belief.mean_and_gradient(u[None])
+        values.append(belief.output(t)[0])
+        gradients.append(gradient[0] * belief.stretch(t)[0])
+    return np.array(values), np.array(gradients)
+
+
+def matched(approximation: Approximation, table: Table, centre: int) -> Approximation:
+    """`approximation`, tilted to agree with the gradients told at `centre`."""
+    told, u0 = table.unit_gradients(), table.U[centre]
+    if told is None:
+        return approximation
+    tilt = np.nan_to_num(told[centre] - approximation(u0)[1])
+
+    def tilted(u: Array) -> tuple[Array, Array]:
+        values, gradients = approximation(u)
+        return values + tilt @ (u - u0), gradients + tilt
+
+    return tilted

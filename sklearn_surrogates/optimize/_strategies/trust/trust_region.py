@@ -1,0 +1,67 @@
+"""The single-fidelity trust region."""
+
+from sklearn_surrogates.optimize._beliefs import Belief, Neighbourhood
+from sklearn_surrogates.optimize._criteria import Approximation
+from sklearn_surrogates.optimize._step import Step
+from sklearn_surrogates.optimize._strategies.trust.approximations import (
+    matched,
+    output_and_gradient,
+)
+from sklearn_surrogates.optimize._strategies.trust.base import TrustRegionBase
+
+# r1, r2, c1 and c2 of eq. 78. The paper's c1 = 0.75 and c2 = 1.25 take many more runs.
+_POOR, _GOOD, _SHRINK, _GROW = 0.1, 0.75, 0.5, 2.0
+# Eq. 78 follows the step's length; one short step must not collapse the region, though.
+_SHORTEST = 0.25
+
+
+class TrustRegion(TrustRegionBase):
+    """Local search: minimize the surrogate in a box that follows how well it predicts.
+
+    It finds the local optimum that ``x0`` leads to. Told gradients are matched at the centre, and
+    none are needed. Constraints enter through an l1 penalty, so the start may be infeasible. While
+    a step is pending, further asks give points that improve the model. Categories are refused.
+
+    The history gains the columns ``trust_radius`` and ``trust_ratio``.
+
+    Parameters
+    ----------
+    bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
+        The design space.
+    x0 : point, default=None
+        The start. By default the best run told so far, or else the middle of the box.
+    radius : float, default=0.25
+        The first half-width of the region, as a share of each variable's range.
+    ftol, xtol : float, default=1e-7 and 1e-6
+        :attr:`converged` once an accepted step changes y by less than ``ftol`` of its typical
+        spread, or x by less than ``xtol`` of its range.
+    **options
+        The arguments of :class:`Optimizer`. ``n_initial`` is ``d + 1`` points around the start, or
+        the start alone if it comes with gradients. With the default ``surrogate`` and
+        ``refit``, the model is Kriging of the runs nearest the centre, with their gradients.
+
+    References
+    ----------
+    Forrester and Keane, "Recent advances in surrogate-based optimization", section 4.1.2.
+
+    Examples
+    --------
+    >>> from sklearn_surrogates.optimize import TrustRegion
+    >>> optimizer = TrustRegion([(-2, 2), (-2, 2)], x0=[-1, 1], random_state=0)
+    >>> optimizer.run(lambda x: (x[0] - 1) ** 2 + (x[1] + 0.5) ** 2, max_evals=20).x.round(2)
+    array([ 1. , -0.5])
+    """
+
+    def _next_radius(self, radius: float, ratio: float, length: float) -> float:
+        length = max(length, radius * _SHORTEST)
+        return length * (_SHRINK if ratio < _POOR else _GROW if ratio > _GOOD else 1)
+
+    def _approximation(self, step: Step, centre: int, radius: float) -> Approximation:
+        outputs, u = range(step.table.problem.n_outputs), step.table.U[centre]
+        beliefs: list[Belief]
+        if step.models.modeller.is_plain and step.table.top.all() and not step.models.noisy:
+            neighbourhood = Neighbourhood(step.models, u, radius)
+            beliefs = [neighbourhood.belief(k, step.rng) for k in outputs]
+        else:
+            beliefs = [step.models.belief(k) for k in outputs]
+        return matched(lambda v: output_and_gradient(beliefs, v), step.table, centre)

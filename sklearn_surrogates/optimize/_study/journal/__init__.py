@@ -1,0 +1,1 @@
+"""The file that a study is resumed from."""

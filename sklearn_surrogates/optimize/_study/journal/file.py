@@ -1,0 +1,205 @@
+"""The journal file: JSON lines, appended durably by one writer at a time."""
+
+import codecs
+import contextlib
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from filelock import Timeout
+
+from sklearn_surrogates._checks import unchanged_on_error
+from sklearn_surrogates._typing import Plain
+from sklearn_surrogates.optimize._study.journal.lock import WriterLock
+
+FORMAT, VERSION = "sklearn_surrogates.journal", 1
+_HEADER_START, _EVENT_START = json.dumps({"format": FORMAT})[:-1].encode(), b'{"event": "'
+# Where a parser stops in a record that was only cut short: in a string, an escape, a number or a
+# word. A string that runs on to a closing brace has more likely lost its quote to an editor.
+_UNFINISHED = re.compile(
+    r'"([^"\\]|\\.)*\\?(?<!})|\\?u[0-9a-f]{0,4}|[-.]|e[-+]?|t|tru?|fa?|fals?|nu?|nul|'
+)
+
+
+class JournalError(ValueError, RuntimeError):
+    """A journal cannot be used: it is damaged, newer, of another problem, or in use.
+
+    The file is left as it was.
+    """
+
+
+def _begins_as(line: bytes, start: bytes) -> bool:
+    return bool(line) and start.startswith(line[: len(start)])
+
+
+def _is_torn(line: bytes, start: bytes) -> bool:
+    """Whether `line` is the first part of one record as we write it, and so can be nothing else."""
+    if not _begins_as(line, start) or _EVENT_START in line[1:]:
+        return False
+    try:
+        # This decoder holds back a last character that is incomplete.
+        json.loads(text := codecs.getincrementaldecoder("utf-8")().decode(line))
+    except json.JSONDecodeError as error:
+        return _UNFINISHED.fullmatch(text, error.pos) is not None
+    except (UnicodeDecodeError, RecursionError):
+        pass
+    return False
+
+
+class Journal:
+    """Reading takes no lock. The first write takes it, and `release` or being dropped frees it."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser().resolve()
+        self._lock: WriterLock | None = None
+        # How the file stood when it was last seen, and how many records it had.
+        self._seen: tuple[int, ...] | None = None
+        self._n_records = 0
+        # Bytes of the file when last seen, bytes of its whole records, and whether they end a line.
+        self._size, self._end, self._ends_line = 0, 0, True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None}
+
+    def _stamp(self) -> tuple[int, ...]:
+        try:
+            found = self.path.stat()
+        except FileNotFoundError:
+            return ()
+        return found.st_size, found.st_mtime_ns, found.st_ino
+
+    def error(self, line: int, problem: str) -> JournalError:
+        return JournalError(
+            f"Line {line} of the journal {self.path} is damaged: {problem}. Mend or delete that "
+            "line, or restore a copy of the file."
+        )
+
+    def read(self) -> list[tuple[int, Plain]]:
+        """Each record with its line number, the header first. A torn last line is passed over."""
+        stamp = self._stamp()
+        content = self.path.read_bytes() if stamp else b""
+        # A power cut can leave zeros where the end of a line was to go.
+        whole = content.rstrip(b"\0") or content
+        lines = whole.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
+        records: list[tuple[int, Plain]] = []
+        for number, line in enumerate(lines, 1):
+            if not line.strip():
+                continue
+            try:
+                record = json.loads(line.decode())
+            except (ValueError, RecursionError) as error:
+                start = _EVENT_START if records else _HEADER_START
+                if not line.endswith((b"\n", b"\r")) and _is_torn(line, start):
+                    whole = whole[: -len(line)]
+                    break
+                if not (records or _begins_as(line.strip(), start)):
+                    raise self._foreign(content) from None
+                if isinstance(error, UnicodeDecodeError):
+                    raise self.error(number, "it is not UTF-8, as the file must be saved") from None
+                raise self.error(number, f"it is not JSON ({error})") from None
+            if not records:
+                self._check_header(record, content)
+            if not isinstance(record, dict):
+                raise self.error(number, "it is not a JSON object")
+            records.append((number, record))
+        self._seen, self._n_records = stamp, len(records)
+        self._size, self._end = len(content), len(whole)
+        self._ends_line = not records or whole.endswith((b"\n", b"\r"))
+        return records
+
+    def _foreign(self, content: bytes) -> JournalError:
+        if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            return JournalError(
+                f"{self.path} is in UTF-16. Save it as UTF-8 to use it as a journal."
+            )
+        return JournalError(
+            f"{self.path} is not a journal: line 1 is not a journal's header. Give journal= the "
+            "path of a journal, or of a file that does not exist yet."
+        )
+
+    def _check_header(self, header: Any, content: bytes) -> None:
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise self._foreign(content)
+        version = header.get("version")
+        if not isinstance(version, int) or version < 1:
+            raise self.error(1, f"its version is {version!r}")
+        if version > VERSION:
+            raise JournalError(
+                f"The journal {self.path} has format version {version}, newer than version "
+                f"{VERSION}, which this release reads. Upgrade sklearn_surrogates."
+            )
+
+    def acquire(self) -> None:
+        if self._lock is not None and self._lock.is_ours:
+            return
+        if not self.path.parent.is_dir():
+            raise FileNotFoundError(
+                f"The folder of the journal {self.path} does not exist. Make it."
+            )
+        try:
+            self._lock = WriterLock(Path(f"{self.path}.lock"))
+        except Timeout:
+            raise JournalError(
+                f"The journal {self.path} is locked by another optimizer. Let that one finish, "
+                "or call its close()."
+            ) from None
+
+    def release(self) -> None:
+        if self._lock is not None:
+            self._lock.release()
+            self._lock = None
+
+    def is_stale(self) -> bool:
+        """Whether someone else may have written since the last read or append."""
+        # Another writer may have replaced a torn line by a whole one of the same length.
+        return self._stamp() != self._seen or self._end < self._size
+
+    def cut_short(self) -> JournalError:
+        return JournalError(
+            f"The journal {self.path} was deleted or cut short while in use. Restore it, or "
+            "tell the runs of result().history to an optimizer with a new journal."
+        )
+
+    def _find_end(self) -> None:
+        """An editor heeds no lock, and may have saved the file while the optimizer was thinking."""
+        with unchanged_on_error(self):
+            expected = self._n_records
+            if (found := len(self.read())) < expected:
+                raise self.cut_short()
+            if found > expected:
+                raise JournalError(f"The journal {self.path} has just changed. Repeat the call.")
+
+    def append(self, record: Plain) -> None:
+        """Write one line and sync it. If that fails, the file is left with its earlier records."""
+        if self.is_stale():
+            self._find_end()
+        text = json.dumps(record, ensure_ascii=False, allow_nan=False)
+        line = b"\n" * (not self._ends_line) + text.encode(errors="backslashreplace") + b"\n"
+        is_new = not self.path.exists()
+        with open(self.path, "ab", buffering=0) as file:
+            try:
+                if self._end < self._size:
+                    file.truncate(self._end)
+                rest = memoryview(line)
+                while rest:
+                    rest = rest[file.write(rest) :]
+                os.fsync(file.fileno())
+            except BaseException:
+                with contextlib.suppress(OSError):
+                    file.truncate(self._end)
+                raise
+        self._size = self._end = self._end + len(line)
+        self._seen, self._n_records, self._ends_line = self._stamp(), self._n_records + 1, True
+        if is_new:
+            self._sync_folder()
+
+    def _sync_folder(self) -> None:
+        # The new name must reach the disk too. Windows and some file systems cannot do this.
+        with contextlib.suppress(OSError):
+            folder = os.open(self.path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)

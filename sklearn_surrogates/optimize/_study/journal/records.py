@@ -1,0 +1,134 @@
+"""The records of a journal, format version 1. doc/journal.rst describes them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sklearn_surrogates._typing import Array, Plain
+from sklearn_surrogates.optimize._space import Categorical, Integer, Space
+from sklearn_surrogates.optimize._study.journal.file import FORMAT, VERSION
+from sklearn_surrogates.optimize._study.memory import plain
+from sklearn_surrogates.optimize._study.runs import Asked, Problem, Run
+from sklearn_surrogates.optimize._study.told import failure_cause
+
+
+def _label(choice: Any) -> Any:
+    finite = isinstance(choice, float) and math.isfinite(choice)
+    return choice if finite or isinstance(choice, str | int | None) else repr(choice)
+
+
+def check_labels(space: Space) -> None:
+    for j, choices in space.choices.items():
+        labels = list(map(_label, choices))
+        passing = any(label is not c and " at 0x" in label for label, c in zip(labels, choices))
+        if passing or len(set(labels)) < len(labels):
+            raise ValueError(
+                f"A journal cannot tell the choices of {space.names[j]!r} apart by their repr. "
+                "Use names as the choices, and look the objects up in your function."
+            )
+
+
+def _describe(problem: Problem) -> Plain:
+    variables: list[Plain] = []
+    for name, v in zip(problem.space.names, problem.space.variables):
+        if isinstance(v, Categorical):
+            fields: Plain = {
+                "type": "categorical",
+                "choices": list(map(_label, v.choices)),
+            }
+        elif isinstance(v, Integer):
+            fields = {"type": "integer", "low": int(v.low), "high": int(v.high)}
+        else:
+            fields = {
+                "type": "real",
+                "low": float(v.low),
+                "high": float(v.high),
+                "log": bool(v.log),
+            }
+        variables.append({"name": name} | fields)
+    return {
+        "variables": variables,
+        "n_objectives": problem.n_objectives,
+        "maximize": (problem.signs < 0).tolist(),
+        "n_constraints": int(problem.n_constraints),
+        "n_equalities": int(problem.n_equalities),
+    }
+
+
+def header(problem: Problem, seed: int) -> Plain:
+    return {"format": FORMAT, "version": VERSION, **_describe(problem), "seed": seed}
+
+
+def difference(problem: Problem, found: Plain) -> str:
+    """How the problem of a header differs from this one; empty if it does not."""
+    for key, ours in _describe(problem).items():
+        theirs = found[key]
+        if key == "variables" and len(theirs) == len(ours):
+            for there, here in zip(theirs, ours):
+                if there != here:
+                    return f"its bounds have the variable {there}, where this one has {here}"
+        elif key == "variables":
+            return f"its bounds have {len(theirs)} variables, and this one has {len(ours)}"
+        elif theirs != ours:
+            return f"it has {key}={theirs}, and this one has {key}={ours}"
+    return ""
+
+
+def _write_point(space: Space, values: Array) -> list[Any]:
+    return [_label(entry) for entry in space.entries(values)]
+
+
+def _read_point(space: Space, entries: list[Any]) -> Array:
+    entries = list(entries)
+    for j, choices in space.choices.items():
+        entries[j] = list(map(_label, choices)).index(entries[j])
+    values = np.array(entries, dtype=float).reshape(len(space.names))
+    if not np.isfinite(values).all():
+        raise ValueError("x is not finite")
+    return values
+
+
+def write_ask(space: Space, points: list[Asked], state: Plain) -> Plain:
+    entries = [
+        {"id": p.number, "x": _write_point(space, p.values), "notes": p.notes} for p in points
+    ]
+    return {"event": "ask", "points": entries, "state": state}
+
+
+def read_ask(space: Space, record: Plain) -> list[Asked]:
+    return [
+        Asked(int(point["id"]), _read_point(space, point["x"]), dict(point["notes"]))
+        for point in record["points"]
+    ]
+
+
+def write_tell(problem: Problem, runs: list[Run]) -> Plain:
+    entries = []
+    for run in runs:
+        y, constraints, equalities = plain(problem.split(run.outputs))
+        optional = {
+            "constraints": constraints or None,
+            "equalities": equalities or None,
+            "gradients": plain(run.gradients),
+            "fidelity": run.fidelity,
+            "cause": run.cause or None,
+            "id": run.asked,
+        }
+        entry = {"x": _write_point(problem.space, run.values), "y": y}
+        entries.append(entry | {key: item for key, item in optional.items() if item is not None})
+    return {"event": "tell", "runs": entries}
+
+
+def read_tell(problem: Problem, record: Plain) -> list[Run]:
+    runs = []
+    for entry in record["runs"]:
+        told = [*entry["y"], *entry.get("constraints", []), *entry.get("equalities", [])]
+        outputs = np.array(told, dtype=float).reshape(problem.n_outputs)
+        values, gradients = _read_point(problem.space, entry["x"]), entry.get("gradients")
+        if gradients is not None:
+            gradients = np.array(gradients, dtype=float).reshape(len(outputs), len(values))
+        fidelity, asked = (int(entry[key]) if key in entry else None for key in ("fidelity", "id"))
+        cause = str(entry.get("cause") or failure_cause(problem, outputs))
+        runs.append(Run(values, outputs, gradients, fidelity, cause, asked))
+    return runs

@@ -1,0 +1,83 @@
+"""What is simulated, and each ask and run of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sklearn_surrogates._checks import check_count, check_number
+from sklearn_surrogates._limits import check_size
+from sklearn_surrogates._typing import Array, Plain
+from sklearn_surrogates.optimize._space import Space
+
+# Beyond these, one ask takes minutes.
+_MOST_COLUMNS, _MOST_CONSTRAINTS = 1000, 1000
+
+
+def objective_signs(maximize: bool | Sequence[bool], n_objectives: int) -> Array:
+    flags = np.asarray(maximize)
+    if flags.dtype.kind not in "bi" or flags.shape not in ((), (n_objectives,)):
+        raise ValueError(f"maximize must be a bool, or one for each objective; got {maximize!r}.")
+    return np.where(np.broadcast_to(flags, n_objectives), -1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is simulated. Outputs are ordered: objectives, inequalities, equalities."""
+
+    space: Space
+    signs: Array  # (n_objectives,): -1 for one that is maximized
+    n_constraints: int
+    n_equalities: int
+    constraint_tol: float
+    equality_tol: float
+
+    def __post_init__(self) -> None:
+        check_count("n_constraints", self.n_constraints)
+        check_count("n_equalities", self.n_equalities)
+        check_number("constraint_tol", self.constraint_tol)
+        check_number("equality_tol", self.equality_tol, positive=True)
+        remedy = "Return the largest of each group of constraints instead."
+        check_size("constraints", self.n_constraints + self.n_equalities, _MOST_CONSTRAINTS, remedy)
+        remedy = "Fix those that matter least, or describe the design by fewer."
+        check_size("variables and choices", self.space.n_columns, _MOST_COLUMNS, remedy)
+
+    @property
+    def n_objectives(self) -> int:
+        return len(self.signs)
+
+    @property
+    def n_outputs(self) -> int:
+        return self.n_objectives + self.n_constraints + self.n_equalities
+
+    @property
+    def output_signs(self) -> Array:
+        return np.concatenate([self.signs, np.ones(self.n_constraints + self.n_equalities)])
+
+    def split(self, outputs: Array) -> list[Array]:
+        ends = [self.n_objectives, self.n_objectives + self.n_constraints]
+        return np.split(outputs, ends, axis=-1)
+
+    def excess(self, outputs: Array) -> Array:
+        """By how much each constraint misses its tolerance; negative if it is met."""
+        _, g, h = self.split(outputs)
+        return np.concatenate([g - self.constraint_tol, np.abs(h) - self.equality_tol], axis=-1)
+
+
+@dataclass(frozen=True)
+class Asked:
+    number: int
+    values: Array
+    notes: Plain
+
+
+@dataclass(frozen=True)
+class Run:
+    values: Array
+    outputs: Array  # as told
+    gradients: Array | None = None  # (n_outputs, variables), NaN where not told
+    fidelity: int | None = None
+    cause: str = ""  # why it failed; empty if it did not
+    asked: int | None = None  # the number of the ask that it answers
+    notes: Plain = field(default_factory=dict)
+    admissible: bool = True  # inside the bounds and the known constraints

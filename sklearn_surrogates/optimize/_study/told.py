@@ -1,0 +1,135 @@
+"""The arguments of `tell`, checked and brought to one shape."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sklearn_surrogates import _tables as tables
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._study.runs import Problem, Run
+
+_TELL_ARGUMENTS = ("y", "constraints", "equalities", "gradients", "fidelity", "cause")
+_COLUMN_PREFIXES = {"y": "y", "constraints": "constraint", "equalities": "equality"}
+
+
+def _numbers(name: str, value: Any) -> Array:
+    try:
+        return tables.numbers(value)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be numbers of a regular shape, with NaN or None for a failed run; "
+            f"got {value!r}."
+        ) from None
+
+
+def _column_names(name: str, value: Any, k: int) -> list[str] | None:
+    """The order to read named outputs in: that of the history's columns, or of the first row."""
+    rows = value if type(value) in (list, tuple) else [value]
+    found = next(filter(None, map(tables.names_in, rows)), None)
+    ours = [f"{_COLUMN_PREFIXES[name]}{j}" for j in range(k)]
+    if found is None or set(ours) & set(found):
+        return found and ours
+    return found if rows is value and not isinstance(rows[0], Mapping) else None
+
+
+def _columns(name: str, value: Any, n: int, k: int, count: str, optional: bool) -> Array:
+    """`value` as an (n, k) array. A failed run may give None in place of its row."""
+    if value is None and (optional or k == 0):
+        return np.full((n, k), np.nan)
+    if value is None:
+        raise ValueError(f"{count}={k}, so a run that did not fail must be told {name}=.")
+    value = tables.in_order(value, _column_names(name, value, k), name)
+    if isinstance(value, list | tuple) and len(value) == n and any(np.ndim(v) for v in value):
+        value = [np.full(k, np.nan) if tables.is_missing(row) else row for row in value]
+    array = _numbers(name, value)
+    if array.ndim == 0 and n == 1 and not np.isfinite(array) and k:
+        return np.full((1, k), array)
+    if array.shape != (n, k) and not (array.ndim < 2 and array.size == n * k and min(n, k) <= 1):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but {n} point(s) with {count}={k} need "
+            f"{(k,) if n == 1 else (n, k)}."
+        )
+    return array.reshape(n, k)
+
+
+def parse_outputs(problem: Problem, n: int, y: Any, constraints: Any, equalities: Any) -> Array:
+    objectives = _columns("y", y, n, problem.n_objectives, "n_objectives", n == 1)
+    failed = not np.isfinite(objectives).all(axis=1).any()
+    g = _columns("constraints", constraints, n, problem.n_constraints, "n_constraints", failed)
+    h = _columns("equalities", equalities, n, problem.n_equalities, "n_equalities", failed)
+    return np.hstack([objectives, g, h])
+
+
+def _mentions(data: Any, names: list[str]) -> bool:
+    if (found := tables.names_in(data)) is not None:
+        return isinstance(data, Mapping) or set(names) <= set(found)
+    return isinstance(data, list | tuple) and any(_mentions(part, names) for part in data)
+
+
+def parse_gradients(problem: Problem, n: int, single: bool, gradients: Any) -> Array | None:
+    """(n, n_outputs, variables), from gradients of the objectives or of every output."""
+    if gradients is None:
+        return None
+    names, k = problem.space.names, problem.n_outputs
+    if problem.space.named or _mentions(gradients, names):
+        gradients = tables.in_order(gradients, names, "gradients", optional=True)
+    if isinstance(gradients, list | tuple) and not single:
+        # A failed run of a batch may have None in place of its gradients.
+        blank = np.full(max(map(np.shape, gradients), key=len, default=()), np.nan)
+        gradients = [blank if tables.is_missing(row) else row for row in gradients]
+    array, d = _numbers("gradients", gradients), len(names)
+    lead = () if single else (n,)
+    shapes = [(*lead, *tail) for tail in ((problem.n_objectives, d), (k, d))]
+    shapes += [(*lead, d)] * (problem.n_objectives == 1) + [lead] * (problem.n_objectives == d == 1)
+    if array.shape not in shapes:
+        raise ValueError(
+            f"gradients has shape {array.shape}, but must have {shapes[-1]} for the objective or "
+            f"{shapes[1]} for the objective and every constraint."
+        )
+    array, full = array.reshape(n, -1, d), np.full((n, k, d), np.nan)
+    full[:, : array.shape[1]] = np.where(np.isfinite(array), array, np.nan)
+    return full
+
+
+def _parse_fidelity(n: int, fidelity: Any) -> list[int | None]:
+    if fidelity is None:
+        return [None] * n
+    array = _numbers("fidelity", fidelity)
+    if array.shape not in ((), (n,)) or not np.isfinite(array).all() or (array % 1).any():
+        raise ValueError(f"fidelity must be an integer, or one for each point; got {fidelity!r}.")
+    return np.broadcast_to(array, n).astype(int).tolist()
+
+
+def failure_cause(problem: Problem, outputs: Array) -> str:
+    bad = np.flatnonzero(~np.isfinite(outputs))
+    if not len(bad):
+        return ""
+    return f"{'y' if bad[0] < problem.n_objectives else 'a constraint'} was {outputs[bad[0]]}"
+
+
+def parse_runs(
+    problem: Problem, x: Any, y: Any, g: Any, h: Any, gradients: Any, fidelity: Any, cause: Any
+) -> list[Run]:
+    values, single = problem.space.parse(x)
+    outputs = parse_outputs(problem, len(values), y, g, h)
+    slopes = parse_gradients(problem, len(values), single, gradients)
+    runs = []
+    for i, level in enumerate(_parse_fidelity(len(values), fidelity)):
+        failure = failure_cause(problem, outputs[i])
+        failure = str(cause) if failure and cause else failure
+        runs.append(
+            Run(values[i], outputs[i], None if slopes is None else slopes[i], level, failure)
+        )
+    return runs
+
+
+def tell_arguments(returned: object, who: str = "fun") -> dict[str, Any]:
+    if not isinstance(returned, Mapping):
+        return {"y": returned}
+    if "y" not in returned or returned.keys() - set(_TELL_ARGUMENTS):
+        raise ValueError(
+            f"{who} must return a number, or a dict with 'y' and any of {_TELL_ARGUMENTS[1:]}; "
+            f"its keys were {list(returned)}."
+        )
+    return dict(returned)
