@@ -48,7 +48,9 @@ def test_fits_that_overlap_in_threads_leave_the_blas_limit_as_it_was():
 
         return ss.Kriging(trend=trend).fit(cube(8), wave(cube(8)))
 
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+    # The user's limit comes from a thread of its own, so that this one sees the process's.
+    with ThreadPoolExecutor(1) as user, ThreadPoolExecutor(2) as pool:
+        limit = user.submit(threadpool_limits, 2, "blas").result()
         before, fits = threadpool_info(), []
         for i in (0, 1):
             fits.append(pool.submit(fit, i))
@@ -57,4 +59,6 @@ def test_fits_that_overlap_in_threads_leave_the_blas_limit_as_it_was():
         for i in (0, 1):
             may_leave[i].set()
             fits[i].result()
-        assert threadpool_info() == before
+        after = threadpool_info()
+        user.submit(limit.restore_original_limits)
+    assert after == before
