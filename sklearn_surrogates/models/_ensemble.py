@@ -12,10 +12,15 @@ from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.models import _members as members
 from sklearn_surrogates.models._base import Surrogate
+from sklearn_surrogates.models._held_out import HeldOutSurrogate
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._polynomial import PolynomialRegressor
 from sklearn_surrogates.models._rbf import RBFRegressor
 from sklearn_surrogates.models._scaling import UnitScaler
+from sklearn_surrogates.models._table import cluster_labels, folds_of, site_labels
+
+# A member is refitted in ten folds, but one of ours on more rows than this, in three.
+_FOLDS, _FEW_FOLDS, _MANY_ROWS = 10, 3, 300
 
 
 def _convex_weights(residuals: Array) -> Array:
@@ -27,24 +32,63 @@ def _convex_weights(residuals: Array) -> Array:
     return weights / weights.sum()
 
 
+def _per_sample(data: Observations) -> dict[str, Any]:
+    return {
+        "noise_variance": data.noise,
+        "gradients": data.gradients,
+        "hessians": data.hessians,
+        "fidelity": data.fidelity,
+    }
+
+
+class _Trials:
+    """Held-out predictions at the rows of the highest fidelity, where no twin has helped."""
+
+    def __init__(self, data: Observations, top: Array) -> None:
+        self.data, self.top = data, top
+        U = UnitScaler(data.U[top]).transform(data.U[top])
+        sites = site_labels(U)
+        groups = cluster_labels(U[np.unique(sites, return_index=True)[1]])
+        self.groups, sizes = groups[sites], np.bincount(groups)
+        # Any member's leave-one-out is honest at a site that stands alone. If most do, they judge.
+        self.clustered = np.mean(sizes > 1) > 0.5 and len(sizes) > 1
+        leaders = np.unique(groups, return_index=True)[1]
+        self.judges = np.isin(sites, leaders[sizes == 1] if np.mean(sizes > 1) <= 0.5 else leaders)
+
+    def held_out(self, model: Any) -> tuple[Array, Array]:
+        data, top, own = self.data, self.top, hasattr(model, "leave_one_out")
+        honest = isinstance(model, HeldOutSurrogate) or (own and not self.clustered)
+        if honest or not self.groups.any():
+            return members.held_out(model, data.U, data.y, **_per_sample(data))
+        folds = folds_of(self.groups, _FEW_FOLDS if own and len(top) > _MANY_ROWS else _FOLDS)
+        moments = np.empty((2, len(top)))
+        for fold in np.unique(folds):
+            train = data[np.delete(np.arange(len(data)), top[folds == fold])]
+            part = members.fitted(clone(model), train.U, train.y, **_per_sample(train))
+            moments[:, folds == fold] = members.mean_and_std(part, data.U[top[folds == fold]])
+        return moments[0], moments[1]
+
+
 class _Mixture:
     def __init__(self, estimators: Sequence[Any], data: Observations) -> None:
-        per_sample = {
-            "noise_variance": data.noise,
-            "gradients": data.gradients,
-            "hessians": data.hessians,
-            "fidelity": data.fidelity,
-        }
-        self.spans = members.spans_of(data.U)
-        self.models = [members.fitted(clone(e), data.U, data.y, **per_sample) for e in estimators]
-        held_out = [members.held_out(model, data.U, data.y, **per_sample) for model in self.models]
-        y = data.y if data.fidelity is None else data.y[data.fidelity == data.fidelity.max()]
-        self.weights = _convex_weights(np.column_stack([y - mean for mean, _ in held_out]))
+        fidelity = np.zeros(len(data)) if data.fidelity is None else data.fidelity
+        top = np.flatnonzero(fidelity == fidelity.max())
+        for estimator in estimators:
+            if isinstance(estimator, HeldOutSurrogate):
+                # A later member must not refuse after an earlier one has spent its time.
+                estimator._check_params()
+                estimator._check_inputs(data.U[top])
+        self.spans, given = members.spans_of(data.U), _per_sample(data)
+        self.models = [members.fitted(clone(e), data.U, data.y, **given) for e in estimators]
+        trials, y = _Trials(data, top), data.y[top]
+        held_out = [trials.held_out(model) for model in self.models]
+        residuals = np.column_stack([y - mean for mean, _ in held_out])
+        self.weights = _convex_weights(residuals[trials.judges])
         self.used = [model for w, model in zip(self.weights, self.models) if w > 0]
         self.widening = 1.0
         mean, std = self._mixed([pair for pair, w in zip(held_out, self.weights) if w > 0])
         misses = np.divide(np.abs(y - mean), std, out=np.zeros(len(y)), where=std > 0)
-        self.widening = max(1.0, float(np.quantile(misses, 0.95)) / 1.96)
+        self.widening = max(1.0, float(np.quantile(misses[trials.judges], 0.95)) / 1.96)
         self.held_out = mean, self.widening * std
 
     def _weighted(self, parts: Any) -> Array:
@@ -74,7 +118,11 @@ class SurrogateEnsemble(Surrogate):
     Our models give their leave-one-out predictions, and others are cross-validated in ten folds.
     ``std`` combines the weighted mean of the members' std, which is exact if their errors move
     together, with their weighted disagreement. It is widened if it covers under 95 % of the
-    held-out residuals.
+    held-out residuals. If most rows lie in tight clusters, a member that cannot leave a cluster
+    out whole, such as Kriging, is refitted in folds too.
+
+    The limits are those of the members: by default the 5000 distinct rows of
+    :class:`RBFRegressor`, which are checked before any member is fitted.
 
     Parameters
     ----------

@@ -1,13 +1,28 @@
-"""Error bars from held-out residuals, and input relevance, for the models outside Kriging."""
+"""What the models outside Kriging share: merged rows, input relevance and held-out error bars."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from math import comb
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-from sklearn_surrogates._gp.observations import Observations, merge_repeats
+from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._typing import Array
+from sklearn_surrogates.models._base import Surrogate
+from sklearn_surrogates.models._data import TrainingData
+from sklearn_surrogates.models._table import Table, cluster_labels, distinct_rows, site_labels
+
+# Replicates that differ by less than this share of the range of y are copies of one run.
+_SAME_VALUE = 1e-6
+# Enough rows to tell the RMS slope along each input.
+_SLOPE_ROWS = 200
+# Monomials are dependent to round-off long before this degree, and their cost keeps growing.
+MOST_DEGREE = 100
+# The floats that one batch of queries may take: 80 MB.
+_BATCH_FLOATS = 10**7
 
 
 @dataclass(frozen=True)
@@ -43,10 +58,19 @@ class ErrorScale:
         return np.sqrt(self.by_model * model + self.by_noise * noise)
 
 
-class StandardModel(Protocol):
-    """A model of standardized y on centred inputs, with its held-out residuals."""
+class Scored(Protocol):
+    """A model with its held-out error."""
 
-    residuals: Array
+    error: float
+
+    def gradient(self, Z: Array) -> Array: ...
+
+
+S = TypeVar("S", bound=Scored)
+
+
+class StandardModel(Protocol):
+    """A model of standardized y on centred inputs."""
 
     def mean(self, Z: Array) -> Array: ...
 
@@ -63,16 +87,46 @@ def centred(U: Array) -> Array:
     return U - 0.5
 
 
+def in_batches(method: Callable[[Array], Array], rows: Array, floats_each: int) -> Array:
+    size = max(_BATCH_FLOATS // floats_each, 1)
+    return np.concatenate([method(rows[i : i + size]) for i in range(0, len(rows), size)])
+
+
+def _means(rows: Array, values: Array) -> Array:
+    """Of the `values` that share a label in `rows`, ignoring NaN. Equal values keep every digit."""
+    top = np.full((rows.max() + 1, *values.shape[1:]), np.nan)
+    sums, counts = np.zeros((2, *top.shape))
+    np.fmax.at(top, rows, values)
+    np.add.at(sums, rows, np.nan_to_num(values - top[rows]))
+    np.add.at(counts, rows, ~np.isnan(values))
+    return top + sums / np.maximum(counts, 1)
+
+
 class Standardized:
     """A `StandardModel` in the units of y, on inputs weighted by their relevance."""
 
     model: StandardModel
 
     def __init__(self, given: Observations, average: bool = True) -> None:
-        """Copies of a row are merged; with `average`, replicates too. Left in, they would predict
-        each other, and tuning would reward a model that merely remembers."""
-        self.data, self.rows, _ = merge_repeats(given, interpolate=average)
-        self.U, self.y = self.data.U, self.data.y
+        """Replicates become one row with their count. Left in, they would predict each other, and
+        tuning would reward a model that merely remembers. Without `average`, those that differ
+        stay, as the independent runs that a designed experiment relies on."""
+        sites = self.rows = site_labels(given.U)
+        first = np.unique(sites, return_index=True)[1]
+        groups = cluster_labels(given.U[first])
+        alone, groups = (np.bincount(groups)[groups] == 1)[sites], groups[sites]
+        if not average:
+            differs = np.abs(given.y - given.y[first][sites]) > _SAME_VALUE * np.ptp(given.y)
+            noisy, own = np.bincount(sites, differs)[sites] > 0, len(first) + np.arange(len(sites))
+            groups = np.where(noisy & alone, own, groups)
+            _, first, self.rows = np.unique(
+                np.where(noisy, own, sites), return_index=True, return_inverse=True
+            )
+        self.U, self.y = given.U[first], _means(self.rows, given.y)
+        self.slopes = None if given.gradients is None else _means(self.rows, given.gradients)
+        # Only the ratios count, so that a table given twice is the same table.
+        self.counts = np.bincount(self.rows) / np.bincount(self.rows).min()
+        self.groups = np.unique(groups[first], return_inverse=True)[1]
         # The variance of a run about its site's mean, which the model of the means cannot see.
         self.scatter = float(np.mean((given.y - self.y[self.rows]) ** 2))
         self.centre, varies = float(self.y.mean()), np.ptp(self.y) > 0
@@ -90,24 +144,27 @@ class Standardized:
     def inputs(self, U: Array) -> Array:
         return centred(U) * self.weights
 
-    def fit(self, build: Callable[[Array], StandardModel], weigh: bool = False) -> "Standardized":
-        """Keep the model of `build(weights)`; with `weigh`, of the weights that predict best.
+    def table(self, weights: Array | float = 1.0) -> Table:
+        return Table(centred(self.U) * weights, self.t, self.counts, self.groups)
 
-        Trial weights follow the RMS slope of the last model along each input, so that distances
-        count most where the function changes most.
+    def weighed(self, build: Callable[[Array], S], weigh: bool, rows: Array) -> tuple[S, Array]:
+        """The model of `build(weights)`, and the weights: with `weigh`, those that predict best.
+
+        Trial weights follow the RMS slope of the last model along each input at `rows`, so that
+        distances count most where the function changes most.
         """
-        self.model = build(self.weights)
-        for _ in range(3 if weigh and len(self.y) > 4 and self.U.shape[1] > 1 else 0):
-            slopes = self.model.gradient(self.inputs(self.U[:200])) * self.weights
-            rms = np.sqrt(np.mean(slopes**2, axis=0))
+        kept, table = np.ones(self.U.shape[1]), self.table()[rows]
+        model, Z = build(kept), table.Z[table.sample(_SLOPE_ROWS)]
+        for _ in range(3 if weigh and len(self.y) > 4 and len(kept) > 1 else 0):
+            rms = np.sqrt(np.mean((model.gradient(Z * kept) * kept) ** 2, axis=0))
             if not rms.any():
                 break
-            weights = np.sqrt(self.weights * np.maximum(rms / rms.max(), 1e-3))
+            weights = np.sqrt(kept * np.maximum(rms / rms.max(), 1e-3))
             trial = build(weights / weights.max())
-            if np.linalg.norm(trial.residuals) > 0.95 * np.linalg.norm(self.model.residuals):
+            if trial.error > 0.95 * model.error:
                 break
-            self.model, self.weights = trial, weights / weights.max()
-        return self
+            model, kept = trial, weights / weights.max()
+        return model, kept
 
     def mean(self, U: Array) -> Array:
         return self.centre + self.spread * self.model.mean(self.inputs(U))
@@ -123,6 +180,25 @@ class Standardized:
         return (self.y - self.spread * residuals)[self.rows], self._std(std)[self.rows]
 
 
-def spaced_rows(n: int, most: int) -> Array:
-    """At most `most` row indices, evenly spaced: a sample to tune on that needs no seed."""
-    return np.unique(np.linspace(0, n - 1, min(n, most)).astype(int))
+class HeldOutSurrogate(Surrogate):
+    """A surrogate that holds out tight clusters whole, and knows what is too large for it."""
+
+    @abstractmethod
+    def _check_size(self, n: int, d: int) -> None:
+        """Refuse `n` distinct rows of `d` inputs, if they are too many."""
+
+    def _check_inputs(self, X: Array) -> None:
+        varying = int(np.count_nonzero(np.ptp(X, axis=0)))
+        self._check_size(len(distinct_rows(X)[0]), varying or X.shape[1])
+
+    def _fit_data(self, data: TrainingData) -> None:
+        self._check_inputs(data.X)
+        super()._fit_data(data)
+
+
+def checked_terms(d: int, degree: int, most: int) -> int:
+    """The number of a polynomial's terms, which is refused before they are listed."""
+    check_size("degrees of a polynomial", degree, MOST_DEGREE, "Lower the degree.")
+    remedy = "Lower the degree, or keep fewer inputs." if degree > 1 else "Keep fewer inputs."
+    check_size(f"terms of degree={degree} in {d} inputs", q := comb(d + degree, d), most, remedy)
+    return q

@@ -1,6 +1,7 @@
 """Moving least squares."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import comb
 from typing import Self
 
@@ -11,12 +12,23 @@ from scipy.spatial.distance import cdist
 from sklearn_surrogates._checks import check_count, check_number
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.trends import Polynomial, monomials
+from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._base import Surrogate
-from sklearn_surrogates.models._held_out import ErrorScale, Standardized, centred, spaced_rows
+from sklearn_surrogates.models._held_out import (
+    ErrorScale,
+    HeldOutSurrogate,
+    Standardized,
+    checked_terms,
+    in_batches,
+)
+from sklearn_surrogates.models._table import Table
 
-_TUNING_ROWS = 150
+# Each of these rows is predicted from all the others, so a few see the finest pattern.
+_TUNING_ROWS, _CALIBRATION_ROWS = 150, 2000
 _MOST_TUNED_TERMS, _MOST_TERMS = 70, 300
+# Each limit is about half a minute on one core: the rows, which leave-one-out pairs, rows times
+# inputs, and the entries of all rows' normal equations.
+_MOST_ROWS, _MOST_VALUES, _MOST_ENTRIES = 20_000, 2_000_000, 60_000_000
 # Ridges on all but the constant. They level off a polynomial that the near rows cannot fix.
 _RIDGES = (1e-10, 1e-7, 1e-4)
 # A polynomial is followed this far from the middle of the data, and is level beyond.
@@ -26,8 +38,12 @@ _REACH = 1.5
 class _Equations:
     """Each row's share of the normal equations, so that a weighted sum is one matrix product."""
 
-    def __init__(self, Z: Array, y: Array, slopes: Array | None, polynomial: Polynomial) -> None:
-        self.Z, self.y, self.polynomial = Z, y, polynomial
+    counts: Array | float = 1.0
+
+    def __init__(self, table: Table, slopes: Array | None, polynomial: Polynomial) -> None:
+        Z, y = table.Z, table.y
+        self.Z, self.y, self.counts, self.groups = Z, y, table.counts, table.groups
+        self.polynomial = polynomial
         self.degree = max(map(len, polynomial.terms))
         self.P = polynomial.basis(Z + 0.5)
         rows, values = self.P[:, None, :], y[:, None]
@@ -40,6 +56,22 @@ class _Equations:
             values = np.column_stack([y, np.nan_to_num(slopes) * seen])
         self.matrices = (rows.transpose(0, 2, 1) @ rows).reshape(len(Z), -1)
         self.vectors = np.einsum("nkq,nk->nq", rows, values)
+
+    def local(self, Z: Array, width: float, without: Array | None = None) -> "_Sums":
+        """The sums at each query, leaving out the group of its row in `without`."""
+        reach = r2 = cdist(Z, self.Z, "sqeuclidean")
+        if without is not None and self.groups.any():
+            reach = np.where(self.groups[without, None] == self.groups, np.inf, r2)
+        # Relative to the nearest row, the weights cannot all underflow.
+        weights = np.exp(-np.minimum((reach - reach.min(1, keepdims=True)) / width**2, 200))
+        weights *= self.counts
+        weights /= weights.sum(axis=1, keepdims=True)
+        basis = self.polynomial.basis(np.clip(Z, -_REACH, _REACH) + 0.5)
+        return _Sums(r2, weights, basis, weights @ self.matrices, weights @ self.vectors)
+
+    def floats_each(self) -> int:
+        """What one query holds: a few arrays over the rows, and a few normal matrices."""
+        return 6 * len(self.Z) + 4 * self.matrices.shape[1]
 
 
 @dataclass
@@ -56,23 +88,29 @@ class _Solution:
         return (self.basis * self.coefficients).sum(axis=1)
 
 
+@dataclass
+class _Sums:
+    """The normal equations at m queries, before any ridge."""
+
+    r2: Array
+    weights: Array
+    basis: Array
+    matrices: Array
+    vectors: Array
+
+    def solved(self, ridge: float) -> _Solution:
+        q = self.basis.shape[1]
+        A = self.matrices.reshape(-1, q, q) + ridge * np.diag(np.arange(q) > 0)
+        solved = np.linalg.solve(A, np.stack([self.vectors, self.basis], axis=2))
+        return _Solution(self.r2, self.weights, self.basis, solved[..., 0], solved[..., 1])
+
+
 class _MovingFit:
     def __init__(self, equations: _Equations, width: float, ridge: float) -> None:
         self.equations, self.width, self.ridge = equations, width, ridge
 
     def _solve(self, Z: Array, without: Array | None = None) -> _Solution:
-        e = self.equations
-        r2, q = cdist(Z, e.Z, "sqeuclidean"), e.P.shape[1]
-        reach = r2.copy()
-        if without is not None and len(e.Z) > 1:
-            reach[np.arange(len(Z)), without] = np.inf
-        # Relative to the nearest row, the weights cannot all underflow.
-        weights = np.exp(-np.minimum((reach - reach.min(1, keepdims=True)) / self.width**2, 200))
-        weights /= weights.sum(axis=1, keepdims=True)
-        A = (weights @ e.matrices).reshape(-1, q, q) + self.ridge * np.diag(np.arange(q) > 0)
-        basis = e.polynomial.basis(np.clip(Z, -_REACH, _REACH) + 0.5)
-        solved = np.linalg.solve(A, np.stack([weights @ e.vectors, basis], axis=2))
-        return _Solution(r2, weights, basis, solved[..., 0], solved[..., 1])
+        return self.equations.local(Z, self.width, without).solved(self.ridge)
 
     def _shapes(self, at: _Solution) -> tuple[Array, Array]:
         """The squared Taylor remainder that the fit ignores, and its gain on the noise."""
@@ -80,25 +118,44 @@ class _MovingFit:
         remainders = at.r2 ** (self.equations.degree + 1)
         return ((gains + at.weights**2) * remainders).sum(axis=1), 1 + gains.sum(axis=1)
 
-    def held_out(self, rows: Array) -> tuple[Array, Array, Array]:
-        at = self._solve(self.equations.Z[rows], rows)
-        return self.equations.y[rows] - at.mean(), *self._shapes(at)
+    def _held_out(self, rows: Array) -> Array:
+        """The residuals at `rows`, and their two shapes."""
 
-    def calibrated(self) -> Self:
-        n = len(self.equations.Z)
-        parts = map(self.held_out, np.array_split(np.arange(n), n // 200 + 1))
-        self.residuals, remainders, gains = map(np.concatenate, zip(*parts))
-        self.scale = ErrorScale.calibrated(self.residuals, remainders, gains)
-        self.held_out_std = self.scale.std(remainders, gains)
+        def batch(rows: Array) -> Array:
+            at = self._solve(self.equations.Z[rows], rows)
+            return np.column_stack([self.equations.y[rows] - at.mean(), *self._shapes(at)])
+
+        return in_batches(batch, rows, self.equations.floats_each()).T
+
+    def calibrated(self, rows: Array) -> Self:
+        residuals, remainders, gains = self._held_out(rows)
+        self.error = float(np.linalg.norm(residuals))
+        self.scale = ErrorScale.calibrated(residuals, remainders, gains)
         return self
 
+    @cached_property
+    def _left_out(self) -> Array:
+        return self._held_out(np.arange(len(self.equations.Z)))
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self._left_out[0]
+
+    @cached_property
+    def held_out_std(self) -> Array:
+        return self.scale.std(*self._left_out[1:])
+
     def mean(self, Z: Array) -> Array:
-        return self._solve(Z).mean()
+        return in_batches(lambda Z: self._solve(Z).mean(), Z, self.equations.floats_each())
 
     def std(self, Z: Array) -> Array:
-        return self.scale.std(*self._shapes(self._solve(Z)))
+        each = self.equations.floats_each()
+        return in_batches(lambda Z: self.scale.std(*self._shapes(self._solve(Z))), Z, each)
 
     def gradient(self, Z: Array) -> Array:
+        return in_batches(self._gradient, Z, self.equations.floats_each())
+
+    def _gradient(self, Z: Array) -> Array:
         e, at = self.equations, self._solve(Z)
         pairs = (at.influence[:, :, None] * at.coefficients[:, None, :]).reshape(len(Z), -1)
         pull = at.weights * (at.influence @ e.vectors.T - pairs @ e.matrices.T)
@@ -110,7 +167,7 @@ class _MovingFit:
         return self.residuals, self.held_out_std
 
 
-class MLSRegressor(Surrogate):
+class MLSRegressor(HeldOutSurrogate):
     """Moving least squares: a polynomial fitted anew, with Gaussian weights, at each query.
 
     Where the near rows cannot fix the polynomial, a small ridge levels it off, so that far from
@@ -119,7 +176,11 @@ class MLSRegressor(Surrogate):
     The prediction is a weighted sum of the values, with gains l. ``std**2`` is
     ``a sum((l**2 + w**2) r**(2 degree + 2)) + b (1 + sum(l**2))``: the Taylor remainder of each
     row at its distance r, which grows away from the data, and the noise that the gains pass on.
-    a and b are calibrated on the leave-one-out residuals.
+    a and b are calibrated on the leave-one-out residuals. Replicates and tight clusters are left
+    out whole.
+
+    The limits are 20000 distinct rows, 300 terms in the polynomial, 2e6 for rows times inputs, and
+    6e7 for rows times the squared terms.
 
     Parameters
     ----------
@@ -181,35 +242,52 @@ class MLSRegressor(Surrogate):
         """
         return self._fit(X, y, gradients=gradients)
 
-    def _polynomials(self, data: Observations) -> list[Polynomial]:
+    def _check_size(self, n: int, d: int) -> None:
+        remedy = "Fit a sample of the rows, or use Kriging, which takes many more."
+        check_size("distinct rows for MLSRegressor", n, _MOST_ROWS, remedy)
+        q = checked_terms(d, 1 if isinstance(self.degree, str) else self.degree, _MOST_TERMS)
+        remedy = "Keep fewer rows or inputs, or lower the degree."
+        check_size("rows times inputs for MLSRegressor", n * d, _MOST_VALUES, remedy)
+        check_size("rows times squared terms for MLSRegressor", n * q**2, _MOST_ENTRIES, remedy)
+        # The best equations so far, a trial's, and the slopes that go into them.
+        check_memory(f"MLSRegressor on {n} rows", 5 * n * q**2, remedy)
+
+    def _polynomials(self, n: int, slopes: Array | None) -> list[Polynomial]:
         columns = self._scaler.varying_columns().tolist()
-        d, n_facts = len(columns), len(data) + len(data.derivatives().values)
+        d, n_facts = len(columns), n + (0 if slopes is None else np.isfinite(slopes).sum())
         if isinstance(self.degree, str):
-            most = min(n_facts / 1.5, _MOST_TUNED_TERMS)
+            most = min(n_facts / 1.5, _MOST_TUNED_TERMS, np.sqrt(_MOST_ENTRIES / n))
             degrees = [1] + [k for k in (2, 3) if comb(d + k, d) <= most]
-        elif (q := comb(d + self.degree, d)) > _MOST_TERMS:
-            raise ValueError(f"degree={self.degree} in {d} inputs has {q} terms. Lower it.")
         else:
             degrees = [self.degree]
         return [Polynomial(monomials(columns, degree)) for degree in degrees]
 
     def _fit_output(self, data: Observations, index: int) -> Standardized:
         output = Standardized(data)
-        data, rows = output.data, spaced_rows(len(output.y), _TUNING_ROWS)
 
         def build(weights: Array) -> _MovingFit:
-            Z = centred(data.U) * weights
-            slopes = None if data.gradients is None else data.gradients / weights / output.spread
-            reach = float(np.linalg.norm(np.ptp(Z, axis=0))) or 1.0
-            least = 0.2 * len(Z) ** (-1 / Z.shape[1]) / np.sqrt(Z.shape[1])
-            widths = (
-                reach * np.geomspace(least, 2, 12) if isinstance(self.width, str) else [self.width]
-            )
-            systems = (_Equations(Z, output.t, slopes, p) for p in self._polynomials(data))
-            trials = (_MovingFit(e, w, r) for e in systems for w in widths for r in _RIDGES)
-            return min(trials, key=lambda fit: np.sum(fit.held_out(rows)[0] ** 2)).calibrated()
+            slopes = None if output.slopes is None else output.slopes / weights / output.spread
+            return self._best(output.table(weights), slopes)
 
-        return output.fit(build, self.weigh_inputs and self.width == "auto")
+        weigh = self.weigh_inputs and self.width == "auto"
+        output.model, output.weights = output.weighed(build, weigh, np.arange(len(output.y)))
+        return output
+
+    def _best(self, table: Table, slopes: Array | None) -> _MovingFit:
+        (n, d), rows = table.Z.shape, table.sample(_TUNING_ROWS)
+        reach, tested = float(np.linalg.norm(np.ptp(table.Z, axis=0))) or 1.0, table[rows]
+        least = 0.2 * n ** (-1 / d) / np.sqrt(d)
+        widths = reach * np.geomspace(least, 2, 12) if isinstance(self.width, str) else [self.width]
+        systems = (_Equations(table, slopes, p) for p in self._polynomials(n, slopes))
+        trials = (
+            (tested.norm(tested.y - sums.solved(ridge).mean()), _MovingFit(e, width, ridge))
+            for e in systems
+            for width in widths
+            for sums in [e.local(tested.Z, width, rows)]
+            for ridge in _RIDGES
+        )
+        best = min(trials, key=lambda trial: float(trial[0]))[1]
+        return best.calibrated(np.intersect1d(table.sample(_CALIBRATION_ROWS), table.leaders))
 
     def _publish(self) -> None:
         self.degree_ = self._each([output.model.equations.degree for output in self._outputs])

@@ -1,54 +1,107 @@
 """Polynomial response surfaces."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from math import comb
 
 import numpy as np
+from scipy.linalg import svd
 from scipy.special import fdtri
 
 from sklearn_surrogates._checks import check_count
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.trends import Polynomial, Term, monomials
+from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._base import Surrogate, term_name
-from sklearn_surrogates.models._held_out import ErrorScale, Standardized, centred
+from sklearn_surrogates.models._base import term_name
+from sklearn_surrogates.models._held_out import (
+    MOST_DEGREE,
+    ErrorScale,
+    HeldOutSurrogate,
+    Standardized,
+    checked_terms,
+    in_batches,
+)
+from sklearn_surrogates.models._table import Table
 
 _MOST_TERMS = 20_000
 _MOST_TUNED_TERMS = 1000
+# Rows times terms, and the steps of their decomposition: about 2.5 GB, and half a minute.
+_MOST_VALUES, _MOST_STEPS = 10**8, 15 * 10**10
+# Arrays of rows times terms that are held at once.
+_MATRICES = 3
+# The least share of a row that the others are taken to leave unexplained: below it is round-off.
+_LEAST_REST = 1e-12
+
+
+def _steps(n: int, q: int) -> int:
+    return n * q * min(n, q) + 2 * min(n, q) ** 3
+
+
+def _held_out(table: Table, left: Array, shares: Array) -> tuple[Array, Array, Array]:
+    """Weighted misfits, residuals without each row's group, and those residuals' variances."""
+    root = np.sqrt(table.counts)
+    y, constant = root * table.y, root / np.linalg.norm(root)
+    misfits = y - constant * (constant @ y) - left @ (shares * (y @ left))
+    leverage = constant**2 + np.einsum("ij,j,ij->i", left, shares, left)
+    spread = 1 / np.maximum(1 - leverage, _LEAST_REST)
+    residuals = misfits * spread
+    for rows in table.blocks:
+        L = np.dstack([constant[rows], left[rows] * np.sqrt(shares)])
+        values, axes = np.linalg.eigh(np.eye(rows.shape[1]) - L @ L.swapaxes(1, 2))
+        block = (axes / np.maximum(values, _LEAST_REST)[:, None]) @ axes.swapaxes(1, 2)
+        residuals[rows] = np.einsum("gij,gj->gi", block, misfits[rows])
+        spread[rows] = np.einsum("gii->gi", block)
+    return misfits, residuals / root, 1 + (spread - 1) / table.counts
 
 
 class _LeastSquares:
     """By singular values. With too few rows for the terms, a ridge chosen by leave-one-out."""
 
-    def __init__(self, Z: Array, y: Array, columns: list[int], degree: int) -> None:
+    def __init__(self, table: Table, columns: list[int], degree: int) -> None:
         self.degree, self.polynomial = degree, Polynomial(monomials(columns, degree))
-        F = self.polynomial.basis(Z + 0.5)
-        (n, q), self.means = F.shape, F.mean(axis=0)
-        left, singular, right = np.linalg.svd(F - self.means, full_matrices=False)
-        kept = singular > 1e-10 * max(singular[0], 1)
-        left, singular, self.right = left[:, kept], singular[kept], right[kept]
-        ridges = np.geomspace(1e-8, 10, 10) if kept.sum() >= n - 1 else np.zeros(1)
-        shares = singular[:, None] ** 2 / (singular[:, None] ** 2 + ridges)
-        rest = np.maximum(1 - 1 / n - left**2 @ shares, 1e-12)
-        misfits = y[:, None] - left @ (shares * (y @ left)[:, None])
-        best = np.linalg.norm(misfits / rest, axis=0).argmin()
-        self.n, self.ridge, self.rest = n, ridges[best], rest[:, best]
-        self.residuals = misfits[:, best] / self.rest
-        self.mean_square = misfits[:, best] @ misfits[:, best] / max(n - q, 1)
+        q, root, leaders = len(self.polynomial.terms), np.sqrt(table.counts), table.leaders
+        F, n = in_batches(self.polynomial.basis, table.Z + 0.5, 10 * q), len(leaders)
+        self.n = table.counts.sum()
+        self.means = table.counts @ F / self.n
+        F -= self.means
+        F *= root[:, None]
+        F = np.asfortranarray(F)
+        left, singular, right = svd(F, full_matrices=False, overwrite_a=True, check_finite=False)
+        rank = np.count_nonzero(singular > 1e-10 * max(singular[0], 1))
+        left, singular, self.right = left[:, :rank], singular[:rank], right[:rank]
+
+        def held_out(ridge: float) -> tuple[Array, Array, Array]:
+            return _held_out(table, left, singular**2 / (singular**2 + ridge))
+
+        self.ridge = 0.0
+        if rank >= n - 1:
+            self.ridge = min(np.geomspace(1e-8, 10, 10), key=lambda r: table.norm(held_out(r)[1]))
+        misfits, self.residuals, spread = held_out(self.ridge)
+        self.rest, self.error = 1 / spread, float(table.norm(self.residuals))
+        self.mean_square = float(table.norm(misfits)) ** 2 / max(n - q, 1)
         self.inverse = 1 / (singular**2 + self.ridge)
-        self.coefficients = (y @ left * singular * self.inverse) @ self.right
-        self.coefficients[0] = -self.means[1:] @ self.coefficients[1:]
+        self.coefficients = ((root * table.y) @ left * singular * self.inverse) @ self.right
+        self.coefficients[0] = (
+            table.counts @ table.y / self.n - self.means[1:] @ self.coefficients[1:]
+        )
         # A fit that uses up the rows leaves no residual to tell the size of its error.
-        residuals = self.residuals * np.sqrt(1 + kept.sum() / n)
-        self.scale = ErrorScale.calibrated(residuals, 1 / self.rest, noisy=False)
-        if kept.sum() >= n - 1:
-            least = y.var() / n if n > 1 else 1.0
+        residuals = self.residuals[leaders] * np.sqrt(1 + rank / n)
+        self.scale = ErrorScale.calibrated(residuals, spread[leaders], noisy=False)
+        if rank >= n - 1:
+            least = table.y.var() / n if n > 1 else 1.0
             self.scale = ErrorScale(max(self.scale.by_model, least), 0.0)
 
+    def _batched(self, method: Callable[[Array], Array], Z: Array) -> Array:
+        return in_batches(method, Z, len(self.coefficients) * (self.degree + 2))
+
     def mean(self, Z: Array) -> Array:
-        return self.polynomial.basis(Z + 0.5) @ self.coefficients
+        return self._batched(lambda Z: self.polynomial.basis(Z + 0.5) @ self.coefficients, Z)
 
     def std(self, Z: Array) -> Array:
+        return self._batched(self._std, Z)
+
+    def _std(self, Z: Array) -> Array:
         f = self.polynomial.basis(Z + 0.5) - self.means
         seen = f @ self.right.T
         # Terms that the data cannot fix keep their prior variance.
@@ -56,18 +109,24 @@ class _LeastSquares:
         return self.scale.std(1 + 1 / self.n + seen**2 @ self.inverse + unseen)
 
     def gradient(self, Z: Array) -> Array:
-        return self.polynomial.gradient(Z + 0.5, self.coefficients)
+        q, d = len(self.coefficients), Z.shape[1]
+        check_memory(f"The gradient of {q} terms", (q + d) * d, "Keep fewer inputs.", None)
+        return self._batched(lambda Z: self.polynomial.gradient(Z + 0.5, self.coefficients), Z)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         return self.residuals, self.scale.std(1 / self.rest)
 
 
-class PolynomialRegressor(Surrogate):
+class PolynomialRegressor(HeldOutSurrogate):
     """A least-squares polynomial, with its degree chosen from the data.
 
     ``std**2`` is ``s**2 (1 + f' inv(F' F) f)``: the scatter about the polynomial plus the variance
     of its coefficients (eq. 8 of the paper), which grows away from the data. s is calibrated on
-    the leave-one-out residuals.
+    the leave-one-out residuals. Copies of a run and tight clusters are left out whole.
+
+    The limits are a degree of 100, 20000 terms, 1e8 for rows times terms, and 1.5e11 steps for the
+    decomposition: 1000 terms on 1e5 rows, or 3600 on as many rows. A degree that is chosen from
+    the data stays within 1000 terms and half of the last two limits.
 
     Parameters
     ----------
@@ -109,51 +168,62 @@ class PolynomialRegressor(Surrogate):
         check_count("degree", self.degree, also=["cv", "null_hypothesis"])
         check_count("max_degree", self.max_degree, least=1)
 
+    def _check_size(self, n: int, d: int) -> None:
+        q = checked_terms(d, 1 if isinstance(self.degree, str) else self.degree, _MOST_TERMS)
+        name, remedy = "PolynomialRegressor", "Keep fewer rows or inputs, or lower the degree."
+        check_size(f"rows times terms for {name}", n * q, _MOST_VALUES, remedy)
+        check_size(f"steps to fit {q} terms to {n} rows", _steps(n, q), _MOST_STEPS, remedy)
+        check_memory(f"{name} on {n} rows", _MATRICES * n * q, remedy)
+
     def _fit_output(self, data: Observations, index: int) -> Standardized:
         output = Standardized(data, average=False)
-        return output.fit(lambda _: self._chosen(centred(output.U), output.t))
+        output.model = self._chosen(output.table())
+        return output
 
-    def _chosen(self, Z: Array, y: Array) -> _LeastSquares:
-        columns = self._scaler.varying_columns().tolist() or list(range(Z.shape[1]))
-        d = len(columns)
+    def _chosen(self, table: Table) -> _LeastSquares:
+        columns = self._scaler.varying_columns().tolist() or list(range(table.Z.shape[1]))
+        n, d, n_groups = len(table), len(columns), len(table.leaders)
+        # Replicates that differ have stayed as rows.
+        self._check_size(n, d)
         if not isinstance(self.degree, str):
-            if (q := comb(d + self.degree, d)) > _MOST_TERMS:
-                raise ValueError(f"degree={self.degree} in {d} inputs has {q} terms. Lower it.")
-            return _LeastSquares(Z, y, columns, self.degree)
-        best = _LeastSquares(Z, y, columns, 1)
-        for degree in range(2, self.max_degree + 1):
+            return _LeastSquares(table, columns, self.degree)
+        best = _LeastSquares(table, columns, 1)
+        for degree in range(2, min(self.max_degree, MOST_DEGREE) + 1):
             q = comb(d + degree, d)
             # Two degrees of grace: an even or an odd function gains nothing from the next one.
             stalled = degree > best.degree + 2 or np.abs(best.residuals).max() < 1e-9
-            if stalled or q > min(len(y) - 2, _MOST_TUNED_TERMS):
+            # The lower degrees have had their share of the time.
+            too_large = 2 * n * q > _MOST_VALUES or 2 * _steps(n, q) > _MOST_STEPS
+            if stalled or too_large or q > min(n_groups - 2, _MOST_TUNED_TERMS):
                 break
-            trial = _LeastSquares(Z, y, columns, degree)
-            if self._is_better(trial, best, len(y)):
+            trial = _LeastSquares(table, columns, degree)
+            if self._is_better(trial, best, n_groups):
                 best = trial
         return best
 
     def _is_better(self, trial: _LeastSquares, best: _LeastSquares, n: int) -> bool:
         if self.degree == "cv":
-            return bool(np.linalg.norm(trial.residuals) < 0.98 * np.linalg.norm(best.residuals))
+            return trial.error < 0.98 * best.error
         free, fewer = (n - len(fit.coefficients) for fit in (best, trial))
         explained = (best.mean_square * free - trial.mean_square * fewer) / (free - fewer)
         return bool(explained > fdtri(free - fewer, fewer, 0.99) * trial.mean_square)
 
     def _in_user_units(self, output: Standardized, fit: _LeastSquares) -> Array:
-        """Multiply out each monomial of the scaled inputs."""
+        """Multiply out the monomials of the scaled inputs, one input at a time."""
         slope = 2 / self._scaler.span
         shift = -1 - slope * self._scaler.low
-        total: dict[Term, float] = dict.fromkeys(fit.polynomial.terms, 0.0)
-        for term, coefficient in zip(fit.polynomial.terms, fit.coefficients):
-            parts: dict[Term, float] = {(): output.spread * coefficient}
-            for j in term:
-                grown: dict[Term, float] = defaultdict(float)
-                for part, value in parts.items():
-                    grown[part] += value * shift[j]
-                    grown[(*part, j)] += value * slope[j]
-                parts = grown
-            for part, value in parts.items():
-                total[part] += value
+        total = dict(zip(fit.polynomial.terms, output.spread * fit.coefficients))
+        having: dict[int, list[Term]] = defaultdict(list)
+        for term in total:
+            for j in set(term):
+                having[j].append(term)
+        for j, terms in having.items():
+            # The lowest terms come first, so each is multiplied out before others add to it.
+            for term in terms:
+                value, total[term], at, k = total[term], 0.0, term.index(j), term.count(j)
+                for i in range(k + 1):
+                    factor = comb(k, i) * slope[j] ** i * shift[j] ** (k - i)
+                    total[term[: at + i] + term[at + k :]] += factor * value
         total[()] += output.centre
         return np.array(list(total.values()))
 

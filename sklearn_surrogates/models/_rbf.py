@@ -12,12 +12,24 @@ from sklearn_surrogates._checks import check_choice, check_count, check_number
 from sklearn_surrogates._gp.linalg import independent_columns
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.trends import Polynomial, monomials
+from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._base import Surrogate
-from sklearn_surrogates.models._held_out import ErrorScale, Standardized, centred, spaced_rows
+from sklearn_surrogates.models._held_out import (
+    ErrorScale,
+    HeldOutSurrogate,
+    Standardized,
+    checked_terms,
+)
 from sklearn_surrogates.models._smoother import Smoother
+from sklearn_surrogates.models._table import Table
+from sklearn_surrogates.models._tuning import tuned
 
 _TUNING_ROWS = 250
+# Each limit is about half a minute on one core: an eigendecomposition, the tail's terms, rows
+# times those terms, and centres selected times the squared rows.
+_MOST_ROWS, _MOST_TERMS, _MOST_VALUES, _MOST_SELECTION = 5000, 5000, 2_000_000, 4 * 10**9
+# Square matrices held at once.
+_MATRICES = 7
 
 
 class _Basis(NamedTuple):
@@ -39,16 +51,31 @@ _BASES = {
 }
 
 
-class _Expansion:
-    """One basis and width at the rows of Z, with the tail terms that those rows determine."""
+def _tail(Z: Array, least_degree: int, degree: int | None) -> Polynomial:
+    """The terms that the rows of Z determine."""
+    tail = Polynomial(monomials(range(Z.shape[1]), least_degree if degree is None else degree))
+    needed = least_degree * Z.shape[1] + 1
+    return tail.select(independent_columns(tail.basis(Z + 0.5), max(len(Z) - 2, needed)))
 
-    def __init__(self, Z: Array, y: Array, name: str, width: float, degree: int | None) -> None:
-        self.Z, self.name, self.width = Z, name, width
-        degree = self.basis.least_degree if degree is None else degree
-        tail = Polynomial(monomials(range(Z.shape[1]), degree))
-        needed = self.basis.least_degree * Z.shape[1] + 1
-        self.tail = tail.select(independent_columns(tail.basis(Z + 0.5), max(len(Z) - 2, needed)))
-        self.smoother = Smoother(*self.columns(Z), y)
+
+class _Expansion:
+    """One basis and width at the rows of a table, with its best ridge and held-out error."""
+
+    def __init__(
+        self, table: Table, name: str, width: float, tail: Polynomial, regularization: float | str
+    ) -> None:
+        self.table, self.Z, self.name, self.width, self.tail = table, table.Z, name, width, tail
+        self.smoother = smoother = Smoother(*self.columns(self.Z), table)
+        if isinstance(regularization, str):
+            ridges = smoother.ridges()
+        else:
+            ridges = np.array([max(regularization, smoother.floor)])
+        self.loss, self.ridge = smoother.best_ridge(ridges, table)
+        if not len(smoother.values):
+            self.loss = np.inf
+        elif regularization == 0:
+            # Asked to interpolate, a basis must not win by smoothing with its round-off.
+            self.loss += 1e3 * np.abs(self.ridge * smoother.coefficients(self.ridge)[0]).max()
 
     @property
     def basis(self) -> _Basis:
@@ -57,38 +84,44 @@ class _Expansion:
     def columns(self, Z: Array) -> tuple[Array, Array]:
         return self.basis.value(cdist(Z, self.Z) / self.width), self.tail.basis(Z + 0.5)
 
-    def score(self, regularization: float | str) -> tuple[float, float]:
-        smoother = self.smoother
-        if isinstance(regularization, str):
-            return smoother.best_ridge(smoother.ridges())
-        return smoother.best_ridge(np.array([max(regularization, smoother.floor)]))
-
 
 class _Network:
-    def __init__(self, expansion: _Expansion, ridge: float, centres: str | int) -> None:
-        self.expansion, self.ridge, smoother = expansion, ridge, expansion.smoother
-        residuals, spread = (part[:, 0] for part in smoother.held_out(np.array([ridge])))
-        self.held_out_power = np.maximum(spread - ridge, smoother.floor)
+    def __init__(self, expansion: _Expansion, settings: "_Settings") -> None:
+        self.expansion, self.settings, self.ridge = expansion, settings, expansion.ridge
+        smoother, table, centres = expansion.smoother, expansion.table, settings.centres
+        self.residuals, self.held_out_power = smoother.held_out_power(self.ridge, table)
         if centres == "all":
-            self.residuals, (self.w, self.b) = residuals, smoother.coefficients(ridge)
+            self.w, self.b = smoother.coefficients(self.ridge)
             self.centres = np.arange(len(self.w))
         else:
             self._select_centres(None if isinstance(centres, str) else centres)
-        noisy = centres != "all" or ridge > smoother.floor
+        self.error = float(table.norm(self.residuals))
+        noisy = centres != "all" or self.ridge > smoother.floor
         # If the tail alone passes through the rows, no residual tells the size of the error.
-        residuals = self.residuals if len(smoother.values) else self.residuals[:0]
-        self.scale = ErrorScale.calibrated(residuals, self.held_out_power, noisy=noisy)
+        rows = table.leaders if len(smoother.values) else table.leaders[:0]
+        self.scale = ErrorScale.calibrated(
+            self.residuals[rows], self.held_out_power[rows], noisy=noisy
+        )
+
+    def on(self, table: Table) -> "_Network":
+        expansion = self.settings.expansion(table, self.expansion.name, self.expansion.width)
+        return _Network(expansion, self.settings)
 
     def _select_centres(self, count: int | None) -> None:
         """Add the centre that lowers the misfit most; keep the set that predicts best."""
-        smoother = self.expansion.smoother
-        K, F = self.expansion.columns(self.expansion.Z)
-        hat = F @ smoother.tail_inverse
-        rest, residual, leverage = K - hat @ K, smoother.y - hat @ smoother.y, hat.diagonal().copy()
+        table = self.expansion.table
+        rows, root = table.leaders, np.sqrt(table.counts)
+        all_K, all_F = (root[:, None] * part for part in self.expansion.columns(table.Z))
+        # One row stands for each group, unless more centres are asked for than that allows.
+        rows = rows if (count or 0) + all_F.shape[1] < len(rows) else np.arange(len(table))
+        K, F, y = all_K[np.ix_(rows, rows)], all_F[rows], root * table.y
+        Q = np.linalg.qr(F)[0]
+        rest, residual = K - Q @ (Q.T @ K), y[rows] - Q @ (y[rows] @ Q)
+        leverage, most = (Q**2).sum(axis=1), count or _MOST_SELECTION // len(K) ** 2
         floor, chosen = 1e-18 * (K**2).sum(axis=0), []
         held_out = [residual / np.maximum(1 - leverage, 1e-6)]
         errors = [np.linalg.norm(held_out[0])]
-        for _ in range(min(count or len(K), len(K) - F.shape[1] - (count is None))):
+        for _ in range(min(most, len(K) - F.shape[1] - (count is None))):
             sizes = (rest**2).sum(axis=0)
             gains = (residual @ rest) ** 2 / np.where(sizes > floor, sizes, np.inf)
             if not gains.any() or (count is None and len(errors) - np.argmin(errors) > 10):
@@ -102,11 +135,16 @@ class _Network:
             # Picking the best of n columns flatters the error by about log n degrees of freedom.
             errors.append(np.linalg.norm(held_out[-1]) * (1 + len(chosen) / len(K)))
         size = len(chosen) if count else int(np.argmin(errors))
-        self.centres = np.array(chosen[:size], dtype=int)
-        self.residuals = held_out[size] * (1 + size / len(K))
-        solution = np.linalg.lstsq(np.c_[K[:, self.centres], F], smoother.y, rcond=1e-14)[0]
-        self.w, self.b = np.zeros(len(K)), solution[size:]
+        self.centres = rows[np.array(chosen[:size], dtype=int)]
+        columns = np.c_[all_K[:, self.centres], all_F]
+        solution = np.linalg.lstsq(columns, y, rcond=1e-14)[0]
+        self.w, self.b = np.zeros(len(y)), solution[size:]
         self.w[self.centres] = solution[:size]
+        misfits = (y - columns @ solution) / root
+        # Leaving a group out moves the fit alike at all of its rows.
+        moves = np.zeros(len(y))
+        moves[rows] = held_out[size] * (1 + size / len(K)) / root[rows] - misfits[rows]
+        self.residuals = misfits + moves[table.leaders][table.groups]
 
     def mean(self, Z: Array) -> Array:
         k, f = self.expansion.columns(Z)
@@ -126,13 +164,28 @@ class _Network:
         return self.residuals, self.scale.std(self.held_out_power)
 
 
-class RBFRegressor(Surrogate):
+class _Settings(NamedTuple):
+    """What stays the same while the basis, its width and the rows change."""
+
+    regularization: float | str
+    degree: int | None
+    centres: str | int
+
+    def expansion(self, table: Table, name: str, width: float) -> _Expansion:
+        tail = _tail(table.Z, _BASES[name].least_degree, self.degree)
+        return _Expansion(table, name, width, tail, self.regularization)
+
+
+class RBFRegressor(HeldOutSurrogate):
     """Radial basis functions with a polynomial tail, tuned by closed-form leave-one-out.
 
     ``std**2`` is ``a P(x)**2 + b``. P is the basis's power function, which bounds the error of an
     interpolant, vanishes at the data and grows away from it (eq. 15 of the paper, extended to a
     tail and a regularization). b is the noise, and is zero for an interpolant. Both constants are
-    calibrated on the leave-one-out residuals.
+    calibrated on the leave-one-out residuals. Replicates and tight clusters are left out whole.
+
+    The limits are 5000 distinct rows, 5000 terms in the tail (a linear one has a term for each
+    input), and 2e6 for rows times terms. Selected centres times the squared rows stay below 4e9.
 
     Parameters
     ----------
@@ -143,7 +196,8 @@ class RBFRegressor(Surrogate):
         The sigma of the last three, as a share of each input's range. One too flat to solve is
         narrowed, with a warning.
     regularization : "auto" or float, default="auto"
-        Added to the diagonal of the basis matrix; ``0`` interpolates.
+        Added to the diagonal of the basis matrix, and less so at a site with more replicates;
+        ``0`` interpolates.
     degree : int, default=None
         Of the tail. By default, and at least, 1 for the cubic and thin-plate bases and 0 for the
         rest. Terms that the sites cannot determine are left out.
@@ -198,56 +252,71 @@ class RBFRegressor(Surrogate):
         check_count(f"degree (with basis={self.basis!r})", self.degree, least, also=[None])
         check_count("centres", self.centres, least=1, also=["all", "forward"])
 
+    def _check_size(self, n: int, d: int) -> None:
+        remedy = "Fit a sample of the rows, or use Kriging, which takes many more."
+        check_size("distinct rows for RBFRegressor", n, _MOST_ROWS, remedy)
+        check_memory(f"RBFRegressor on {n} rows", _MATRICES * n**2, remedy)
+        # Distances cost as much as a linear tail, whatever the degree.
+        q = checked_terms(d, self.degree or 1, _MOST_TERMS)
+        remedy = "Keep fewer rows or inputs, or lower the degree."
+        check_size("rows times terms for RBFRegressor", n * q, _MOST_VALUES, remedy)
+        if not isinstance(self.centres, str):
+            most, remedy = _MOST_SELECTION // n**2, "Ask for fewer, or use centres='all'."
+            check_size(f"centres to select among {n} rows", min(self.centres, n), most, remedy)
+
     def _fit_output(self, data: Observations, index: int) -> Standardized:
-        output = Standardized(data)
-
-        def build(weights: Array) -> _Network:
-            expansion = self._tuned(centred(output.U) * weights, output.t)
-            return _Network(expansion, expansion.score(self.regularization)[1], self.centres)
-
-        return output.fit(build, self.weigh_inputs and self.width == "auto")
-
-    def _tuned(self, Z: Array, y: Array) -> _Expansion:
-        rows = spaced_rows(len(Z), _TUNING_ROWS)
-        reach = float(np.linalg.norm(np.ptp(Z, axis=0))) or 1.0
-        widths = reach * np.geomspace(0.03, 4, 12) if isinstance(self.width, str) else [self.width]
-        allowed = [
-            n for n, b in _BASES.items() if self.degree is None or b.least_degree <= self.degree
-        ]
-        trials = (
-            _Expansion(Z[rows], y[rows], name, width, self.degree)
-            for name in (allowed if self.basis == "auto" else [self.basis])
-            for width in (widths if _BASES[name].has_width else [1.0])
-        )
-        best = min(trials, key=self._loss)
-        if len(rows) < len(Z):
-            best = _Expansion(Z, y, best.name, best.width, self.degree)
-        return self._solvable(best, y) if best.basis.has_width else best
-
-    def _loss(self, expansion: _Expansion) -> float:
-        if not len(expansion.smoother.values):
-            return np.inf
-        error, ridge = expansion.score(self.regularization)
-        # Asked to interpolate, a basis must not win by smoothing with its round-off.
-        misfit = np.abs(ridge * expansion.smoother.coefficients(ridge)[0]).max()
-        return error + (1e3 * misfit if self.regularization == 0 else 0)
-
-    def _solvable(self, expansion: _Expansion, y: Array) -> _Expansion:
-        """`expansion`, narrowed for as long as round-off rather than the data limits its fit."""
-        best = trial = expansion
-        while trial.smoother.rank() < len(trial.smoother.values) and trial.width > 1e-3:
-            trial = _Expansion(trial.Z, y, trial.name, trial.width / 3, self.degree)
-            if self._loss(trial) < 0.5 * self._loss(best):
-                best = trial
-            elif trial.width < 1:
-                break
-        if best is not expansion and self.width != "auto":
+        output, weigh = Standardized(data), self.weigh_inputs and self.width == "auto"
+        network, judged = tuned(output, self._best, _TUNING_ROWS, weigh)
+        settings, expansion = network.settings, network.expansion
+        table = output.table(output.weights)
+        if len(judged) > len(expansion.Z):
+            expansion = settings.expansion(table[judged], expansion.name, expansion.width)
+            expansion = self._solvable(expansion)
+        if len(table) > len(expansion.Z):
+            expansion = settings.expansion(table, expansion.name, expansion.width)
+        if self.width != "auto" and expansion.basis.has_width and expansion.width != self.width:
             warnings.warn(
-                f"width={self.width} is too flat to solve, so {best.width:.3g} is used. "
+                f"width={self.width} is too flat to solve, so {expansion.width:.3g} is used. "
                 "Set width='auto' to tune it.",
                 UserWarning,
                 stacklevel=2,
             )
+        output.model = network if expansion is network.expansion else _Network(expansion, settings)
+        return output
+
+    def _best(self, table: Table) -> _Network:
+        reach = float(np.linalg.norm(np.ptp(table.Z, axis=0))) or 1.0
+        widths = reach * np.geomspace(0.03, 4, 12) if isinstance(self.width, str) else [self.width]
+        bases = {
+            name: basis
+            for name, basis in _BASES.items()
+            if self.basis in ("auto", name)
+            and (self.degree is None or basis.least_degree <= self.degree)
+        }
+        tails = {
+            k: _tail(table.Z, k, self.degree) for k in {b.least_degree for b in bases.values()}
+        }
+        trials = (
+            _Expansion(table, name, width, tails[basis.least_degree], self.regularization)
+            for name, basis in bases.items()
+            for width in (widths if basis.has_width else [1.0])
+        )
+        best = self._solvable(min(trials, key=lambda trial: trial.loss))
+        return _Network(best, _Settings(self.regularization, self.degree, self.centres))
+
+    def _solvable(self, expansion: _Expansion) -> _Expansion:
+        """`expansion`, narrowed for as long as round-off rather than the data limits its fit."""
+        best = trial = expansion
+        while best.basis.has_width and trial.smoother.rank() < len(trial.smoother.values):
+            if trial.width <= 1e-3:
+                break
+            trial = _Expansion(
+                best.table, best.name, trial.width / 3, best.tail, self.regularization
+            )
+            if trial.loss < 0.5 * best.loss:
+                best = trial
+            elif trial.width < 1:
+                break
         return best
 
     def _publish(self) -> None:

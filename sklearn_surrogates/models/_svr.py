@@ -13,9 +13,16 @@ from sklearn_surrogates._checks import check_choice, check_count, check_number
 from sklearn_surrogates._gp.fit import fit_values
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.settings import Settings
+from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._base import Surrogate
-from sklearn_surrogates.models._held_out import ErrorScale, Standardized, centred, spaced_rows
+from sklearn_surrogates.models._held_out import (
+    MOST_DEGREE,
+    ErrorScale,
+    HeldOutSurrogate,
+    Standardized,
+    in_batches,
+)
+from sklearn_surrogates.models._outliers import outliers
 from sklearn_surrogates.models._smoother import Smoother
 from sklearn_surrogates.models._svr_kernels import (
     GaussianKernel,
@@ -23,57 +30,70 @@ from sklearn_surrogates.models._svr_kernels import (
     PowerKernel,
     SVRKernel,
 )
+from sklearn_surrogates.models._table import Table, folds_of
+from sklearn_surrogates.models._tuning import tuned
 
 _TUNING_ROWS, _POWER_ROWS, _MOST_FOLDS = 200, 1000, 200
 # The solver keeps the kernel in single precision, which a larger C would turn into noise.
 _LARGEST_C = 1e4
+# Each limit is about half a minute on one core: the rows, rows times inputs, and the inputs of
+# the Kriging fit behind kernel="kriging".
+_MOST_ROWS, _MOST_VALUES, _MOST_KRIGING_INPUTS = 8000, 2_000_000, 100
+# The kernel matrix, a fold's part of it, and what making either takes.
+_MATRICES = 3
 _KERNELS = ("gaussian", "kriging", "linear", "polynomial", "homogeneous_polynomial")
 
 
-def _fitted(solver: Any, K: Array, y: Array) -> Any:
+def _fitted(solver: Any, K: Array, table: Table) -> Any:
     with warnings.catch_warnings():
         # A fit that stops at its cap is still a fit, and tuning avoids it where it can.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        return clone(solver).fit(K, y)
+        return clone(solver).fit(K, table.y, sample_weight=table.counts)
 
 
-def _converges(solver: Any, K: Array, y: Array) -> bool:
+def _converges(solver: Any, K: Array, table: Table) -> bool:
     """Stopped early, the solver's answer would hang on round-off."""
-    return np.ptp(y) == 0 or _fitted(solver, K, y).n_iter_ < solver.max_iter
+    return np.ptp(table.y) == 0 or _fitted(solver, K, table).n_iter_ < solver.max_iter
 
 
-def _solve(solver: Any, K: Array, y: Array) -> tuple[Array, float]:
+def _solve(solver: Any, K: Array, table: Table) -> tuple[Array, float]:
     """The weight of every row, and the bias."""
-    weights = np.zeros(len(y))
-    if np.ptp(y) == 0:
-        return weights, float(y[0])
-    fitted = _fitted(solver, K, y)
+    weights = np.zeros(len(table))
+    if np.ptp(table.y) == 0:
+        return weights, float(table.y[0])
+    fitted = _fitted(solver, K, table)
     weights[fitted.support_] = fitted.dual_coef_[0]
     return weights, float(fitted.intercept_[0])
 
 
-def _cross_validate(solver: Any, K: Array, y: Array, n_folds: int) -> Array:
-    residuals, folds = np.zeros(len(y)), np.arange(len(y)) % n_folds
-    for fold in np.unique(folds) if len(y) > 1 else []:
+def _cross_validate(solver: Any, K: Array, table: Table, n_folds: int) -> Array:
+    residuals, folds = np.zeros(len(table)), folds_of(table.groups, n_folds)
+    for fold in np.unique(folds) if folds.any() else []:
         test = folds == fold
-        weights, bias = _solve(solver, K[np.ix_(~test, ~test)], y[~test])
-        residuals[test] = y[test] - K[np.ix_(test, ~test)] @ weights - bias
+        weights, bias = _solve(solver, K[np.ix_(~test, ~test)], table[~test])
+        residuals[test] = table.y[test] - K[np.ix_(test, ~test)] @ weights - bias
     return residuals
 
 
 class _Machine:
-    def __init__(self, Z: Array, y: Array, kernel: SVRKernel, solver: Any, ridge: float) -> None:
-        self.Z, self.y, self.kernel, self.solver, self.ridge = Z, y, kernel, solver, ridge
-        K = kernel(Z, Z)
-        self.weights, self.bias = _solve(solver, K, y)
+    table: Table | None = None
+
+    def __init__(self, table: Table, kernel: SVRKernel, solver: Any, ridge: float) -> None:
+        self.table, self.Z, self.y = table, table.Z, table.y
+        self.kernel, self.solver, self.ridge = kernel, solver, ridge
+        K, leaders = self._matrix(), table.leaders
+        self.weights, self.bias = _solve(solver, K, table)
         self.support = np.flatnonzero(self.weights)
-        self.residuals = _cross_validate(solver, K, y, 20 if len(y) <= _TUNING_ROWS else 5)
-        self.rows = rows = spaced_rows(len(Z), _POWER_ROWS)
-        self.smoother = Smoother(K[np.ix_(rows, rows)], np.ones((len(rows), 1)), y[rows])
-        self.held_out_power = self._power(Z)
-        spread = self.smoother.held_out(np.array([ridge]))[1][:, 0]
-        self.held_out_power[rows] = np.maximum(spread - ridge, self.smoother.floor)
-        self.scale = ErrorScale.calibrated(self.residuals, self.held_out_power)
+        residuals = _cross_validate(solver, K, table, 20 if len(table) <= _TUNING_ROWS else 5)
+        self.rows = rows = table.sample(_POWER_ROWS)
+        self.smoother = Smoother(K[np.ix_(rows, rows)], np.ones((len(rows), 1)), table[rows])
+        power = self._power(self.Z)
+        power[rows] = self.smoother.held_out_power(ridge, table[rows])[1]
+        self.held_out_power = power[leaders][table.groups]
+        self.scale = ErrorScale.calibrated(residuals[leaders], power[leaders])
+
+    def _matrix(self) -> Array:
+        return in_batches(lambda Z: self.kernel(Z, self.Z), self.Z, 10 * len(self.Z))
 
     def _power(self, Z: Array) -> Array:
         own = np.concatenate(
@@ -94,7 +114,8 @@ class _Machine:
     @cached_property
     def _left_out(self) -> Array:
         n_folds = len(self.y) if len(self.y) <= _MOST_FOLDS else 10
-        return _cross_validate(self.solver, self.kernel(self.Z, self.Z), self.y, n_folds)
+        table = self.table or Table.plain(self.Z, self.y)
+        return _cross_validate(self.solver, self._matrix(), table, n_folds)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         return self._left_out, self.scale.std(self.held_out_power)
@@ -103,18 +124,43 @@ class _Machine:
 class _Ridge:
     """The least-squares twin of the machine, whose leave-one-out error has a closed form."""
 
-    def __init__(self, Z: Array, y: Array, kernel: SVRKernel) -> None:
-        self.Z, self.kernel = Z, kernel
-        smoother = Smoother(kernel(Z, Z), np.ones((len(Z), 1)), y)
-        self.error, self.ridge = smoother.best_ridge(np.geomspace(1e-6, 10, 15))
-        self.residuals = smoother.held_out(np.array([self.ridge]))[0][:, 0]
-        self.weights = smoother.coefficients(self.ridge)[0]
+    def __init__(self, table: Table, kernel: SVRKernel) -> None:
+        self.table, self.kernel = table, kernel
+        smoother = Smoother(kernel(table.Z, table.Z), np.ones((len(table), 1)), table)
+        self.error, self.ridge = smoother.best_ridge(np.geomspace(1e-6, 10, 15), table)
+        self.residuals = smoother.held_out_power(self.ridge, table)[0]
+        self.weights, self.bias = smoother.coefficients(self.ridge)
+
+    def on(self, table: Table) -> "_Ridge":
+        return _Ridge(table, self.kernel)
+
+    def mean(self, Z: Array) -> Array:
+        return self.kernel(Z, self.table.Z) @ self.weights + self.bias
 
     def gradient(self, Z: Array) -> Array:
-        return self.kernel.gradient(Z, self.Z, self.weights)
+        return self.kernel.gradient(Z, self.table.Z, self.weights)
 
 
-class SupportVectorRegressor(Surrogate):
+class _Screened(Standardized):
+    """A model of the rows that are not outliers, which answers for all of them."""
+
+    def __init__(self, given: Observations) -> None:
+        self.wild = outliers(given)
+        self.wild_U = given.U[self.wild]
+        super().__init__(given[~self.wild])
+
+    def given_rows(self, merged: Array) -> Array:
+        return np.flatnonzero(~self.wild)[super().given_rows(merged)]
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        moments = np.empty((2, len(self.wild)))
+        moments[:, ~self.wild] = super().leave_one_out()
+        if self.wild.any():
+            moments[:, self.wild] = self.mean_and_std(self.wild_U)
+        return moments[0], moments[1]
+
+
+class SupportVectorRegressor(HeldOutSurrogate):
     """Support vector regression that tunes itself, on scikit-learn's solver.
 
     The kernel is tuned on the machine's least-squares twin, by closed-form leave-one-out; C and
@@ -122,6 +168,14 @@ class SupportVectorRegressor(Surrogate):
     function, which bounds the error of any function of limited norm, and grows away from the data;
     b covers the noise and the tube. Both are calibrated on cross-validated residuals.
     :meth:`leave_one_out` has no closed form: it refits, and uses ten folds above 200 rows.
+    Replicates and tight clusters are left out whole.
+
+    Outliers are found first, and take no part in the scaling, the tuning, the fit or ``std``. One
+    is a row that a smooth fit to the others misses by six times its usual error, and whose
+    neighbours do not miss the same way. A peak that only one or two rows see looks like that too.
+
+    The limits are 8000 distinct rows, 2e6 for rows times inputs, a degree of 100, and 100 inputs
+    for ``kernel="kriging"``.
 
     Parameters
     ----------
@@ -129,7 +183,7 @@ class SupportVectorRegressor(Surrogate):
         ``"gaussian"``, ``"linear"``, ``"polynomial"``, ``"homogeneous_polynomial"``, or
         ``"kriging"``, whose length scales and exponents come from a Kriging fit.
     C : "auto" or float, default="auto"
-        The price of leaving the tube, for y scaled to unit variance.
+        The price of leaving the tube, for y without its outliers scaled to unit variance.
     epsilon : "auto" or float, default="auto"
         The tube's half-width, in the units of y.
     nu : float in (0, 1], default=None
@@ -191,6 +245,17 @@ class SupportVectorRegressor(Surrogate):
         if self.nu is not None and self.epsilon != "auto":
             raise ValueError("Give nu or epsilon, not both: the nu form finds epsilon by itself.")
 
+    def _check_size(self, n: int, d: int) -> None:
+        name = "SupportVectorRegressor"
+        remedy = "Fit a sample of the rows, or use Kriging, which takes many more."
+        check_size(f"distinct rows for {name}", n, _MOST_ROWS, remedy)
+        check_memory(f"{name} on {n} rows", _MATRICES * n**2, remedy)
+        check_size(f"rows times inputs for {name}", n * d, _MOST_VALUES, "Keep fewer of either.")
+        check_size("degrees of a kernel", self.degree, MOST_DEGREE, "Lower the degree.")
+        if self.kernel == "kriging":
+            remedy = "Keep fewer inputs, or use kernel='gaussian'."
+            check_size("inputs for kernel='kriging'", d, _MOST_KRIGING_INPUTS, remedy)
+
     def _kernels(self, Z: Array, y: Array) -> list[SVRKernel]:
         if self.kernel == "gaussian":
             reach = float(np.linalg.norm(np.ptp(Z, axis=0))) or 1.0
@@ -205,9 +270,9 @@ class SupportVectorRegressor(Surrogate):
         ]
 
     def _solvers(self, twin: _Ridge, spread: float, n: int) -> list[Any]:
-        error = max(float(np.sqrt(np.mean(twin.residuals**2))), 3e-3)
+        error = max(float(np.sqrt(np.mean(twin.residuals[twin.table.leaders] ** 2))), 3e-3)
         # The weights that the twin needed tell the size of C.
-        guess = float(np.clip(np.abs(twin.weights).max(), 0.1, _LARGEST_C))
+        guess = float(np.clip(np.abs(twin.weights / twin.table.counts).max(), 0.1, _LARGEST_C))
         costs = {guess / 100, guess / 10, guess} if self.C == "auto" else {self.C}
         shared = {
             "kernel": "precomputed",
@@ -221,24 +286,21 @@ class SupportVectorRegressor(Surrogate):
         )
         return [SVR(epsilon=tube, C=C, **shared) for C in sorted(costs) for tube in tubes]
 
+    def _best_twin(self, table: Table) -> _Ridge:
+        twins = (_Ridge(table, kernel) for kernel in self._kernels(table.Z, table.y))
+        return min(twins, key=lambda twin: twin.error)
+
     def _fit_output(self, data: Observations, index: int) -> Standardized:
-        output = Standardized(data)
-        data, rows = output.data, spaced_rows(len(output.y), _TUNING_ROWS)
-        y = output.t[rows]
-
-        def build(weights: Array) -> Any:
-            Z = centred(data.U[rows]) * weights
-            return min((_Ridge(Z, y, k) for k in self._kernels(Z, y)), key=lambda fit: fit.error)
-
+        output = _Screened(data)
         weigh = self.weigh_inputs and self.kernel == "gaussian" and self.width == "auto"
-        twin: Any = output.fit(build, weigh).model
-        K = twin.kernel(twin.Z, twin.Z)
-        solvers = self._solvers(twin, output.spread, len(data))
+        twin = tuned(output, self._best_twin, _TUNING_ROWS, weigh)[0]
+        table, K = twin.table, twin.kernel(twin.table.Z, twin.table.Z)
+        solvers = self._solvers(twin, output.spread, len(output.y))
         solver = min(
-            [solver for solver in solvers if _converges(solver, K, y)] or solvers[:2],
-            key=lambda solver: np.linalg.norm(_cross_validate(solver, K, y, 5)),
+            [solver for solver in solvers if _converges(solver, K, table)] or solvers[:2],
+            key=lambda solver: float(table.norm(_cross_validate(solver, K, table, 5))),
         )
-        output.model = _Machine(output.inputs(data.U), output.t, twin.kernel, solver, twin.ridge)
+        output.model = _Machine(output.table(output.weights), twin.kernel, solver, twin.ridge)
         return output
 
     def _publish(self) -> None:
