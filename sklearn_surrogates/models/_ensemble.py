@@ -12,15 +12,18 @@ from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.models import _members as members
 from sklearn_surrogates.models._base import Surrogate
-from sklearn_surrogates.models._held_out import HeldOutSurrogate
+from sklearn_surrogates.models._clusters import group_labels, site_labels
+from sklearn_surrogates.models._data import TrainingData
+from sklearn_surrogates.models._held_out_base import HeldOutSurrogate
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._polynomial import PolynomialRegressor
 from sklearn_surrogates.models._rbf import RBFRegressor
 from sklearn_surrogates.models._scaling import UnitScaler
-from sklearn_surrogates.models._table import cluster_labels, folds_of, site_labels
 
 # A member is refitted in ten folds, but one of ours on more rows than this, in three.
 _FOLDS, _FEW_FOLDS, _MANY_ROWS = 10, 3, 300
+# With fewer groups for each site than this, twins flatter a member that leaves out single rows.
+_CLUSTERED = 0.75
 
 
 def _convex_weights(residuals: Array) -> Array:
@@ -41,54 +44,35 @@ def _per_sample(data: Observations) -> dict[str, Any]:
     }
 
 
-class _Trials:
-    """Held-out predictions at the rows of the highest fidelity, where no twin has helped."""
-
-    def __init__(self, data: Observations, top: Array) -> None:
-        self.data, self.top = data, top
-        U = UnitScaler(data.U[top]).transform(data.U[top])
-        sites = site_labels(U)
-        groups = cluster_labels(U[np.unique(sites, return_index=True)[1]])
-        self.groups, sizes = groups[sites], np.bincount(groups)
-        # Any member's leave-one-out is honest at a site that stands alone. If most do, they judge.
-        self.clustered = np.mean(sizes > 1) > 0.5 and len(sizes) > 1
-        leaders = np.unique(groups, return_index=True)[1]
-        self.judges = np.isin(sites, leaders[sizes == 1] if np.mean(sizes > 1) <= 0.5 else leaders)
-
-    def held_out(self, model: Any) -> tuple[Array, Array]:
-        data, top, own = self.data, self.top, hasattr(model, "leave_one_out")
-        honest = isinstance(model, HeldOutSurrogate) or (own and not self.clustered)
-        if honest or not self.groups.any():
-            return members.held_out(model, data.U, data.y, **_per_sample(data))
-        folds = folds_of(self.groups, _FEW_FOLDS if own and len(top) > _MANY_ROWS else _FOLDS)
-        moments = np.empty((2, len(top)))
-        for fold in np.unique(folds):
-            train = data[np.delete(np.arange(len(data)), top[folds == fold])]
-            part = members.fitted(clone(model), train.U, train.y, **_per_sample(train))
-            moments[:, folds == fold] = members.mean_and_std(part, data.U[top[folds == fold]])
-        return moments[0], moments[1]
+def _held_out(model: Any, data: Observations, top: Array) -> tuple[Array, Array]:
+    """Mean and std at the rows `top`, where no twin has helped."""
+    U = UnitScaler(data.U[top]).transform(data.U[top])
+    groups, own = group_labels(U, sites := site_labels(U)), hasattr(model, "leave_one_out")
+    honest = isinstance(model, HeldOutSurrogate) or groups.max() > _CLUSTERED * sites.max()
+    if (own and honest) or not groups.any():
+        return members.held_out(model, data.U, data.y, **_per_sample(data))
+    folds = groups % (_FEW_FOLDS if own and len(top) > _MANY_ROWS else _FOLDS)
+    moments = np.empty((2, len(top)))
+    for fold in np.unique(folds):
+        train = data[np.delete(np.arange(len(data)), top[folds == fold])]
+        part = members.fitted(clone(model), train.U, train.y, **_per_sample(train))
+        moments[:, folds == fold] = members.mean_and_std(part, data.U[top[folds == fold]])
+    return moments[0], moments[1]
 
 
 class _Mixture:
     def __init__(self, estimators: Sequence[Any], data: Observations) -> None:
         fidelity = np.zeros(len(data)) if data.fidelity is None else data.fidelity
         top = np.flatnonzero(fidelity == fidelity.max())
-        for estimator in estimators:
-            if isinstance(estimator, HeldOutSurrogate):
-                # A later member must not refuse after an earlier one has spent its time.
-                estimator._check_params()
-                estimator._check_inputs(data.U[top])
         self.spans, given = members.spans_of(data.U), _per_sample(data)
         self.models = [members.fitted(clone(e), data.U, data.y, **given) for e in estimators]
-        trials, y = _Trials(data, top), data.y[top]
-        held_out = [trials.held_out(model) for model in self.models]
-        residuals = np.column_stack([y - mean for mean, _ in held_out])
-        self.weights = _convex_weights(residuals[trials.judges])
+        held_out, y = [_held_out(model, data, top) for model in self.models], data.y[top]
+        self.weights = _convex_weights(np.column_stack([y - mean for mean, _ in held_out]))
         self.used = [model for w, model in zip(self.weights, self.models) if w > 0]
         self.widening = 1.0
         mean, std = self._mixed([pair for pair, w in zip(held_out, self.weights) if w > 0])
         misses = np.divide(np.abs(y - mean), std, out=np.zeros(len(y)), where=std > 0)
-        self.widening = max(1.0, float(np.quantile(misses[trials.judges], 0.95)) / 1.96)
+        self.widening = max(1.0, float(np.quantile(misses, 0.95)) / 1.96)
         self.held_out = mean, self.widening * std
 
     def _weighted(self, parts: Any) -> Array:
@@ -118,7 +102,7 @@ class SurrogateEnsemble(Surrogate):
     Our models give their leave-one-out predictions, and others are cross-validated in ten folds.
     ``std`` combines the weighted mean of the members' std, which is exact if their errors move
     together, with their weighted disagreement. It is widened if it covers under 95 % of the
-    held-out residuals. If most rows lie in tight clusters, a member that cannot leave a cluster
+    held-out residuals. If many rows lie in tight clusters, a member that cannot leave a cluster
     out whole, such as Kriging, is refitted in folds too.
 
     The limits are those of the members: by default the 5000 distinct rows of
@@ -209,6 +193,15 @@ class SurrogateEnsemble(Surrogate):
             hessians=hessians,
             fidelity=fidelity,
         )
+
+    def _fit_data(self, data: TrainingData) -> None:
+        # A later member must not refuse after an earlier one has spent its time.
+        X = data.X if data.fidelity is None else data.X[data.fidelity == data.fidelity.max()]
+        for member in self._members():
+            if isinstance(member, HeldOutSurrogate):
+                member._check_params()
+                member._check_table(X, data.y.shape[1])
+        super()._fit_data(data)
 
     def _fit_output(self, data: Observations, index: int) -> _Mixture:
         return _Mixture(self._members(), data)

@@ -1,28 +1,20 @@
 """What the models outside Kriging share: merged rows, input relevance and held-out error bars."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import comb
 from typing import Protocol, TypeVar
 
 import numpy as np
 
 from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._base import Surrogate
-from sklearn_surrogates.models._data import TrainingData
-from sklearn_surrogates.models._table import Table, cluster_labels, distinct_rows, site_labels
+from sklearn_surrogates.models._clusters import first_rows, group_labels, renumbered, site_labels
+from sklearn_surrogates.models._table import Table
 
 # Replicates that differ by less than this share of the range of y are copies of one run.
 _SAME_VALUE = 1e-6
 # Enough rows to tell the RMS slope along each input.
 _SLOPE_ROWS = 200
-# Monomials are dependent to round-off long before this degree, and their cost keeps growing.
-MOST_DEGREE = 100
-# The floats that one batch of queries may take: 80 MB.
-_BATCH_FLOATS = 10**7
 
 
 @dataclass(frozen=True)
@@ -87,11 +79,6 @@ def centred(U: Array) -> Array:
     return U - 0.5
 
 
-def in_batches(method: Callable[[Array], Array], rows: Array, floats_each: int) -> Array:
-    size = max(_BATCH_FLOATS // floats_each, 1)
-    return np.concatenate([method(rows[i : i + size]) for i in range(0, len(rows), size)])
-
-
 def _means(rows: Array, values: Array) -> Array:
     """Of the `values` that share a label in `rows`, ignoring NaN. Equal values keep every digit."""
     top = np.full((rows.max() + 1, *values.shape[1:]), np.nan)
@@ -112,21 +99,20 @@ class Standardized:
         tuning would reward a model that merely remembers. Without `average`, those that differ
         stay, as the independent runs that a designed experiment relies on."""
         sites = self.rows = site_labels(given.U)
-        first = np.unique(sites, return_index=True)[1]
-        groups = cluster_labels(given.U[first])
-        alone, groups = (np.bincount(groups)[groups] == 1)[sites], groups[sites]
+        groups = group_labels(given.U, sites)
         if not average:
-            differs = np.abs(given.y - given.y[first][sites]) > _SAME_VALUE * np.ptp(given.y)
-            noisy, own = np.bincount(sites, differs)[sites] > 0, len(first) + np.arange(len(sites))
+            differs = np.abs(given.y - _means(sites, given.y)[sites])
+            noisy = np.bincount(sites, differs > _SAME_VALUE * np.ptp(given.y))[sites] > 0
+            own = len(sites) + np.arange(len(sites))
+            alone = np.bincount(groups)[groups] == np.bincount(sites)[sites]
+            self.rows = renumbered(np.where(noisy, own, sites))
             groups = np.where(noisy & alone, own, groups)
-            _, first, self.rows = np.unique(
-                np.where(noisy, own, sites), return_index=True, return_inverse=True
-            )
+        first = first_rows(self.rows)
         self.U, self.y = given.U[first], _means(self.rows, given.y)
         self.slopes = None if given.gradients is None else _means(self.rows, given.gradients)
         # Only the ratios count, so that a table given twice is the same table.
         self.counts = np.bincount(self.rows) / np.bincount(self.rows).min()
-        self.groups = np.unique(groups[first], return_inverse=True)[1]
+        self.groups = renumbered(groups[first])
         # The variance of a run about its site's mean, which the model of the means cannot see.
         self.scatter = float(np.mean((given.y - self.y[self.rows]) ** 2))
         self.centre, varies = float(self.y.mean()), np.ptp(self.y) > 0
@@ -136,7 +122,7 @@ class Standardized:
 
     def given_rows(self, merged: Array) -> Array:
         """Indices into the data as it was given, for indices of merged rows."""
-        return np.unique(self.rows, return_index=True)[1][merged]
+        return first_rows(self.rows)[merged]
 
     def _std(self, std: Array) -> Array:
         return np.hypot(self.spread * std, np.sqrt(self.scatter))
@@ -178,27 +164,3 @@ class Standardized:
     def leave_one_out(self) -> tuple[Array, Array]:
         residuals, std = self.model.leave_one_out()
         return (self.y - self.spread * residuals)[self.rows], self._std(std)[self.rows]
-
-
-class HeldOutSurrogate(Surrogate):
-    """A surrogate that holds out tight clusters whole, and knows what is too large for it."""
-
-    @abstractmethod
-    def _check_size(self, n: int, d: int) -> None:
-        """Refuse `n` distinct rows of `d` inputs, if they are too many."""
-
-    def _check_inputs(self, X: Array) -> None:
-        varying = int(np.count_nonzero(np.ptp(X, axis=0)))
-        self._check_size(len(distinct_rows(X)[0]), varying or X.shape[1])
-
-    def _fit_data(self, data: TrainingData) -> None:
-        self._check_inputs(data.X)
-        super()._fit_data(data)
-
-
-def checked_terms(d: int, degree: int, most: int) -> int:
-    """The number of a polynomial's terms, which is refused before they are listed."""
-    check_size("degrees of a polynomial", degree, MOST_DEGREE, "Lower the degree.")
-    remedy = "Lower the degree, or keep fewer inputs." if degree > 1 else "Keep fewer inputs."
-    check_size(f"terms of degree={degree} in {d} inputs", q := comb(d + degree, d), most, remedy)
-    return q

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._checks import check_count, check_number
@@ -14,17 +15,19 @@ from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.trends import Polynomial, monomials
 from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._held_out import (
-    ErrorScale,
+from sklearn_surrogates.models._held_out import ErrorScale, Standardized
+from sklearn_surrogates.models._held_out_base import (
+    FEWER_ROWS,
     HeldOutSurrogate,
-    Standardized,
     checked_terms,
     in_batches,
 )
 from sklearn_surrogates.models._table import Table
 
 # Each of these rows is predicted from all the others, so a few see the finest pattern.
-_TUNING_ROWS, _CALIBRATION_ROWS = 150, 2000
+_TUNING_ROWS = 300
+# With many terms each of them is slow, so there are no more rows times terms than this.
+_TUNING_VALUES = 12_000
 _MOST_TUNED_TERMS, _MOST_TERMS = 70, 300
 # Each limit is about half a minute on one core: the rows, which leave-one-out pairs, rows times
 # inputs, and the entries of all rows' normal equations.
@@ -39,10 +42,13 @@ class _Equations:
     """Each row's share of the normal equations, so that a weighted sum is one matrix product."""
 
     counts: Array | float = 1.0
+    members: csr_array | None = None  # rows by groups, if any group has several
 
     def __init__(self, table: Table, slopes: Array | None, polynomial: Polynomial) -> None:
         Z, y = table.Z, table.y
         self.Z, self.y, self.counts, self.groups = Z, y, table.counts, table.groups
+        if table.blocks:
+            self.members = csr_array((np.ones(len(y)), (np.arange(len(y)), table.groups)))
         self.polynomial = polynomial
         self.degree = max(map(len, polynomial.terms))
         self.P = polynomial.basis(Z + 0.5)
@@ -114,9 +120,13 @@ class _MovingFit:
 
     def _shapes(self, at: _Solution) -> tuple[Array, Array]:
         """The squared Taylor remainder that the fit ignores, and its gain on the noise."""
-        gains = (at.weights * (at.influence @ self.equations.P.T)) ** 2
-        remainders = at.r2 ** (self.equations.degree + 1)
-        return ((gains + at.weights**2) * remainders).sum(axis=1), 1 + gains.sum(axis=1)
+        e, weights = self.equations, at.weights
+        gains, remainders = weights * (at.influence @ e.P.T), at.r2 ** (e.degree + 1)
+        if e.members is not None:
+            # Twins share their error, so their huge and opposite gains cancel.
+            gains, weights = gains @ e.members, weights @ e.members
+            remainders = remainders @ e.members / e.members.sum(axis=0)
+        return ((gains**2 + weights**2) * remainders).sum(axis=1), 1 + (gains**2).sum(axis=1)
 
     def _held_out(self, rows: Array) -> Array:
         """The residuals at `rows`, and their two shapes."""
@@ -242,15 +252,14 @@ class MLSRegressor(HeldOutSurrogate):
         """
         return self._fit(X, y, gradients=gradients)
 
-    def _check_size(self, n: int, d: int) -> None:
-        remedy = "Fit a sample of the rows, or use Kriging, which takes many more."
-        check_size("distinct rows for MLSRegressor", n, _MOST_ROWS, remedy)
+    def _check_size(self, n: int, d: int, m: int) -> None:
+        check_size("distinct rows for MLSRegressor", n, _MOST_ROWS, FEWER_ROWS)
         q = checked_terms(d, 1 if isinstance(self.degree, str) else self.degree, _MOST_TERMS)
         remedy = "Keep fewer rows or inputs, or lower the degree."
         check_size("rows times inputs for MLSRegressor", n * d, _MOST_VALUES, remedy)
         check_size("rows times squared terms for MLSRegressor", n * q**2, _MOST_ENTRIES, remedy)
-        # The best equations so far, a trial's, and the slopes that go into them.
-        check_memory(f"MLSRegressor on {n} rows", 5 * n * q**2, remedy)
+        # The equations of each output and of its trials, and the slopes that go into them.
+        check_memory(f"MLSRegressor on {n} rows", (4 + m) * n * q**2, remedy)
 
     def _polynomials(self, n: int, slopes: Array | None) -> list[Polynomial]:
         columns = self._scaler.varying_columns().tolist()
@@ -274,11 +283,12 @@ class MLSRegressor(HeldOutSurrogate):
         return output
 
     def _best(self, table: Table, slopes: Array | None) -> _MovingFit:
-        (n, d), rows = table.Z.shape, table.sample(_TUNING_ROWS)
+        (n, d), polynomials = table.Z.shape, self._polynomials(len(table), slopes)
+        rows = table.sample(min(_TUNING_ROWS, _TUNING_VALUES // len(polynomials[-1].terms)))
         reach, tested = float(np.linalg.norm(np.ptp(table.Z, axis=0))) or 1.0, table[rows]
         least = 0.2 * n ** (-1 / d) / np.sqrt(d)
         widths = reach * np.geomspace(least, 2, 12) if isinstance(self.width, str) else [self.width]
-        systems = (_Equations(table, slopes, p) for p in self._polynomials(n, slopes))
+        systems = (_Equations(table, slopes, p) for p in polynomials)
         trials = (
             (tested.norm(tested.y - sums.solved(ridge).mean()), _MovingFit(e, width, ridge))
             for e in systems
@@ -287,7 +297,7 @@ class MLSRegressor(HeldOutSurrogate):
             for ridge in _RIDGES
         )
         best = min(trials, key=lambda trial: float(trial[0]))[1]
-        return best.calibrated(np.intersect1d(table.sample(_CALIBRATION_ROWS), table.leaders))
+        return best.calibrated(table.judges)
 
     def _publish(self) -> None:
         self.degree_ = self._each([output.model.equations.degree for output in self._outputs])

@@ -8,21 +8,26 @@ from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._typing import Array
+from sklearn_surrogates.models._clusters import group_labels, site_labels
 from sklearn_surrogates.models._smoother import Smoother
 from sklearn_surrogates.models._svr_kernels import GaussianKernel
-from sklearn_surrogates.models._table import Table, cluster_labels, site_labels
+from sklearn_surrogates.models._table import Table
 
 # Sites are screened in patches, which is quick and sees fine patterns. Too few have no majority.
-_MOST_SITES, _LEAST_SITES = 200, 8
+_MOST_SITES, _LEAST_SITES = 200, 5
 # In standard deviations of the other rows' errors: set aside for a trial, and dropped for good.
 _SUSPECT, _GUILTY = 3.5, 6.0
+# Few rows tell that deviation poorly. With this many, a miss must be twice as large.
+_FEW_ROWS = 15
+# A fit that explains nothing cannot tell a peak from a fault: a miss must be this much larger.
+_DOUBT = 5.0
 # More wild rows than this share are a feature of the function.
 _MOST_SHARE = 0.25
 # A miss below this share of the deviation of y does the fit no harm.
 _HARMLESS = 0.2
 # A row is on a peak if 3 of its 4 neighbours miss the same way, by this share of its own miss.
 _NEIGHBOURS, _WITNESSES, _SKIRT = 4, 3, 0.02
-# Each round uncovers smaller outliers, or restores more of a steep but smooth part.
+# Each round uncovers outliers that larger ones hid.
 _ROUNDS = 8
 # As shares of a patch's diagonal. A screen needs only a rough fit.
 _WIDTHS, _RIDGES = np.geomspace(0.08, 2, 6), np.geomspace(1e-6, 10, 8)
@@ -69,19 +74,25 @@ def _screened(Z: Array, y: Array, harmless: float) -> tuple[Array, Array]:
             break
         kept = fresh
         misses, shapes = _misses(Z, y, kept)
-    # They come back unless a gap parts them from the rest. A kink or a step leaves none.
+    # They come back until a gap parts them from the rest. A kink or a step leaves none.
     near = np.argsort(cdist(Z, Z), axis=1)[:, 1 : _NEIGHBOURS + 1]
-    for _ in range(_ROUNDS):
+    rises = y[near] - y[:, None]
+    while True:
         usual = shapes * np.sqrt(np.mean((misses / shapes)[kept] ** 2))
-        limits = np.maximum(_GUILTY * usual, harmless)
+        unexplained = min(np.std(misses[kept]) / (np.std(y[kept]) or 1.0), 1.0)
+        doubt = 1 + (_FEW_ROWS / n) ** 2 + _DOUBT * unexplained**2
+        limits = np.maximum(_GUILTY * doubt * usual, harmless)
         alike = misses[near] * np.sign(misses)[:, None] > _SKIRT * np.abs(misses)[:, None]
         on_peak = (alike & (np.abs(misses) > usual)[near]).sum(axis=1) >= _WITNESSES
-        back = ~kept & ((np.abs(misses) <= limits) | on_peak)
+        # A value between those of sound neighbours is on a step, or at worst does little harm.
+        between = (kept[near] & (rises >= -harmless)).any(1) & (
+            kept[near] & (rises <= harmless)
+        ).any(1)
+        back = ~kept & ((np.abs(misses) <= limits) | on_peak | between)
         if not back.any():
             return np.where(kept, y, y - misses), limits
         kept |= back
         misses, shapes = _misses(Z, y, kept)
-    return y, np.full(n, np.inf)
 
 
 def _patches(Z: Array, rows: Array) -> Iterator[Array]:
@@ -94,9 +105,8 @@ def _patches(Z: Array, rows: Array) -> Iterator[Array]:
 
 
 def outliers(data: Observations) -> Array:
-    """Whether each row is one. A tight cluster or a set of replicates is one site, at its median."""
-    sites = site_labels(data.U)
-    groups = cluster_labels(data.U[np.unique(sites, return_index=True)[1]])[sites]
+    """Whether each row is one. A cluster or a set of replicates is one site, at its median."""
+    groups = group_labels(data.U, site_labels(data.U))
     labels, leaders = np.unique(groups, return_index=True)
     if len(labels) < _LEAST_SITES:
         return np.zeros(len(data), dtype=bool)

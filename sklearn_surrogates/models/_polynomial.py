@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable
 from math import comb
+from typing import Any
 
 import numpy as np
 from scipy.linalg import svd
@@ -14,11 +15,10 @@ from sklearn_surrogates._gp.trends import Polynomial, Term, monomials
 from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models._base import term_name
-from sklearn_surrogates.models._held_out import (
+from sklearn_surrogates.models._held_out import ErrorScale, Standardized
+from sklearn_surrogates.models._held_out_base import (
     MOST_DEGREE,
-    ErrorScale,
     HeldOutSurrogate,
-    Standardized,
     checked_terms,
     in_batches,
 )
@@ -74,9 +74,13 @@ class _LeastSquares:
         def held_out(ridge: float) -> tuple[Array, Array, Array]:
             return _held_out(table, left, singular**2 / (singular**2 + ridge))
 
-        self.ridge = 0.0
-        if rank >= n - 1:
-            self.ridge = min(np.geomspace(1e-8, 10, 10), key=lambda r: table.norm(held_out(r)[1]))
+        # The twins of a cluster may fix terms that its site alone cannot.
+        spare = len(table) - table.sizes.max() > rank
+        if spare and rank >= n - 1:
+            # Unless they are so close that their held-out errors are round-off.
+            spare = held_out(0.0)[2].max() < 0.01 / _LEAST_REST
+        ridges = [0.0] * int(spare) + [*np.geomspace(1e-8, 10, 10)] * int(rank >= n - 1)
+        self.ridge = min(ridges, key=lambda r: table.norm(held_out(r)[1])) if ridges[1:] else 0.0
         misfits, self.residuals, spread = held_out(self.ridge)
         self.rest, self.error = 1 / spread, float(table.norm(self.residuals))
         self.mean_square = float(table.norm(misfits)) ** 2 / max(n - q, 1)
@@ -88,7 +92,7 @@ class _LeastSquares:
         # A fit that uses up the rows leaves no residual to tell the size of its error.
         residuals = self.residuals[leaders] * np.sqrt(1 + rank / n)
         self.scale = ErrorScale.calibrated(residuals, spread[leaders], noisy=False)
-        if rank >= n - 1:
+        if not spare:
             least = table.y.var() / n if n > 1 else 1.0
             self.scale = ErrorScale(max(self.scale.by_model, least), 0.0)
 
@@ -160,6 +164,9 @@ class PolynomialRegressor(HeldOutSurrogate):
     {'1': 1.0, 'x0': 2.0, 'x0^2': 3.0}
     """
 
+    # Least squares is quick, and keeps no rows.
+    _most_outputs, _most_rows_times_outputs = 5000, 10**7
+
     def __init__(self, degree: str | int = "cv", *, max_degree: int = 10) -> None:
         self.degree = degree
         self.max_degree = max_degree
@@ -168,33 +175,43 @@ class PolynomialRegressor(HeldOutSurrogate):
         check_count("degree", self.degree, also=["cv", "null_hypothesis"])
         check_count("max_degree", self.max_degree, least=1)
 
-    def _check_size(self, n: int, d: int) -> None:
+    def _check_size(self, n: int, d: int, m: int) -> None:
         q = checked_terms(d, 1 if isinstance(self.degree, str) else self.degree, _MOST_TERMS)
         name, remedy = "PolynomialRegressor", "Keep fewer rows or inputs, or lower the degree."
         check_size(f"rows times terms for {name}", n * q, _MOST_VALUES, remedy)
         check_size(f"steps to fit {q} terms to {n} rows", _steps(n, q), _MOST_STEPS, remedy)
         check_memory(f"{name} on {n} rows", _MATRICES * n * q, remedy)
 
+    def _n_basis_functions(self, output: Any) -> int:
+        return len(output.model.coefficients)
+
     def _fit_output(self, data: Observations, index: int) -> Standardized:
         output = Standardized(data, average=False)
-        output.model = self._chosen(output.table())
+        output.model = fit = self._chosen(output.table())
+        # Only now is the degree known, and with it what the other outputs will keep.
+        rest, remedy = self._data.y.shape[1] - index - 1, "Lower the degree, or fit fewer at once."
+        check_memory(f"Fitting {rest} more outputs", rest * fit.right.size, remedy)
         return output
 
     def _chosen(self, table: Table) -> _LeastSquares:
         columns = self._scaler.varying_columns().tolist() or list(range(table.Z.shape[1]))
         n, d, n_groups = len(table), len(columns), len(table.leaders)
         # Replicates that differ have stayed as rows.
-        self._check_size(n, d)
+        self._check_size(n, d, 1)
         if not isinstance(self.degree, str):
             return _LeastSquares(table, columns, self.degree)
         best = _LeastSquares(table, columns, 1)
+        # Held-out errors tell whether twins add facts. An F test would take it for granted.
+        facts = n + 1 - table.sizes.max() if self.degree == "cv" else n_groups
         for degree in range(2, min(self.max_degree, MOST_DEGREE) + 1):
             q = comb(d + degree, d)
             # Two degrees of grace: an even or an odd function gains nothing from the next one.
-            stalled = degree > best.degree + 2 or np.abs(best.residuals).max() < 1e-9
+            # The slopes within clusters pay off only at a high degree, so then all are tried.
+            stalled = degree > best.degree + 2 and n < 2 * n_groups
+            exact = np.abs(best.residuals).max() < 1e-9
             # The lower degrees have had their share of the time.
             too_large = 2 * n * q > _MOST_VALUES or 2 * _steps(n, q) > _MOST_STEPS
-            if stalled or too_large or q > min(n_groups - 2, _MOST_TUNED_TERMS):
+            if stalled or exact or too_large or q > min(facts - 2, _MOST_TUNED_TERMS):
                 break
             trial = _LeastSquares(table, columns, degree)
             if self._is_better(trial, best, n_groups):

@@ -14,12 +14,8 @@ from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.trends import Polynomial, monomials
 from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._held_out import (
-    ErrorScale,
-    HeldOutSurrogate,
-    Standardized,
-    checked_terms,
-)
+from sklearn_surrogates.models._held_out import ErrorScale, Standardized
+from sklearn_surrogates.models._held_out_base import FEWER_ROWS, HeldOutSurrogate, checked_terms
 from sklearn_surrogates.models._smoother import Smoother
 from sklearn_surrogates.models._table import Table
 from sklearn_surrogates.models._tuning import tuned
@@ -28,8 +24,8 @@ _TUNING_ROWS = 250
 # Each limit is about half a minute on one core: an eigendecomposition, the tail's terms, rows
 # times those terms, and centres selected times the squared rows.
 _MOST_ROWS, _MOST_TERMS, _MOST_VALUES, _MOST_SELECTION = 5000, 5000, 2_000_000, 4 * 10**9
-# Square matrices held at once.
-_MATRICES = 7
+# Square matrices that a fit works in, and that each output keeps.
+_WORKING, _KEPT = 5, 2
 
 
 class _Basis(NamedTuple):
@@ -98,7 +94,7 @@ class _Network:
         self.error = float(table.norm(self.residuals))
         noisy = centres != "all" or self.ridge > smoother.floor
         # If the tail alone passes through the rows, no residual tells the size of the error.
-        rows = table.leaders if len(smoother.values) else table.leaders[:0]
+        rows = table.judges if len(smoother.values) else table.judges[:0]
         self.scale = ErrorScale.calibrated(
             self.residuals[rows], self.held_out_power[rows], noisy=noisy
         )
@@ -252,10 +248,9 @@ class RBFRegressor(HeldOutSurrogate):
         check_count(f"degree (with basis={self.basis!r})", self.degree, least, also=[None])
         check_count("centres", self.centres, least=1, also=["all", "forward"])
 
-    def _check_size(self, n: int, d: int) -> None:
-        remedy = "Fit a sample of the rows, or use Kriging, which takes many more."
-        check_size("distinct rows for RBFRegressor", n, _MOST_ROWS, remedy)
-        check_memory(f"RBFRegressor on {n} rows", _MATRICES * n**2, remedy)
+    def _check_size(self, n: int, d: int, m: int) -> None:
+        check_size("distinct rows for RBFRegressor", n, _MOST_ROWS, FEWER_ROWS)
+        check_memory(f"RBFRegressor on {n} rows", (_WORKING + _KEPT * m) * n**2, FEWER_ROWS)
         # Distances cost as much as a linear tail, whatever the degree.
         q = checked_terms(d, self.degree or 1, _MOST_TERMS)
         remedy = "Keep fewer rows or inputs, or lower the degree."

@@ -15,11 +15,11 @@ from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.settings import Settings
 from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._held_out import (
+from sklearn_surrogates.models._held_out import ErrorScale, Standardized
+from sklearn_surrogates.models._held_out_base import (
+    FEWER_ROWS,
     MOST_DEGREE,
-    ErrorScale,
     HeldOutSurrogate,
-    Standardized,
     in_batches,
 )
 from sklearn_surrogates.models._outliers import outliers
@@ -30,12 +30,15 @@ from sklearn_surrogates.models._svr_kernels import (
     PowerKernel,
     SVRKernel,
 )
-from sklearn_surrogates.models._table import Table, folds_of
+from sklearn_surrogates.models._table import Table
 from sklearn_surrogates.models._tuning import tuned
 
 _TUNING_ROWS, _POWER_ROWS, _MOST_FOLDS = 200, 1000, 200
 # The solver keeps the kernel in single precision, which a larger C would turn into noise.
 _LARGEST_C = 1e4
+# The solver cannot follow a twin with huge weights. If it misses by this many times more, and by
+# this share of the deviation of y, the kernel is narrowed by this factor for as long as that helps.
+_LAG, _ROUGH, _NARROWING = 2.0, 0.1, 1.4
 # Each limit is about half a minute on one core: the rows, rows times inputs, and the inputs of
 # the Kriging fit behind kernel="kriging".
 _MOST_ROWS, _MOST_VALUES, _MOST_KRIGING_INPUTS = 8000, 2_000_000, 100
@@ -67,7 +70,7 @@ def _solve(solver: Any, K: Array, table: Table) -> tuple[Array, float]:
 
 
 def _cross_validate(solver: Any, K: Array, table: Table, n_folds: int) -> Array:
-    residuals, folds = np.zeros(len(table)), folds_of(table.groups, n_folds)
+    residuals, folds = np.zeros(len(table)), table.groups % n_folds
     for fold in np.unique(folds) if folds.any() else []:
         test = folds == fold
         weights, bias = _solve(solver, K[np.ix_(~test, ~test)], table[~test])
@@ -90,7 +93,7 @@ class _Machine:
         power = self._power(self.Z)
         power[rows] = self.smoother.held_out_power(ridge, table[rows])[1]
         self.held_out_power = power[leaders][table.groups]
-        self.scale = ErrorScale.calibrated(residuals[leaders], power[leaders])
+        self.scale = ErrorScale.calibrated(residuals[table.judges], power[table.judges])
 
     def _matrix(self) -> Array:
         return in_batches(lambda Z: self.kernel(Z, self.Z), self.Z, 10 * len(self.Z))
@@ -124,7 +127,7 @@ class _Machine:
 class _Ridge:
     """The least-squares twin of the machine, whose leave-one-out error has a closed form."""
 
-    def __init__(self, table: Table, kernel: SVRKernel) -> None:
+    def __init__(self, table: Table, kernel: Any) -> None:
         self.table, self.kernel = table, kernel
         smoother = Smoother(kernel(table.Z, table.Z), np.ones((len(table), 1)), table)
         self.error, self.ridge = smoother.best_ridge(np.geomspace(1e-6, 10, 15), table)
@@ -245,11 +248,10 @@ class SupportVectorRegressor(HeldOutSurrogate):
         if self.nu is not None and self.epsilon != "auto":
             raise ValueError("Give nu or epsilon, not both: the nu form finds epsilon by itself.")
 
-    def _check_size(self, n: int, d: int) -> None:
+    def _check_size(self, n: int, d: int, m: int) -> None:
         name = "SupportVectorRegressor"
-        remedy = "Fit a sample of the rows, or use Kriging, which takes many more."
-        check_size(f"distinct rows for {name}", n, _MOST_ROWS, remedy)
-        check_memory(f"{name} on {n} rows", _MATRICES * n**2, remedy)
+        check_size(f"distinct rows for {name}", n, _MOST_ROWS, FEWER_ROWS)
+        check_memory(f"{name} on {n} rows", _MATRICES * n**2, FEWER_ROWS)
         check_size(f"rows times inputs for {name}", n * d, _MOST_VALUES, "Keep fewer of either.")
         check_size("degrees of a kernel", self.degree, MOST_DEGREE, "Lower the degree.")
         if self.kernel == "kriging":
@@ -290,16 +292,25 @@ class SupportVectorRegressor(HeldOutSurrogate):
         twins = (_Ridge(table, kernel) for kernel in self._kernels(table.Z, table.y))
         return min(twins, key=lambda twin: twin.error)
 
-    def _fit_output(self, data: Observations, index: int) -> Standardized:
-        output = _Screened(data)
-        weigh = self.weigh_inputs and self.kernel == "gaussian" and self.width == "auto"
-        twin = tuned(output, self._best_twin, _TUNING_ROWS, weigh)[0]
+    def _best_solver(self, twin: _Ridge, output: Standardized) -> tuple[float, Any]:
+        """With its cross-validated error on the twin's rows."""
         table, K = twin.table, twin.kernel(twin.table.Z, twin.table.Z)
         solvers = self._solvers(twin, output.spread, len(output.y))
-        solver = min(
-            [solver for solver in solvers if _converges(solver, K, table)] or solvers[:2],
-            key=lambda solver: float(table.norm(_cross_validate(solver, K, table, 5))),
-        )
+        solvers = [solver for solver in solvers if _converges(solver, K, table)] or solvers[:2]
+        errors = [float(table.norm(_cross_validate(solver, K, table, 5))) for solver in solvers]
+        return min(errors), solvers[np.argmin(errors)]
+
+    def _fit_output(self, data: Observations, index: int) -> Standardized:
+        output, free = _Screened(data), self.kernel == "gaussian" and self.width == "auto"
+        twin = tuned(output, self._best_twin, _TUNING_ROWS, self.weigh_inputs and free)[0]
+        error, solver = self._best_solver(twin, output)
+        rough = _ROUGH * np.sqrt(len(twin.table.leaders))
+        while free and error > max(_LAG * twin.error, rough):
+            narrower = _Ridge(twin.table, GaussianKernel(twin.kernel.width / _NARROWING))
+            trial = self._best_solver(narrower, output)
+            if trial[0] >= error:
+                break
+            twin, (error, solver) = narrower, trial
         output.model = _Machine(output.table(output.weights), twin.kernel, solver, twin.ridge)
         return output
 

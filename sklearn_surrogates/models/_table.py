@@ -4,71 +4,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
-from sklearn_surrogates._gp.observations import Observations, merge_repeats
 from sklearn_surrogates._typing import Array
+from sklearn_surrogates.models._clusters import first_rows, renumbered
 
-# A cluster is this many times farther from every other row than it is wide. Chance seldom does it.
-_GAP = 5.0
-# On the unit cube. Finite-difference steps are smaller, and wider clusters show the function.
-_WIDEST = 0.02
-# Neighbours looked up in all. Up to 2000 rows that is every one, so a cluster may be of any size.
-_NEIGHBOURS = 4_000_000
-# Fewer groups cannot predict each other. A cluster among them with more rows than a stencil, by
-# this many, is the data itself, squeezed by a distant row.
-_FEW = 10
-
-
-def _in_order(labels: Array) -> Array:
-    """The same partition, numbered from zero in the order of first rows."""
-    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[inverse]
-
-
-def distinct_rows(U: Array) -> tuple[Array, Array]:
-    """The first of each set of equal rows, and the set of every row."""
-    keys = np.ascontiguousarray(U).view(f"V{U.itemsize * U.shape[1]}").ravel()
-    return np.unique(keys, return_index=True, return_inverse=True)[1:]
-
-
-def site_labels(U: Array) -> Array:
-    """A label for each row, shared by rows that coincide."""
-    # A tree takes quadratic time over equal rows.
-    first, inverse = distinct_rows(U)
-    sites = merge_repeats(Observations(U[first], np.zeros(len(first))), interpolate=True)[1]
-    return _in_order(sites[inverse])
-
-
-def cluster_labels(U: Array) -> Array:
-    """A label for each of these distinct rows, shared by those in one tight cluster."""
-    n, d = U.shape
-    k = min(n, _NEIGHBOURS // n)
-    if k < 3:
-        return np.arange(n)
-    tree, far = KDTree(U), _GAP * _WIDEST
-    close = np.flatnonzero(tree.query(U, [2], distance_upper_bound=_WIDEST)[0] < _WIDEST)
-    distances, neighbours = tree.query(U[close], k, distance_upper_bound=far)
-    gaps = np.minimum(distances[:, 1:], far) > _GAP * distances[:, :-1]
-    # Each row is linked to the neighbours before its last gap.
-    rows, ranks = np.nonzero(np.logical_or.accumulate(gaps[:, ::-1], axis=1)[:, ::-1])
-    links = coo_array((np.ones(len(rows)), (close[rows], neighbours[rows, ranks])), shape=(n, n))
-    count, labels = connected_components(links, directed=False)
-    if count < _FEW:
-        labels = np.where(np.bincount(labels)[labels] > 2 * d + _FEW, count + np.arange(n), labels)
-    return _in_order(labels)
-
-
-def shuffled(n: int) -> Array:
-    """A fixed order that needs no seed. Evenly spaced rows would alias with a sorted table."""
-    return np.random.default_rng(0).permutation(n)
-
-
-def folds_of(groups: Array, n_folds: int) -> Array:
-    """The fold of each row. No group is split."""
-    return shuffled(groups.max() + 1)[groups] % n_folds
+# Enough residuals to size a band, to within a point of coverage.
+_JUDGES = 1000
+# A row is crowded if its neighbour is this much nearer than the loneliest tenth have theirs.
+# Chance crowds a quarter of the rows at most, so above this share it is the design.
+_CROWDING, _CROWDED_SHARE = 8.0, 0.35
 
 
 @dataclass(frozen=True)
@@ -92,12 +37,26 @@ class Table:
         return len(self.y)
 
     def __getitem__(self, rows: Array) -> "Table":
-        return Table(self.Z[rows], self.y[rows], self.counts[rows], _in_order(self.groups[rows]))
+        return Table(self.Z[rows], self.y[rows], self.counts[rows], renumbered(self.groups[rows]))
 
     @cached_property
     def leaders(self) -> Array:
         """The first row of each group."""
-        return np.unique(self.groups, return_index=True)[1]
+        return first_rows(self.groups)
+
+    @cached_property
+    def judges(self) -> Array:
+        """The rows whose held-out errors are like those at new points, and so size the band.
+
+        Runs that close in on an optimum leave no gap to part them from the rest, and would outvote
+        the rows that see the rest of the space.
+        """
+        rows = np.intersect1d(self.sample(_JUDGES), self.leaders)
+        if len(rows) < 2:
+            return rows
+        nearest = np.partition(cdist(self.Z[rows], self.Z[rows]), 1, axis=1)[:, 1]
+        crowded = _CROWDING * nearest < np.quantile(nearest, 0.9)
+        return rows[~crowded] if crowded.mean() > _CROWDED_SHARE else rows
 
     @cached_property
     def sizes(self) -> Array:
@@ -119,7 +78,8 @@ class Table:
         """Every row, or if those are more than `most`, the leaders of random groups."""
         if len(self) <= most:
             return np.arange(len(self))
-        return np.sort(self.leaders[shuffled(len(self.leaders))[:most]])
+        # A fixed order that needs no seed. Evenly spaced rows would alias with a sorted table.
+        return np.sort(np.random.default_rng(0).permutation(self.leaders)[:most])
 
     def around(self, row: int, most: int) -> Array:
         """Every row, or if those are more than `most`, the leaders nearest to `row`."""
