@@ -1,12 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cube, differences, error, wave, wave_gradient
+from helpers import coverage, cube, differences, error, wave, wave_gradient
 from scipy.interpolate import RBFInterpolator
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF
 from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 from sklearn.svm import SVR
@@ -239,3 +241,139 @@ class TestActiveSubspace:
         pipeline = make_pipeline(ss.ActiveSubspace(1), ss.Kriging())
         pipeline.fit(points[:20], y[:20], activesubspace__gradients=gradients[:20])
         assert error(pipeline, points[20:], y[20:]) < 0.05
+
+
+KERNEL_MODELS = [ss.RBFRegressor, ss.MLSRegressor, ss.SupportVectorRegressor]
+
+
+def ripple(X):
+    return np.cos(6 * X[:, 0] + 2 * X[:, 1]) * np.sin(5 * X[:, 1]) - X[:, 1]
+
+
+def with_stencils(sites, step):
+    return np.vstack([sites, *(sites + move for move in step * np.eye(sites.shape[1]))])
+
+
+class TestClusters:
+    @pytest.mark.parametrize("cls", KERNEL_MODELS)
+    @pytest.mark.parametrize("step", [3e-7, 2e-5])
+    def test_stencils_do_not_collapse_the_band(self, cls, step):
+        designs = [with_stencils(cube(13, seed=seed), step) for seed in (5, 6)]
+        assert np.mean([coverage(cls().fit(D, ripple(D)), Z, ripple(Z)) for D in designs]) > 0.85
+
+    def test_runs_that_close_in_on_a_point_do_not_outvote_the_rest(self):
+        moves = 0.1 * 0.8 ** np.arange(50)[:, None] * np.random.default_rng(0).normal(size=(50, 2))
+        designs = [np.r_[cube(14, seed=seed), 0.4 + moves] for seed in range(3)]
+        models = [ss.RBFRegressor("thin_plate").fit(D, ripple(D)) for D in designs]
+        assert np.mean([coverage(model, Z, ripple(Z)) for model in models]) > 0.9
+
+    @pytest.mark.parametrize(
+        "model",
+        [
+            ss.RBFRegressor("cubic", regularization=1e-3, weigh_inputs=False),
+            ss.PolynomialRegressor(3),
+            ss.SurrogateEnsemble([ss.PolynomialRegressor(2)]),
+        ],
+    )
+    def test_a_cluster_is_left_out_whole(self, model):
+        D = with_stencils(X, 1e-4)
+        rest = np.arange(len(D)) % len(X) != 4
+        expected = clone(model).fit(D[rest], ripple(D[rest])).predict(D[~rest])
+        assert model.fit(D, ripple(D)).leave_one_out()[0][~rest] == pytest.approx(expected)
+
+    def test_twins_do_not_flatter_a_member_of_an_ensemble(self):
+        D = with_stencils(cube(21), 1e-5)
+        remembers = GaussianProcessRegressor(RBF(0.01), optimizer=None, alpha=1e-6)
+        model = ss.SurrogateEnsemble([remembers, ss.PolynomialRegressor(3)]).fit(D, wave(D))
+        assert model.weights_[1] > 0.9
+
+    def test_chance_neighbours_are_left_out_alone(self):
+        x = np.random.default_rng(3).random((60, 1))
+        y = np.sin(9 * x[:, 0])
+        expected = cross_val_predict(LinearRegression(), x, y, cv=len(x))
+        assert ss.PolynomialRegressor(1).fit(x, y).leave_one_out()[0] == pytest.approx(expected)
+
+
+class TestReplicates:
+    def test_a_polynomial_weighs_every_run(self, rng):
+        D = np.repeat(X, rng.integers(1, 8, len(X)), axis=0)
+        passed = 1.0 * (rng.random(len(D)) < 0.2 + 0.5 * D[:, 0])
+        expected = LinearRegression().fit(D, passed).predict(Z)
+        assert ss.PolynomialRegressor(1).fit(D, passed).predict(Z) == pytest.approx(expected)
+
+    def test_rbf_weighs_a_site_by_its_runs(self, rng):
+        D = np.r_[X, np.repeat(X[:9], 6, axis=0)]
+        y = np.round(wave(D) + rng.normal(0, 0.3, len(D)))
+        theirs = RBFInterpolator(D, y, kernel="cubic", smoothing=0.1)
+        model = ss.RBFRegressor("cubic", regularization=0.1, weigh_inputs=False).fit(D, y)
+        assert model.predict(Z) == pytest.approx(theirs(Z))
+
+    def test_mls_weighs_a_site_by_its_runs(self):
+        x, y = np.repeat([[0.0], [1.0]], [7, 1], axis=0), np.repeat([2.0, 10.0], [7, 1])
+        assert ss.MLSRegressor(0, width=1).fit(x, y).predict([[0.5]]) == pytest.approx(y.mean())
+
+    @pytest.mark.parametrize("cls", [*KERNEL_MODELS, ss.PolynomialRegressor])
+    def test_a_rare_value_stays_rare(self, cls):
+        D = np.repeat(X, 5, axis=0)
+        y = D[:, 0] + np.tile([3, 3, 3, 3, 8], len(X))
+        assert cls().fit(D, y).predict(Z) == pytest.approx(Z[:, 0] + 4, abs=0.05)
+
+
+class TestOutliers:
+    @pytest.mark.parametrize(
+        ("n", "faults"), [(25, [1e9]), (50, [-1e6, 300, 8]), (70, [40] * 9), (230, [-99] * 5)]
+    )
+    def test_they_cost_svr_little(self, n, faults, rng):
+        D = cube(n, seed=2)
+        y = wave(D) + rng.normal(0, 0.02, n)
+        y[: len(faults)] += faults
+        model = ss.SupportVectorRegressor().fit(D, y)
+        assert error(model, Z, wave(Z)) < 0.15
+        assert np.median(model.predict(Z, return_std=True)[1]) < 0.2
+        assert model.support_.min() >= len(faults)
+        assert model.leave_one_out()[0][0] == pytest.approx(wave(D)[0], abs=0.3)
+
+    @pytest.mark.parametrize(
+        "function", [lambda x: 1.0 * (x > 0.42), lambda x: np.exp(-(((x - 0.6) / 0.05) ** 2))]
+    )
+    def test_a_step_or_a_peak_is_not_one(self, function):
+        x = LINE[::2]
+        model = ss.SupportVectorRegressor().fit(x, function(x[:, 0]))
+        assert error(model, x, function(x[:, 0])) < 0.25
+
+
+@pytest.mark.parametrize("cls", KERNEL_MODELS)
+def test_a_pattern_too_fine_for_the_tuning_rows_is_seen(cls, rng):
+    x, new = rng.random((900, 1)), rng.random((200, 1))
+    model = cls().fit(x, np.cos(500 * x[:, 0]))
+    assert error(model, new, np.cos(500 * new[:, 0])) < (0.25 if cls is ss.MLSRegressor else 0.05)
+
+
+class TestLimits:
+    @pytest.mark.parametrize(
+        ("model", "n", "d", "m", "message"),
+        [
+            (ss.RBFRegressor(), 40_000, 2, 1, "rows .* limit of 5000. Fit a sample"),
+            (ss.MLSRegressor(), 40_000, 2, 1, "rows .* limit of 20000. Fit a sample"),
+            (ss.SupportVectorRegressor(), 40_000, 2, 1, "rows .* limit of 8000. Fit a sample"),
+            (ss.SurrogateEnsemble(), 40_000, 2, 1, "rows .* limit of 5000. Fit a sample"),
+            (ss.MLSRegressor(), 10, 9000, 1, "limit of 300. Keep fewer inputs"),
+            (ss.PolynomialRegressor(30), 10, 12, 1, "limit of 20000. Lower the degree"),
+            (ss.RBFRegressor(degree=10**6), 10, 1, 1, "limit of 100. Lower the degree"),
+            (ss.SupportVectorRegressor(), 10, 2, 3000, "outputs .* limit of 500. Model their"),
+            (ss.SurrogateEnsemble(), 400, 2, 400, "times outputs .* limit of 50000. Model their"),
+        ],
+    )
+    def test_a_fit_is_refused_with_a_remedy(self, model, n, d, m, message, rng):
+        with pytest.raises(ValueError, match=message):
+            model.fit(rng.random((n, d)), rng.random((n, m)))
+
+    def test_a_prediction_is_refused_with_a_remedy(self, rng):
+        model = ss.MLSRegressor(1, width=0.1).fit(rng.random((3000, 1)), rng.random(3000))
+        for method in (model.predict, model.predict_gradient):
+            with pytest.raises(ValueError, match="limit of 2000000000. Predict a part"):
+                method(np.zeros((10**6, 1)))
+
+    def test_replicates_do_not_count_towards_the_rows(self):
+        model = ss.RBFRegressor().fit(np.tile(X, (300, 1)), np.tile(Y, 300))
+        assert model.predict(Z) == pytest.approx(ss.RBFRegressor().fit(X, Y).predict(Z))

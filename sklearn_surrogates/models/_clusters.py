@@ -16,8 +16,9 @@ _DESIGNED_SHARE = 0.25
 _ODDS = 100
 # On the unit cube. Finite-difference steps are smaller, and wider clusters show the function.
 _WIDEST = 0.05
-# Neighbours looked up in all. Up to 700 rows that is every one, so a cluster may be of any size.
-_NEIGHBOURS = 500_000
+# Neighbours looked up in all, for each input up to this many, as stencils grow with the inputs.
+# For a few hundred rows that is every one, so a cluster may be of any size.
+_NEIGHBOURS, _MOST_INPUTS = 50_000, 40
 # Fewer groups cannot predict each other. A cluster among them with more rows than a stencil, by
 # this many, is the data itself, squeezed by a distant row.
 _FEW = 10
@@ -43,7 +44,7 @@ def group_labels(U: Array, sites: Array) -> Array:
     """A label for each row, shared by the rows of a site and by the sites of a tight cluster."""
     U = U[first_rows(sites)]
     n, d = U.shape
-    k, far = min(n, _NEIGHBOURS // n), _GAP * _WIDEST
+    k, far = min(n, _NEIGHBOURS * min(d, _MOST_INPUTS) // n), _GAP * _WIDEST
     if k < 3:
         return sites
     tree = KDTree(U)

@@ -105,7 +105,7 @@ class SurrogateEnsemble(Surrogate):
     held-out residuals. If many rows lie in tight clusters, a member that cannot leave a cluster
     out whole, such as Kriging, is refitted in folds too.
 
-    The limits are those of the members: by default the 5000 distinct rows of
+    The limits are those of the members: by default the 5000 distinct rows and 500 outputs of
     :class:`RBFRegressor`, which are checked before any member is fitted.
 
     Parameters

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import comb
+from math import comb, factorial
 from typing import Self
 
 import numpy as np
@@ -36,6 +36,8 @@ _MOST_ROWS, _MOST_VALUES, _MOST_ENTRIES = 20_000, 2_000_000, 60_000_000
 _RIDGES = (1e-10, 1e-7, 1e-4)
 # A polynomial is followed this far from the middle of the data, and is level beyond.
 _REACH = 1.5
+# Taylor terms of different orders are compared as for a wave of one period across the data.
+_FREQUENCY = 2 * np.pi
 
 
 class _Equations:
@@ -49,7 +51,7 @@ class _Equations:
         self.Z, self.y, self.counts, self.groups = Z, y, table.counts, table.groups
         if table.blocks:
             self.members = csr_array((np.ones(len(y)), (np.arange(len(y)), table.groups)))
-        self.polynomial = polynomial
+        self.polynomial, self.has_slopes = polynomial, slopes is not None
         self.degree = max(map(len, polynomial.terms))
         self.P = polynomial.basis(Z + 0.5)
         rows, values = self.P[:, None, :], y[:, None]
@@ -112,28 +114,35 @@ class _Sums:
 
 
 class _MovingFit:
+    by_slope = 0.0  # the first Taylor coefficient over that of the remainder
+
     def __init__(self, equations: _Equations, width: float, ridge: float) -> None:
         self.equations, self.width, self.ridge = equations, width, ridge
+        if not equations.has_slopes:
+            self.by_slope = factorial(equations.degree + 1) / _FREQUENCY**equations.degree
 
     def _solve(self, Z: Array, without: Array | None = None) -> _Solution:
         return self.equations.local(Z, self.width, without).solved(self.ridge)
 
-    def _shapes(self, at: _Solution) -> tuple[Array, Array]:
-        """The squared Taylor remainder that the fit ignores, and its gain on the noise."""
+    def _shapes(self, Z: Array, at: _Solution) -> tuple[Array, Array]:
+        """The squared Taylor terms that the fit ignores, and its gain on the noise."""
         e, weights = self.equations, at.weights
         gains, remainders = weights * (at.influence @ e.P.T), at.r2 ** (e.degree + 1)
+        # Where the ridge levels the polynomial off, even the slope is missed.
+        missed = ((self.by_slope * (gains @ e.Z - Z)) ** 2).sum(axis=1)
         if e.members is not None:
             # Twins share their error, so their huge and opposite gains cancel.
             gains, weights = gains @ e.members, weights @ e.members
             remainders = remainders @ e.members / e.members.sum(axis=0)
-        return ((gains**2 + weights**2) * remainders).sum(axis=1), 1 + (gains**2).sum(axis=1)
+        remainder = ((gains**2 + weights**2) * remainders).sum(axis=1)
+        return remainder + missed, 1 + (gains**2).sum(axis=1)
 
     def _held_out(self, rows: Array) -> Array:
         """The residuals at `rows`, and their two shapes."""
 
         def batch(rows: Array) -> Array:
-            at = self._solve(self.equations.Z[rows], rows)
-            return np.column_stack([self.equations.y[rows] - at.mean(), *self._shapes(at)])
+            at = self._solve(Z := self.equations.Z[rows], rows)
+            return np.column_stack([self.equations.y[rows] - at.mean(), *self._shapes(Z, at)])
 
         return in_batches(batch, rows, self.equations.floats_each()).T
 
@@ -160,7 +169,7 @@ class _MovingFit:
 
     def std(self, Z: Array) -> Array:
         each = self.equations.floats_each()
-        return in_batches(lambda Z: self.scale.std(*self._shapes(self._solve(Z))), Z, each)
+        return in_batches(lambda Z: self.scale.std(*self._shapes(Z, self._solve(Z))), Z, each)
 
     def gradient(self, Z: Array) -> Array:
         return in_batches(self._gradient, Z, self.equations.floats_each())
@@ -186,11 +195,12 @@ class MLSRegressor(HeldOutSurrogate):
     The prediction is a weighted sum of the values, with gains l. ``std**2`` is
     ``a sum((l**2 + w**2) r**(2 degree + 2)) + b (1 + sum(l**2))``: the Taylor remainder of each
     row at its distance r, which grows away from the data, and the noise that the gains pass on.
-    a and b are calibrated on the leave-one-out residuals. Replicates and tight clusters are left
-    out whole.
+    The first sum also has the slope that a levelled polynomial misses. a and b are calibrated on
+    the leave-one-out residuals. Replicates and tight clusters are left out whole.
 
     The limits are 20000 distinct rows, 300 terms in the polynomial, 2e6 for rows times inputs, and
-    6e7 for rows times the squared terms.
+    6e7 for rows times the squared terms. Several outputs are limited to 500, and to 50000 for rows
+    times outputs.
 
     Parameters
     ----------
@@ -283,10 +293,10 @@ class MLSRegressor(HeldOutSurrogate):
         return output
 
     def _best(self, table: Table, slopes: Array | None) -> _MovingFit:
-        (n, d), polynomials = table.Z.shape, self._polynomials(len(table), slopes)
+        d, polynomials = table.Z.shape[1], self._polynomials(len(table), slopes)
         rows = table.sample(min(_TUNING_ROWS, _TUNING_VALUES // len(polynomials[-1].terms)))
         reach, tested = float(np.linalg.norm(np.ptp(table.Z, axis=0))) or 1.0, table[rows]
-        least = 0.2 * n ** (-1 / d) / np.sqrt(d)
+        least = 0.2 * len(table.leaders) ** (-1 / d) / np.sqrt(d)
         widths = reach * np.geomspace(least, 2, 12) if isinstance(self.width, str) else [self.width]
         systems = (_Equations(table, slopes, p) for p in polynomials)
         trials = (

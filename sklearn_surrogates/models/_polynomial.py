@@ -130,7 +130,8 @@ class PolynomialRegressor(HeldOutSurrogate):
 
     The limits are a degree of 100, 20000 terms, 1e8 for rows times terms, and 1.5e11 steps for the
     decomposition: 1000 terms on 1e5 rows, or 3600 on as many rows. A degree that is chosen from
-    the data stays within 1000 terms and half of the last two limits.
+    the data stays within 1000 terms and half of the last two limits. Several outputs are limited
+    to 5000, and to 1e7 for rows times outputs.
 
     Parameters
     ----------

@@ -182,6 +182,7 @@ class RBFRegressor(HeldOutSurrogate):
 
     The limits are 5000 distinct rows, 5000 terms in the tail (a linear one has a term for each
     input), and 2e6 for rows times terms. Selected centres times the squared rows stay below 4e9.
+    Several outputs are limited to 500, and to 50000 for rows times outputs.
 
     Parameters
     ----------

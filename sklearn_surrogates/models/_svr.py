@@ -174,11 +174,13 @@ class SupportVectorRegressor(HeldOutSurrogate):
     Replicates and tight clusters are left out whole.
 
     Outliers are found first, and take no part in the scaling, the tuning, the fit or ``std``. One
-    is a row that a smooth fit to the others misses by six times its usual error, and whose
-    neighbours do not miss the same way. A peak that only one or two rows see looks like that too.
+    is a row that a smooth fit to the others misses by six times its usual error, or more if the
+    fit is poor, and whose neighbours do not miss the same way. A peak or a steep corner that only
+    a few rows see can look like that too.
 
     The limits are 8000 distinct rows, 2e6 for rows times inputs, a degree of 100, and 100 inputs
-    for ``kernel="kriging"``.
+    for ``kernel="kriging"``. Several outputs are limited to 500, and to 50000 for rows times
+    outputs.
 
     Parameters
     ----------
