@@ -264,7 +264,7 @@ class TestClusters:
     def test_runs_that_close_in_on_a_point_do_not_outvote_the_rest(self):
         moves = 0.1 * 0.8 ** np.arange(50)[:, None] * np.random.default_rng(0).normal(size=(50, 2))
         designs = [np.r_[cube(14, seed=seed), 0.4 + moves] for seed in range(3)]
-        models = [ss.RBFRegressor("thin_plate").fit(D, ripple(D)) for D in designs]
+        models = [ss.RBFRegressor().fit(D, ripple(D)) for D in designs]
         assert np.mean([coverage(model, Z, ripple(Z)) for model in models]) > 0.9
 
     @pytest.mark.parametrize(
@@ -360,7 +360,7 @@ class TestLimits:
             (ss.MLSRegressor(), 10, 9000, 1, "limit of 300. Keep fewer inputs"),
             (ss.PolynomialRegressor(30), 10, 12, 1, "limit of 20000. Lower the degree"),
             (ss.RBFRegressor(degree=10**6), 10, 1, 1, "limit of 100. Lower the degree"),
-            (ss.SupportVectorRegressor(), 10, 2, 3000, "outputs .* limit of 500. Model their"),
+            (ss.SupportVectorRegressor(), 10, 2, 3000, "outputs .* limit of 200. Model their"),
             (ss.SurrogateEnsemble(), 400, 2, 400, "times outputs .* limit of 50000. Model their"),
         ],
     )

@@ -179,7 +179,7 @@ class SupportVectorRegressor(HeldOutSurrogate):
     a few rows see can look like that too.
 
     The limits are 8000 distinct rows, 2e6 for rows times inputs, a degree of 100, and 100 inputs
-    for ``kernel="kriging"``. Several outputs are limited to 500, and to 50000 for rows times
+    for ``kernel="kriging"``. Several outputs are limited to 200, and to 50000 for rows times
     outputs.
 
     Parameters
@@ -220,6 +220,9 @@ class SupportVectorRegressor(HeldOutSurrogate):
     >>> SupportVectorRegressor().fit(X, np.sin(X[:, 0])).predict([[1.0]]).round(2)
     array([0.84])
     """
+
+    # Its tuning is the slowest.
+    _most_outputs = 200
 
     def __init__(
         self,
