@@ -32,6 +32,10 @@ _MOST_VALUES, _MOST_STEPS = 10**8, 15 * 10**10
 _MATRICES = 3
 # The least share of a row that the others are taken to leave unexplained: below it is round-off.
 _LEAST_REST = 1e-12
+# The most rows for which a matrix of rows by rows is cheap.
+_EXACT_ROWS = 1000
+# A held-out variance that magnifies the noise more than this rests on round-off.
+_MOST_SPREAD = 1e16
 
 
 def _steps(n: int, q: int) -> int:
@@ -48,10 +52,18 @@ def _held_out(table: Table, left: Array, shares: Array) -> tuple[Array, Array, A
     residuals = misfits * spread
     for rows in table.blocks:
         L = np.dstack([constant[rows], left[rows] * np.sqrt(shares)])
-        values, axes = np.linalg.eigh(np.eye(rows.shape[1]) - L @ L.swapaxes(1, 2))
-        block = (axes / np.maximum(values, _LEAST_REST)[:, None]) @ axes.swapaxes(1, 2)
-        residuals[rows] = np.einsum("gij,gj->gi", block, misfits[rows])
-        spread[rows] = np.einsum("gii->gi", block)
+        if len(table) <= _EXACT_ROWS and shares.min(initial=1) == 1:
+            # Whole rows of the projector give the roots of its block's eigenvalues, which for
+            # twins are too small to find otherwise.
+            rest = np.eye(len(table))[rows] - L @ np.c_[constant, left].T
+            axes, roots, turned = np.linalg.svd(rest, full_matrices=False)
+            axes /= np.maximum(roots, _LEAST_REST)[:, None]
+            modes = turned @ misfits
+        else:
+            values, axes = np.linalg.eigh(np.eye(rows.shape[1]) - L @ L.swapaxes(1, 2))
+            axes /= np.sqrt(np.where(values > _LEAST_REST, values, _LEAST_REST**2))[:, None]
+            modes = np.einsum("gji,gj->gi", axes, misfits[rows])
+        residuals[rows], spread[rows] = np.einsum("gij,gj->gi", axes, modes), (axes**2).sum(axis=2)
     return misfits, residuals / root, 1 + (spread - 1) / table.counts
 
 
@@ -78,7 +90,7 @@ class _LeastSquares:
         spare = len(table) - table.sizes.max() > rank
         if spare and rank >= n - 1:
             # Unless they are so close that their held-out errors are round-off.
-            spare = held_out(0.0)[2].max() < 0.01 / _LEAST_REST
+            spare = held_out(0.0)[2].max() < _MOST_SPREAD
         ridges = [0.0] * int(spare) + [*np.geomspace(1e-8, 10, 10)] * int(rank >= n - 1)
         self.ridge = min(ridges, key=lambda r: table.norm(held_out(r)[1])) if ridges[1:] else 0.0
         misfits, self.residuals, spread = held_out(self.ridge)
