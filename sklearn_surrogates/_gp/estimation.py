@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from sklearn_surrogates._gp import search
+from sklearn_surrogates._gp import fine_scales, search
 from sklearn_surrogates._gp.likelihood import Evaluation, Likelihood
 from sklearn_surrogates._gp.parameters import Params
 from sklearn_surrogates._gp.settings import Settings
@@ -16,6 +16,8 @@ from sklearn_surrogates._typing import Array
 _TOLERANCE = 0.1
 # Rival models each get this many steps; those then trailing by more than the margin drop out.
 _HEAT_STEPS, _HEAT_MARGIN = 6, 10.0
+# Short scales can mimic noise, so they must win by this much: odds of twenty to one.
+_CLEAR_WIN = 3.0
 _INFORMATION = {"newton": "observed", "scoring": "expected", "simplified_scoring": "expected"}
 
 
@@ -34,19 +36,22 @@ def _best_guess(likelihood: Likelihood, given: Params) -> Evaluation:
     return best
 
 
+def _uninformative(likelihood: Likelihood) -> bool:
+    """Equal values say nothing, unless they are set against a known covariance."""
+    return likelihood.targets.constant and likelihood.known_axes < 2
+
+
 def estimate(likelihood: Likelihood, settings: Settings, rng: np.random.Generator) -> Evaluation:
     layout, given = likelihood.layout, settings.start or {}
     layout.hold(settings.pinned)
     if settings.optimizer is None:
         layout.hold({"length": given.get("length", layout.unpack(layout.start)["length"])})
-    # Equal values say nothing, unless they are set against a known covariance.
-    uninformative = likelihood.targets.constant and likelihood.known_axes < 2
-    if uninformative:
+    if _uninformative(likelihood):
         given = given | {"nugget": np.array([-np.inf])}
-    if settings.hold or (layout.low == layout.high).all() or uninformative:
+    if settings.hold or (layout.low == layout.high).all() or _uninformative(likelihood):
         return _usable(likelihood(layout.pack(given)))
 
-    single = settings.n_restarts == 0 or settings.warm or settings.optimizer is None
+    single = not settings.explores
     if single and given:
         at = search.factorizable(likelihood, layout.pack(given))
     else:
@@ -71,17 +76,41 @@ def _local_search(settings: Settings, rng: np.random.Generator) -> Callable[...,
 
 def race(rivals: Sequence[tuple[Likelihood, Settings]], rng: np.random.Generator) -> Evaluation:
     """The maximum of the rival, a model with a start, that has the most evidence."""
+    if len(rivals) == 1:
+        return estimate(*rivals[0], rng)
     heat = [estimate(rival, replace(how, steps=_HEAT_STEPS), rng) for rival, how in rivals]
-    scores = [_evidence(at) for at in heat]
-    finish = _local_search(rivals[0][1], rng)
-    return max(
-        (finish(at) for at, score in zip(heat, scores) if score >= max(scores) - _HEAT_MARGIN),
-        key=_evidence,
-    )
+    settings = rivals[0][1]
+    scores = [_evidence(at, settings) for at in heat]
+    final = [at for at, score in zip(heat, scores) if score >= max(scores) - _HEAT_MARGIN]
+    return max((_finished(at, settings, rng) for at in final), key=partial(_evidence, how=settings))
 
 
-def _evidence(at: Evaluation) -> float:
+def second_look(
+    best: Evaluation, likelihood: Likelihood, settings: Settings, rng: np.random.Generator
+) -> Evaluation:
+    """`best`, or a clearly better maximum of `likelihood` that resolves what it takes for noise."""
+    if not settings.explores or _uninformative(likelihood):
+        return best
+    start = fine_scales.start(best, likelihood)
+    if start is None:
+        return best
+    rival = _local_search(replace(settings, steps=_HEAT_STEPS), rng)(start)
+    to_beat = _evidence(best, settings) + _CLEAR_WIN
+    if _evidence(rival, settings) < to_beat - _HEAT_MARGIN:
+        return best
+    rival = _finished(rival, settings, rng)
+    return rival if _evidence(rival, settings) > to_beat else best
+
+
+def _finished(at: Evaluation, settings: Settings, rng: np.random.Generator) -> Evaluation:
+    """The end of a search that had a heat's steps. Only the default search stops at those."""
+    return _local_search(settings, rng)(at) if settings.fast else at
+
+
+def _evidence(at: Evaluation, how: Settings) -> float:
     """Laplace's approximation to the log-likelihood with the hyperparameters integrated out."""
+    if how.estimation != "map":
+        return at.value  # without priors there is no integral
     prior = np.linalg.slogdet(at.likelihood.layout.prior_precision)[1]
     return at.value + (prior - np.linalg.slogdet(at.information())[1]) / 2
 

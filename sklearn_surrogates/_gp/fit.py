@@ -73,18 +73,19 @@ def _maximum(
     """The best hyperparameters, the trend they go with, and the evaluations it took."""
     n, spent = len(data), 0
     cold = settings.fast and not (settings.warm or settings.hold or settings.optimizer is None)
+    first = settings
     if cold and n > _STAGE_ROWS:
         coarse, _, spent = _maximum(data[subset(data.y, max(n // 3, 200), rng)], settings, rng)
-        settings = replace(settings, start=coarse.params, warm=True, steps=_STAGE_STEPS)
+        first = replace(settings, start=coarse.params, warm=True, steps=_STAGE_STEPS)
     elif cold and n > _RACE_ROWS:
-        settings = replace(settings, steps=min(settings.steps, _SINGLE_STEPS))
+        first = replace(settings, steps=min(settings.steps, _SINGLE_STEPS))
     trend, F = estimable(settings.trend, settings.trend.basis(data.U))
     full = _likelihood(data, F, settings)
-    if not (cold and n <= _RACE_ROWS and settings.n_restarts != 0):
-        return estimation.estimate(full, settings, rng), trend, spent + full.n_evaluations
-    rivals = [(full, settings), *((_likelihood(data, F, s), s) for s in _simpler(full, settings))]
-    at = estimation.race(rivals, rng)
-    return at, trend, sum(rival.n_evaluations for rival, _ in rivals)
+    rivals = [(full, first)]
+    if settings.fast and settings.explores and n <= _RACE_ROWS:
+        rivals += [(_likelihood(data, F, s), s) for s in _simpler(full, settings)]
+    at = estimation.second_look(estimation.race(rivals, rng), full, settings, rng)
+    return at, trend, spent + sum(rival.n_evaluations for rival, _ in rivals)
 
 
 def _simpler(full: Likelihood, settings: Settings) -> list[Settings]:

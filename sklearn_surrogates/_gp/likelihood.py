@@ -24,6 +24,7 @@ LEAST_VARIANCE = 1e-26
 class Design(Protocol):
     """What was observed where: it builds the correlation matrix of the observations."""
 
+    U: Array
     form: KernelForm
 
     def blocks(self) -> list[Block]: ...
@@ -98,7 +99,7 @@ class Evaluation:
         if L is not None:
             self._solve(L)
 
-    def _nuggets(self) -> list[Array]:
+    def nuggets(self) -> list[Array]:
         return [np.exp(self.params[n.block.name]) * n.rows for n in self.likelihood.nuggets]
 
     def _known(self) -> Array:
@@ -106,7 +107,7 @@ class Evaluation:
 
     def noise(self) -> Array:
         """The noise variance of each observation, over the process variance."""
-        noise = sum(self._nuggets(), np.zeros(len(self.likelihood.F)))
+        noise = sum(self.nuggets(), np.zeros(len(self.likelihood.F)))
         return noise + self._known() if self.likelihood.known_axes == 1 else noise
 
     def covariance(self) -> Array:
@@ -165,7 +166,7 @@ class Evaluation:
     def _contract(self, W: Array, alpha: Array) -> tuple[Array, Array]:
         """trace(W dC) and dC @ alpha, where C is the covariance over the process variance."""
         traces, products = self.gram.contract(W, alpha)
-        nuggets = self._nuggets()
+        nuggets = self.nuggets()
         more_traces = [float(W.diagonal() @ nugget) for nugget in nuggets]
         more_products = [nugget * alpha for nugget in nuggets]
         if not self.profiled:
@@ -175,7 +176,7 @@ class Evaluation:
 
     def _derivatives(self) -> Iterator[Array]:
         yield from self.gram.derivatives()
-        nuggets = self._nuggets()
+        nuggets = self.nuggets()
         yield from map(np.diag, nuggets)
         if not self.profiled:
             yield self.gram.matrix + np.diag(sum(nuggets, np.zeros(len(self.L))))

@@ -86,6 +86,11 @@ class Settings:
         )
 
     @property
+    def explores(self) -> bool:
+        """Whether the search may look beyond its first start."""
+        return not (self.warm or self.hold or self.optimizer is None or self.n_restarts == 0)
+
+    @property
     def fast(self) -> bool:
         """Whether the default search runs: it stops when predictions no longer change."""
         return self.optimizer in ("auto", None) and self.estimation == "map"
