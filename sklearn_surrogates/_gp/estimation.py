@@ -74,15 +74,28 @@ def _local_search(settings: Settings, rng: np.random.Generator) -> Callable[...,
     return search.LOCAL_SEARCHES[settings.optimizer or "auto"]
 
 
-def race(rivals: Sequence[tuple[Likelihood, Settings]], rng: np.random.Generator) -> Evaluation:
-    """The maximum of the rival, a model with a start, that has the most evidence."""
-    if len(rivals) == 1:
+def race(
+    rivals: Sequence[tuple[Likelihood, Settings]],
+    rng: np.random.Generator,
+    holder: Evaluation | None = None,
+) -> Evaluation:
+    """The maximum of the rival, a model with a start, that has the most evidence.
+
+    A `holder` is a maximum found before, which keeps its place unless it is clearly beaten.
+    """
+    if len(rivals) == 1 and holder is None:
         return estimate(*rivals[0], rng)
-    heat = [estimate(rival, replace(how, steps=_HEAT_STEPS), rng) for rival, how in rivals]
     settings = rivals[0][1]
-    scores = [_evidence(at, settings) for at in heat]
-    final = [at for at, score in zip(heat, scores) if score >= max(scores) - _HEAT_MARGIN]
-    return max((_finished(at, settings, rng) for at in final), key=partial(_evidence, how=settings))
+    evidence = partial(_evidence, how=settings)
+    to_beat = -np.inf if holder is None else evidence(holder) + _CLEAR_WIN
+    heat = [estimate(rival, replace(how, steps=_HEAT_STEPS), rng) for rival, how in rivals]
+    scores = [evidence(at) for at in heat]
+    least = max(to_beat, *scores) - _HEAT_MARGIN
+    final = [at for at, score in zip(heat, scores) if score >= least]
+    if settings.fast:  # the other searches heed no cap on their steps, and are done
+        final = list(map(_local_search(settings, rng), final))
+    best = max(final or heat, key=evidence)
+    return best if holder is None or evidence(best) > to_beat else holder
 
 
 def second_look(
@@ -91,20 +104,9 @@ def second_look(
     """`best`, or a clearly better maximum of `likelihood` that resolves what it takes for noise."""
     if not settings.explores or _uninformative(likelihood):
         return best
-    start = fine_scales.start(best, likelihood)
-    if start is None:
-        return best
-    rival = _local_search(replace(settings, steps=_HEAT_STEPS), rng)(start)
-    to_beat = _evidence(best, settings) + _CLEAR_WIN
-    if _evidence(rival, settings) < to_beat - _HEAT_MARGIN:
-        return best
-    rival = _finished(rival, settings, rng)
-    return rival if _evidence(rival, settings) > to_beat else best
-
-
-def _finished(at: Evaluation, settings: Settings, rng: np.random.Generator) -> Evaluation:
-    """The end of a search that had a heat's steps. Only the default search stops at those."""
-    return _local_search(settings, rng)(at) if settings.fast else at
+    starts = fine_scales.starts(best, likelihood)
+    rivals = [(likelihood, replace(settings, start=start, warm=True)) for start in starts]
+    return race(rivals, rng, holder=best) if rivals else best
 
 
 def _evidence(at: Evaluation, how: Settings) -> float:

@@ -1,4 +1,4 @@
-"""Signs that a fit has passed over fine detail, and a start from which a search would find it.
+"""Signs that a fit has passed over fine detail, and starts from which a search would find it.
 
 Waves and kinks have their maximum at short length scales and little noise. A valley of the
 likelihood parts it from the smooth fit that takes them for noise, and no local search crosses that.
@@ -6,18 +6,23 @@ likelihood parts it from the smooth fit that takes them for noise, and no local 
 
 from collections.abc import Iterator
 from itertools import combinations, product
+from typing import TypeAlias
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import rankdata
 
 from sklearn_surrogates._gp.likelihood import Evaluation, Likelihood
+from sklearn_surrogates._gp.parameters import Params
 from sklearn_surrogates._gp.settings import graded_columns
 from sklearn_surrogates._typing import Array
 
+# Some of the input columns.
+View: TypeAlias = tuple[int, ...]
+
 # Fewer values than this cannot tell a wave from noise.
 _LEAST_VALUES = 12
-# Noise shows this many standard errors of likeness in about one view of two hundred.
+# Noise shows this many standard errors of likeness in about one view of a thousand.
 _SIGNIFICANT = 3.0
 # Pairs of inputs are looked at up to this many inputs: beyond, that costs more than a search.
 _MOST_PAIRED = 8
@@ -29,15 +34,18 @@ _NOISY_SHARE = 0.2
 _SHORT = (0.7, 2.0, 6.0)
 # The others start this far above the prior's centre, on the log scale: smooth, or nearly linear.
 _LONG = (0.5, 2.5)
-# Small enough for the detail to need an explanation, and large enough for a search to raise it.
-_LOG_NUGGET = -9.0
+# Log nuggets to start from. From the quiet one, a search explains the detail before it can raise
+# the noise again; the loud one finds detail that has real noise on top.
+_QUIET, _LOUD = -16.0, -4.0
+# A fit that predicts its own values to this share of their range has missed nothing that matters.
+_EXACT = 1e-4
 
 
-def _views(columns: Array) -> Iterator[list[int]]:
+def _views(columns: Array, paired: bool) -> Iterator[View]:
     """The sets of inputs in which detail is looked for."""
     d = len(columns)
-    for size in sorted({1, 2 if d <= _MOST_PAIRED else 1, d}):
-        yield from map(list, combinations(columns, size))
+    for size in sorted({1, 2 if paired and 2 <= d <= _MOST_PAIRED else 1, d}):
+        yield from combinations(columns, size)
 
 
 def _likeness(U: Array, scores: Array) -> float:
@@ -53,32 +61,40 @@ def _likeness(U: Array, scores: Array) -> float:
     return float(scores[pairs].prod(axis=1).sum() / np.sqrt(len(pairs)))
 
 
-def _suspects(best: Evaluation) -> list[list[int]]:
-    """The sets of inputs along which the residuals of `best` may hold a signal."""
+def _suspects(best: Evaluation) -> tuple[set[View], list[float]]:
+    """The views in which the residuals of `best` may hold a signal, and the nuggets to try."""
     U = best.likelihood.design.U
-    columns, ranks = graded_columns(U), rankdata(best.alpha[: len(U)])
-    if len(best.alpha) < _LEAST_VALUES or not len(columns) or not ranks.std():
-        return []
-    # Ranks, so that a few large residuals decide nothing.
-    scores = (ranks - ranks.mean()) / ranks.std()
-    likeness, view = max((_likeness(U[:, view], scores), view) for view in _views(columns))
+    n, columns, ranks = len(U), graded_columns(U), rankdata(best.alpha[: len(U)])
+    # The factor's diagonal is the std of each value given the earlier ones.
+    exact = np.median(best.L.diagonal()[n // 2 : n]) ** 2 * best.variance < _EXACT**2
+    if exact or len(best.alpha) < _LEAST_VALUES or not len(columns) or not ranks.std():
+        return set(), []
     nugget = sum(best.nuggets(), np.zeros_like(best.alpha))
     noisy = nugget @ best.alpha**2 > _NOISY_SHARE * best.misfit
-    if likeness > _SIGNIFICANT or (noisy and len(U) <= _FEW_VALUES):
-        return [view] if len(view) == len(columns) else [view, list(columns)]
-    return []
+    # Ranks, so that a few large residuals decide nothing.
+    scores = (ranks - ranks.mean()) / ranks.std()
+    likeness = {view: _likeness(U[:, view], scores) for view in _views(columns, noisy)}
+    clearest = max(likeness, key=likeness.__getitem__)
+    each = tuple(j for j in columns if likeness[j,] > _SIGNIFICANT)
+    views = {clearest, each or clearest, tuple(columns)}
+    if likeness[clearest] > _SIGNIFICANT:
+        return views, [_QUIET, _LOUD] if noisy else [_QUIET]
+    return views, [_QUIET] if noisy and n <= _FEW_VALUES else []
 
 
-def start(best: Evaluation, likelihood: Likelihood) -> Evaluation | None:
-    """The likeliest point with short scales and little noise; None if `best` raises no doubt."""
+def starts(best: Evaluation, likelihood: Likelihood) -> list[Params]:
+    """The likeliest short scales for each level of noise; none if `best` raises no doubt."""
     layout, design = likelihood.layout, likelihood.design
     centre = layout.prior_mean[layout.slices["length"]]
-    quiet = {nugget.block.name: np.array([_LOG_NUGGET]) for nugget in likelihood.nuggets}
-    guesses = set()
-    for view, short, long in product(_suspects(best), _SHORT, _LONG):
+    (views, levels), guesses = _suspects(best), set()
+    for view, short, long in product(views, _SHORT, _LONG):
         lengths, gap = centre + long, len(design.U) ** (-1 / len(view))
         # Length scales that are tied together shorten together.
-        lengths[np.minimum(design.form.groups[view], len(centre) - 1)] = np.log(short * gap)
+        lengths[np.minimum(design.form.groups[list(view)], len(centre) - 1)] = np.log(short * gap)
         guesses.add(tuple(lengths))
-    trials = (likelihood(layout.pack(quiet | {"length": np.array(g)})) for g in sorted(guesses))
-    return max((at for at in trials if np.isfinite(at.value)), key=lambda at: at.value, default=None)
+    found = []
+    for level in levels:
+        noise = {nugget.block.name: np.array([level]) for nugget in likelihood.nuggets}
+        trials = (likelihood(layout.pack(noise | {"length": np.array(g)})) for g in sorted(guesses))
+        found.append(max(trials, key=lambda at: at.value).params)
+    return found

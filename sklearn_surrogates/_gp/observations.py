@@ -12,6 +12,8 @@ from sklearn_surrogates._typing import Array
 
 # On the unit cube, rows closer than this have a correlation of one to machine precision.
 SAME_SITE = 2e-8
+# Replicates that differ by less than this share of the range of y differ by round-off.
+SAME_VALUE = 1e-6
 
 
 class Derivatives(NamedTuple):
@@ -52,7 +54,7 @@ class Observations:
         return Derivatives(*map(np.concatenate, zip(*found)))
 
 
-def _labels(points: Array) -> Array:
+def site_labels(points: Array) -> Array:
     """A label for each row, shared by rows that coincide."""
     tree = KDTree(points)
     if not np.isfinite(tree.query(points, [2], distance_upper_bound=SAME_SITE)[0]).any():
@@ -63,16 +65,25 @@ def _labels(points: Array) -> Array:
     return connected_components(graph, directed=False)[1][inverse.ravel()]
 
 
+def scatter(labels: Array, y: Array) -> Array:
+    """For each row, the range of y among the rows with its label."""
+    low, high = np.full((2, *y.shape), np.inf)
+    np.minimum.at(low, labels, y)
+    np.minimum.at(high, labels, -y)
+    return -(high + low)[labels]
+
+
 def merge_repeats(data: Observations, interpolate: bool) -> tuple[Observations, Array, bool]:
     """Merge rows that would make K singular or pass for proof that there is no noise.
 
-    Copies of a row are always merged; to `interpolate`, replicates with different y are too.
+    To `interpolate`, the rows of each site are merged. Otherwise they are only if they all agree:
+    once any differ, runs are random, and equal ones count as often as they came.
     Returns the data, each old row's new index, and whether different y were averaged.
     """
-    span = np.ptp(data.y) or 1.0
-    labels = _labels(data.U if interpolate else np.column_stack([data.U, data.y / span / 10]))
+    labels = site_labels(data.U)
+    differ = bool(scatter(labels, data.y).max() > SAME_VALUE * np.ptp(data.y))
     _, first, rows = np.unique(labels, return_index=True, return_inverse=True)
-    if len(first) == len(data):
+    if len(first) == len(data) or (differ and not interpolate):
         return data, np.arange(len(data)), False
     # In the order of their first rows, so that the result is the data without its repeats.
     first, rows = np.sort(first), np.argsort(np.argsort(first))[rows]
@@ -85,4 +96,4 @@ def merge_repeats(data: Observations, interpolate: bool) -> tuple[Observations, 
             np.add.at(counts, rows, ~np.isnan(given))
             np.add.at(mean, rows, np.nan_to_num(given))
             mean /= np.where(counts > 0, counts, np.nan)
-    return merged, rows, bool(np.abs(means[rows] - data.y).max() > 1e-6 * span)
+    return merged, rows, differ

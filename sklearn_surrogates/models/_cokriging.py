@@ -138,6 +138,9 @@ class CoKriging(KrigingBase):
         below = self._levels(prior.link.below) if isinstance(prior, levels.LevelPrior) else []
         return [*below, output]
 
+    def _level_of(self, data: TrainingData) -> Array:
+        return np.searchsorted(self.fidelities_, np.asarray(data.fidelity))
+
     def _is_news(self, new: TrainingData) -> bool:
         known = np.isin(np.asarray(new.fidelity), self.fidelities_).all()
         return not known or super()._is_news(new)

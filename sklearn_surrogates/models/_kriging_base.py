@@ -17,7 +17,7 @@ from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._gp import trend_selection, trends
 from sklearn_surrogates._gp.correlations import CORRELATIONS
 from sklearn_surrogates._gp.fit import fit_values
-from sklearn_surrogates._gp.observations import SAME_SITE, Observations
+from sklearn_surrogates._gp.observations import SAME_SITE, SAME_VALUE, Observations, scatter, site_labels
 from sklearn_surrogates._gp.parameters import Params
 from sklearn_surrogates._gp.process import Process
 from sklearn_surrogates._gp.search import LOCAL_SEARCHES
@@ -71,6 +71,13 @@ class _UserBasis:
                 f"{len(U)} rows; it returned shape {values.shape} or a value that is not finite."
             )
         return values.reshape(len(U), -1)
+
+
+def _explained_gap(process: Process) -> float:
+    """How far apart two replicates may be without calling for a new fit."""
+    # Repeats were merged in the belief that runs are exact. Any gap gives them back their count.
+    merged = len(process.t) < len(process.rows)
+    return 0.0 if merged else 10 * math.sqrt(process.noise_variance())
 
 
 class KrigingBase(Surrogate):
@@ -201,6 +208,10 @@ class KrigingBase(Surrogate):
 
     def _levels(self, output: Process) -> list[Process]:
         return [output]
+
+    def _level_of(self, data: TrainingData) -> Array:
+        """For each row, the index of its level in `_levels`."""
+        return np.zeros(len(data.X), dtype=int)
 
     def _hyperparameters(self) -> list[list[Params]]:
         shift = np.log(self._scaler.span)
@@ -367,8 +378,9 @@ class KrigingBase(Surrogate):
             new = replace(new, noise_variance=new.noise_variance + self.noise)
         additions = new.scaled(self._scaler)
         expected = [output.expects(more.y) for output, more in zip(self._outputs, additions)]
-        contradicts = self._contradicts(new)
-        if self._is_news(new) or (contradicts and self.noise == "auto"):
+        news = self._is_news(new)
+        contradicts = not news and self._contradicts(new, data)
+        if news or (contradicts and self.noise == "auto"):
             self._scaler = self._make_scaler(data.X)
             self._fit_outputs(data, None)
         elif not all(expected) or contradicts:
@@ -381,16 +393,15 @@ class KrigingBase(Surrogate):
             self._outputs = list(map(self._extended, self._outputs, additions))
             self._data = data
 
-    def _contradicts(self, new: TrainingData) -> bool:
-        """Whether a site comes again with a y that the model's noise cannot explain."""
-        old, tree = self._data, KDTree(self._scaler.transform(new.X))
-        distances, twins = tree.query(self._scaler.transform(old.X), distance_upper_bound=SAME_SITE)
-        rows = np.flatnonzero(np.isfinite(distances))
-        if old.fidelity is not None and new.fidelity is not None:
-            rows = rows[old.fidelity[rows] == new.fidelity[twins[rows]]]
-        noise = np.array([max(p.noise_variance() for p in self._levels(o)) for o in self._outputs])
-        gaps = np.abs(old.y[rows] - new.y[twins[rows]])
-        unexplained = gaps > 10 * np.sqrt(noise) + 1e-6 * np.ptp(old.y, axis=0)
+    def _contradicts(self, new: TrainingData, data: TrainingData) -> bool:
+        """Whether a site of `new` has values in `data` that the model in hand cannot explain."""
+        U, tree = self._scaler.transform(data.X), KDTree(self._scaler.transform(new.X))
+        rows = np.isfinite(tree.query(U, distance_upper_bound=SAME_SITE)[0])
+        sites = site_labels(np.c_[U, self._level_of(data)][rows])
+        gaps = scatter(sites, data.y[rows])[-len(new.X) :]
+        allowed = np.array([list(map(_explained_gap, self._levels(o))) for o in self._outputs]).T
+        round_off = SAME_VALUE * np.ptp(self._data.y, axis=0)
+        unexplained = gaps > allowed[self._level_of(new)] + round_off
         return new.noise_variance is None and bool(unexplained.any())
 
     def _extended(self, output: Process, more: Observations) -> Process:
