@@ -18,6 +18,8 @@ _TOLERANCE = 0.1
 _HEAT_STEPS, _HEAT_MARGIN = 6, 10.0
 # Short scales can mimic noise, so they must win by this much: odds of twenty to one.
 _CLEAR_WIN = 3.0
+# A finished search is ahead of one that has run only its heat by up to this much for each row.
+_HEAD_START = 0.2
 _INFORMATION = {"newton": "observed", "scoring": "expected", "simplified_scoring": "expected"}
 
 
@@ -90,7 +92,7 @@ def race(
     to_beat = -np.inf if holder is None else evidence(holder) + _CLEAR_WIN
     heat = [estimate(rival, replace(how, steps=_HEAT_STEPS), rng) for rival, how in rivals]
     scores = [evidence(at) for at in heat]
-    least = max(to_beat, *scores) - _HEAT_MARGIN
+    least = max(to_beat - _HEAD_START * len(heat[0].y), *scores) - _HEAT_MARGIN
     final = [at for at, score in zip(heat, scores) if score >= least]
     if settings.fast:  # the other searches heed no cap on their steps, and are done
         final = list(map(_local_search(settings, rng), final))

@@ -1,8 +1,8 @@
 """The prior correlation between points: warp, length scales, correlation and effects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -86,15 +86,23 @@ class Sites(NamedTuple):
     effects: Array  # the effects' features times their amplitudes
     # (n, 2): the inputs along which each row is differentiated, with -1 for none.
     axes: Array
+    # In co-Kriging, the `Query` of the level below at these points.
+    below: Any = None
 
     def joined(self, other: "Sites") -> "Sites":
-        return Sites(*map(np.vstack, zip(self, other)))
+        return Sites(*map(np.vstack, zip(self[:-1], other[:-1])))
 
 
 class Prior(Protocol):
     """What a posterior needs to know of the covariance, over the process variance."""
 
     def sites(self, U: Array) -> Sites: ...
+
+    def adopted(self, a: Sites) -> Sites:
+        """`a` as `sites` would give it, though it was joined, loaded or made by another prior."""
+
+    def pullback(self, a: Sites, terms: Sequence[tuple[Sites, Array]]) -> Array:
+        """The gradients at `a` of a sum of covariances with sites, each under its weights."""
 
     def between(self, a: Sites, b: Sites) -> Array: ...
 
@@ -116,6 +124,12 @@ class Kernel:
         axes = np.full((len(U), 2), -1)
         features = self.form.effects.features(U) if self.form.effects else U[:, :0]
         return Sites(U, *self.form.scale(U, self.params), features * self.amplitudes, axes)
+
+    def adopted(self, a: Sites) -> Sites:
+        return a
+
+    def pullback(self, a: Sites, terms: Sequence[tuple[Sites, Array]]) -> Array:
+        return np.sum([self.between_with_pullback(a, b)[1](w) for b, w in terms], axis=0)
 
     def _with_effects(self, k: Array, a: Sites, b: Sites) -> Array:
         return add_product(k, a.effects, b.effects) if self.form.effects else k

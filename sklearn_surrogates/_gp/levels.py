@@ -10,6 +10,7 @@ which holds whether or not the designs are nested, and carries the uncertainty o
 lower level into the variance. E[rho^2] is taken from a first pass over the data.
 """
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -22,6 +23,7 @@ from sklearn_surrogates._gp.kernel import Kernel, Pullback, Sites
 from sklearn_surrogates._gp.likelihood import Likelihood, Nugget
 from sklearn_surrogates._gp.linalg import solve_lower
 from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp.posterior import Query
 from sklearn_surrogates._gp.process import Process
 from sklearn_surrogates._gp.settings import Settings, graded_columns
 from sklearn_surrogates._gp.targets import Targets
@@ -39,12 +41,15 @@ class Link:
     rho_variance: float
     rho_square: float
 
-    def mean(self, U: Array) -> Array:
-        return self.below.posterior.mean(U) - self.centre
+    def query(self, U: Array) -> Query:
+        return Query(self.below.posterior, U)
 
-    def covariance(self, A: Array, B: Array) -> Array:
-        inherited = self.rho_square * self.below.variance * self.below.posterior.covariance(A, B)
-        return inherited + self.rho_variance * np.outer(self.mean(A), self.mean(B))
+    def mean(self, a: Query) -> Array:
+        return a.mean - self.centre
+
+    def covariance(self, a: Query, b: Query) -> Array:
+        inherited = self.rho_square * self.below.variance * a.covariance(b)
+        return inherited + self.rho_variance * np.outer(self.mean(a), self.mean(b))
 
 
 class LevelTrend(Trend):
@@ -60,12 +65,11 @@ class LevelTrend(Trend):
     def gradient(self, U: Array, weights: Array) -> Array:
         return self.own.gradient(U, weights)
 
-    def mean(self, U: Array, basis: Array, beta: Array) -> Array:
-        return basis @ beta + self.link.rho_mean * self.link.mean(U)
+    def mean(self, sites: Sites, basis: Array, beta: Array) -> Array:
+        return basis @ beta + self.link.rho_mean * self.link.mean(sites.below)
 
-    def mean_gradient(self, U: Array, beta: Array) -> Array:
-        below = self.link.below.posterior.mean_and_gradient(U)[1]
-        return self.gradient(U, beta) + self.link.rho_mean * below
+    def mean_gradient(self, sites: Sites, beta: Array) -> Array:
+        return self.gradient(sites.U, beta) + self.link.rho_mean * sites.below.mean_gradient
 
 
 class LevelPrior:
@@ -77,32 +81,34 @@ class LevelPrior:
         self.by_covariance = link.rho_square * link.below.variance / process_variance
 
     def sites(self, U: Array) -> Sites:
-        return self.kernel.sites(U)
+        return self.adopted(self.kernel.sites(U))
+
+    def adopted(self, a: Sites) -> Sites:
+        if a.below is not None and a.below.posterior is self.link.below.posterior:
+            return a
+        return a._replace(below=self.link.query(a.U))
 
     def between(self, a: Sites, b: Sites) -> Array:
-        return self.kernel.between(a, b) + self.link.covariance(a.U, b.U) / self.process_variance
+        inherited = self.link.covariance(a.below, b.below)
+        return self.kernel.between(a, b) + inherited / self.process_variance
+
+    def pullback(self, a: Sites, terms: Sequence[tuple[Sites, Array]]) -> Array:
+        inherited = a.below.covariance_pullback([(b.below, w) for b, w in terms])
+        means = np.sum([w @ self.link.mean(b.below) for b, w in terms], axis=0)
+        by_rho = self.by_mean * means[:, None] * a.below.mean_gradient
+        return self.kernel.pullback(a, terms) + self.by_covariance * inherited + by_rho
 
     def between_with_pullback(self, a: Sites, b: Sites) -> tuple[Array, Pullback]:
-        below = self.link.below.posterior
-        own = self.kernel.between_with_pullback(a, b)[1]
-        inherited = below.covariance_pullback(a.U, b.U)
-        slope, means = below.mean_and_gradient(a.U)[1], self.link.mean(b.U)
-
-        def pullback(weights: Array) -> Array:
-            by_rho = self.by_mean * (weights @ means)[:, None] * slope
-            return own(weights) + self.by_covariance * inherited(weights) + by_rho
-
-        return self.between(a, b), pullback
+        return self.between(a, b), lambda weights: self.pullback(a, [(b, weights)])
 
     def variance(self, a: Sites) -> Array:
-        mean, variance = self.link.below.posterior.moments(a.U)
-        by_rho = self.by_mean * (mean - self.link.centre) ** 2
-        return self.kernel.variance(a) + self.by_covariance * variance + by_rho
+        by_rho = self.by_mean * self.link.mean(a.below) ** 2
+        return self.kernel.variance(a) + self.by_covariance * a.below.variance() + by_rho
 
     def variance_gradient(self, a: Sites) -> Array:
-        mean, _, slope, by_variance = self.link.below.posterior.moments_and_gradients(a.U)
-        by_rho = 2 * self.by_mean * (mean - self.link.centre)[:, None] * slope
-        return self.kernel.variance_gradient(a) + self.by_covariance * by_variance + by_rho
+        by_rho = 2 * self.by_mean * self.link.mean(a.below)[:, None] * a.below.mean_gradient
+        inherited = self.by_covariance * a.below.variance_gradient()
+        return self.kernel.variance_gradient(a) + inherited + by_rho
 
 
 def _unit_rho(below: Process, targets: Targets) -> float:
@@ -122,10 +128,10 @@ def _first_link(below: Process, data: Observations, targets: Targets) -> tuple[L
 
 
 def _rho_moments(
-    link: Link, U: Array, L: Array, Q: Array, residual: Array, variance: float
+    link: Link, lower: Query, L: Array, Q: Array, residual: Array, variance: float
 ) -> tuple[float, float]:
     """Posterior mean and variance of rho."""
-    white = solve_lower(L, link.mean(U))
+    white = solve_lower(L, link.mean(lower))
     white -= Q @ (white @ Q)
     gain = link.rho_variance / variance
     rest = link.rho_variance * max(1 - gain * (white @ white), 0)
@@ -150,28 +156,30 @@ def fit_level(
     nuggets = [Nugget(fit.NUGGET, np.ones(len(data)))] if settings.noise == "auto" else []
     noise = fit.latent_noise(data, targets)
     (link, guess), spent = _first_link(below, data, targets), 0
+    lower = link.query(data.U)
+    # A difference that is mostly linear, or mostly noise, lies far from the usual start.
+    starts = [
+        {"effect_variance": np.full(len(graded), 5.0), "variance": np.log([guess]) - 6},
+        {"nugget": np.array([-1.0]), "length": np.ones(form.n_scales)},
+    ]
     for is_last in (False, True):
-        known = link.covariance(data.U, data.U) + (0 if noise is None else np.diag(noise))
-        offset = link.rho_mean * link.mean(data.U)
+        known = link.covariance(lower, lower) + (0 if noise is None else np.diag(noise))
+        offset = link.rho_mean * link.mean(lower)
         likelihood = Likelihood(
             design, targets, F, settings.estimation, nuggets, known, offset, guess
         )
         # Without its prior, two expensive points would pass for a discrepancy of zero.
         likelihood.layout.restore_prior("variance")
-        at = estimation.estimate(likelihood, settings, rng)
-        # A difference that is mostly linear, or mostly noise, lies far from the usual start.
-        starts = [
-            {"effect_variance": np.full(len(graded), 5.0), "variance": np.log([guess]) - 6},
-            {"nugget": np.array([-1.0]), "length": np.ones(form.n_scales)},
+        others = [
+            replace(settings, start=start, warm=True)
+            for start in starts
+            if not settings.warm and start.keys() <= likelihood.layout.slices.keys()
         ]
-        for start in [] if settings.warm else starts:
-            if start.keys() <= at.params.keys():
-                from_there = replace(settings, start=start, warm=True)
-                rival = estimation.estimate(likelihood, from_there, rng)
-                at = max(at, rival, key=lambda found: found.value)
+        at = estimation.race([(likelihood, how) for how in [settings, *others]], rng)
+        at = estimation.second_look(at, likelihood, settings, rng)
         spent += likelihood.n_evaluations
         if not is_last:
-            mean, variance = _rho_moments(link, data.U, at.L, at.Q, at.residual, at.variance)
+            mean, variance = _rho_moments(link, lower, at.L, at.Q, at.residual, at.variance)
             link = replace(link, rho_square=mean**2 + variance)
             settings = replace(settings, start=at.params, warm=True)
     kernel = Kernel(design.form, at.params)
@@ -188,7 +196,7 @@ def scale_factor(process: Process) -> tuple[float, float]:
     link = posterior.prior.link
     mean, variance = _rho_moments(
         link,
-        posterior.sites.U,
+        posterior.sites.below,
         posterior.L,
         posterior.Q,
         posterior.residual,
@@ -205,5 +213,6 @@ def relinked(process: Process, below: Process) -> Process:
     link = replace(posterior.prior.link, below=below)
     posterior.trend = LevelTrend(posterior.trend.own, link)
     posterior.prior = LevelPrior(process.kernel, link, process.fitted_variance)
-    y = process.t - link.rho_mean * link.mean(posterior.sites.U)
+    posterior.sites = posterior.prior.adopted(posterior.sites)
+    y = process.t - link.rho_mean * link.mean(posterior.sites.below)
     return replace(process, posterior=posterior.with_noise(process.noise, y))

@@ -1,7 +1,9 @@
 """The Gaussian process given its observations, on the latent scale."""
 
+from collections.abc import Sequence
 from copy import copy
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import cho_solve, lapack
@@ -20,8 +22,12 @@ class Posterior:
     """
 
     def __init__(self, prior: Prior, trend: Trend, sites: Sites, L: Array, F: Array, y: Array):
-        self.prior, self.trend, self.sites = prior, trend, sites
+        self.prior, self.trend, self.sites = prior, trend, prior.adopted(sites)
         self._solve(L, F, y)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The sites in an older pickle lack what their level inherits.
+        vars(self).update(state, sites=state["prior"].adopted(state["sites"]))
 
     def _solve(self, L: Array, F: Array, y: Array) -> None:
         self.L, self.F, self.y = L, F, y
@@ -43,55 +49,36 @@ class Posterior:
         # Below round-off, the difference says nothing.
         return np.maximum(prior - removed, linalg.EPS * prior)
 
-    def _mean(self, U: Array, f: Array, k: Array) -> Array:
-        return self.trend.mean(U, f, self.beta) + k @ self.alpha
+    def _mean(self, sites: Sites, f: Array, k: Array) -> Array:
+        return self.trend.mean(sites, f, self.beta) + k @ self.alpha
+
+    def _weights(self, white: Array, rest: Array) -> tuple[Array, Array]:
+        """The weights (m, n) of the observations in the mean, and (m, q) of the trend's doubt."""
+        by_data = linalg.solve_lower(self.L, white + self.Q @ rest, transposed=True)
+        return by_data.T, (self.trend_root @ rest).T
 
     def mean(self, U: Array) -> Array:
-        k = self.prior.between(self.prior.sites(U), self.sites)
-        return self._mean(U, self.trend.basis(U), k)
+        sites = self.prior.sites(U)
+        return self._mean(sites, self.trend.basis(U), self.prior.between(sites, self.sites))
 
     def moments(self, U: Array) -> tuple[Array, Array]:
-        sites, f = self.prior.sites(U), self.trend.basis(U)
-        k = self.prior.between(sites, self.sites)
-        return self._mean(U, f, k), self._variance(sites, *self._explained(k, f))
-
-    def _factors(self, U: Array) -> tuple[Sites, Array, Array]:
-        sites = self.prior.sites(U)
-        return sites, *self._explained(self.prior.between(sites, self.sites), self.trend.basis(U))
+        query = Query(self, U)
+        return query.mean, query.variance()
 
     def covariance(self, A: Array, B: Array) -> Array:
-        a, white_a, rest_a = self._factors(A)
-        b, white_b, rest_b = (a, white_a, rest_a) if B is A else self._factors(B)
-        return self.prior.between(a, b) - white_a.T @ white_b + rest_a.T @ rest_b
-
-    def covariance_pullback(self, A: Array, B: Array) -> Pullback:
-        a, (b, white, rest) = self.prior.sites(A), self._factors(B)
-        direct = self.prior.between_with_pullback(a, b)[1]
-        through_data = self.prior.between_with_pullback(a, self.sites)[1]
-        by_data = linalg.solve_lower(self.L, white + self.Q @ rest, transposed=True).T
-        by_trend = (self.trend_root @ rest).T
-        return lambda w: (
-            direct(w) - through_data(w @ by_data) + self.trend.gradient(A, w @ by_trend)
-        )
+        a = Query(self, A)
+        return a.covariance(a if B is A else Query(self, B))
 
     def mean_and_gradient(self, U: Array) -> tuple[Array, Array]:
-        k, pullback = self.prior.between_with_pullback(self.prior.sites(U), self.sites)
-        mean = self._mean(U, self.trend.basis(U), k)
-        return mean, pullback(self.alpha[None]) + self.trend.mean_gradient(U, self.beta)
+        sites = self.prior.sites(U)
+        k, pullback = self.prior.between_with_pullback(sites, self.sites)
+        mean = self._mean(sites, self.trend.basis(U), k)
+        return mean, pullback(self.alpha[None]) + self.trend.mean_gradient(sites, self.beta)
 
     def moments_and_gradients(self, U: Array) -> tuple[Array, Array, Array, Array]:
         """Mean, variance, and the gradient of each."""
-        sites, f = self.prior.sites(U), self.trend.basis(U)
-        k, pullback = self.prior.between_with_pullback(sites, self.sites)
-        white, rest = self._explained(k, f)
-        weights = linalg.solve_lower(self.L, white + self.Q @ rest, transposed=True).T
-        by_trend = self.trend.gradient(U, (self.trend_root @ rest).T)
-        return (
-            self._mean(U, f, k),
-            self._variance(sites, white, rest),
-            pullback(self.alpha[None]) + self.trend.mean_gradient(U, self.beta),
-            self.prior.variance_gradient(sites) + 2 * (by_trend - pullback(weights)),
-        )
+        query = Query(self, U, with_gradients=True)
+        return query.mean, query.variance(), query.mean_gradient, query.variance_gradient()
 
     def projected_root(self) -> Array:
         """B with B' B = P."""
@@ -132,9 +119,9 @@ class Posterior:
         L[:n, :n], L[n:, :n] = self.L, border.T
         L[n:, n:] = linalg.jittered_cholesky(corner - border.T @ border, scale)
         F = trend_rows(self.trend, new.U, new.axes)
-        fixed = self.trend.mean(new.U, F, np.zeros_like(self.beta))
+        fixed = self.trend.mean(new, F, np.zeros_like(self.beta))
         posterior = copy(self)
-        posterior.sites = self.sites.joined(new)
+        posterior.sites = self.prior.adopted(self.sites.joined(new))
         posterior._solve(L, np.vstack([self.F, F]), np.concatenate([self.y, y - fixed]))
         return posterior
 
@@ -145,3 +132,57 @@ class Posterior:
         linalg.add_to_diagonal(K, noise + jitter(scale))
         L = linalg.jittered_cholesky(K, scale)
         return Posterior(self.prior, self.trend, self.sites, L, self.F, y)
+
+
+class Query:
+    """A posterior at some points, with the factors that all its moments there share.
+
+    A level of co-Kriging asks the one below for several moments, which asks the next in turn.
+    Computed anew each time, they would cost time exponential in the levels.
+    """
+
+    def __init__(self, posterior: Posterior, U: Array, with_gradients: bool = False) -> None:
+        prior = posterior.prior
+        self.posterior, self.sites, f = posterior, prior.sites(U), posterior.trend.basis(U)
+        self._ready: Pullback | None = None
+        if with_gradients:
+            k, self._ready = prior.between_with_pullback(self.sites, posterior.sites)
+        else:
+            k = prior.between(self.sites, posterior.sites)
+        self.mean = posterior._mean(self.sites, f, k)
+        self.white, self.rest = posterior._explained(k, f)
+
+    def _pullback(self, weights: Array) -> Array:
+        if self._ready is not None:
+            return self._ready(weights)
+        return self.posterior.prior.pullback(self.sites, [(self.posterior.sites, weights)])
+
+    def variance(self) -> Array:
+        return self.posterior._variance(self.sites, self.white, self.rest)
+
+    def covariance(self, other: "Query") -> Array:
+        prior = self.posterior.prior.between(self.sites, other.sites)
+        return prior - self.white.T @ other.white + self.rest.T @ other.rest
+
+    @cached_property
+    def weights(self) -> tuple[Array, Array]:
+        return self.posterior._weights(self.white, self.rest)
+
+    @cached_property
+    def mean_gradient(self) -> Array:
+        posterior = self.posterior
+        by_trend = posterior.trend.mean_gradient(self.sites, posterior.beta)
+        return self._pullback(posterior.alpha[None]) + by_trend
+
+    def variance_gradient(self) -> Array:
+        posterior, (by_data, by_trend) = self.posterior, self.weights
+        change = posterior.trend.gradient(self.sites.U, by_trend) - self._pullback(by_data)
+        return posterior.prior.variance_gradient(self.sites) + 2 * change
+
+    def covariance_pullback(self, terms: Sequence[tuple["Query", Array]]) -> Array:
+        """As `Prior.pullback`, for the posterior's covariances with other queries."""
+        posterior = self.posterior
+        by_data, by_trend = (np.sum([w @ b.weights[i] for b, w in terms], axis=0) for i in (0, 1))
+        of_prior = [*((b.sites, w) for b, w in terms), (posterior.sites, -by_data)]
+        through_trend = posterior.trend.gradient(self.sites.U, by_trend)
+        return posterior.prior.pullback(self.sites, of_prior) + through_trend

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from sklearn_surrogates._gp.kernel import Sites
 from sklearn_surrogates._typing import Array
 
 # A product of input columns, as their indices; () is the constant.
@@ -37,12 +38,12 @@ class Trend(ABC):
     def select(self, columns: Array) -> "Trend":
         """The trend with only these columns of the basis."""
 
-    def mean(self, U: Array, basis: Array, beta: Array) -> Array:
+    def mean(self, sites: Sites, basis: Array, beta: Array) -> Array:
         """The trend's value. A subclass may add a part that has no coefficient."""
         return basis @ beta
 
-    def mean_gradient(self, U: Array, beta: Array) -> Array:
-        return self.gradient(U, beta)
+    def mean_gradient(self, sites: Sites, beta: Array) -> Array:
+        return self.gradient(sites.U, beta)
 
     def jacobian(self, U: Array) -> Array:
         """Shape (m, q, d)."""

@@ -182,9 +182,10 @@ def fit_vecchia(data: Observations, settings: Settings, rng: np.random.Generator
     correlation = exact.kernel.form.correlation
     radial = correlation if isinstance(correlation, Radial) else Blend()
     form = replace(exact.kernel.form, correlation=radial, effects=None)
-    # The residuals vary on the scale of the gaps between the subset's rows.
+    # The residuals vary on the scale of the gaps between the subset's rows, or on a finer one
+    # that the subset has found.
     lengths = exact.params["length"]
-    start = exact.params | {"length": lengths - lengths.min() + np.log(0.2)}
+    start = exact.params | {"length": lengths - max(lengths.min() - np.log(0.2), 0)}
     at, spent = _residual_maximum(
         form, start, data.U[order], residuals[order], known[order], settings.noise == "auto"
     )
