@@ -28,15 +28,15 @@ _SIGNIFICANT = 3.0
 _MOST_PAIRED = 8
 # Up to this many values, a wave can hide from the test of likeness, and trials cost little.
 _FEW_VALUES = 150
-# A fit leans on its noise when that takes this share of the misfit.
-_NOISY_SHARE = 0.2
+# A fit leans on its noise when that takes this share of what it cannot predict.
+NOISY_SHARE = 0.2
 # Length scales to try, in gaps between the rows.
 _SHORT = (0.7, 2.0, 6.0)
 # The others start this far above the prior's centre, on the log scale: smooth, or nearly linear.
 _LONG = (0.5, 2.5)
 # Log nuggets to start from. From the quiet one, a search explains the detail before it can raise
 # the noise again; the loud one finds detail that has real noise on top.
-_QUIET, _LOUD = -16.0, -4.0
+QUIET, _LOUD = -16.0, -4.0
 # A fit that predicts its own values to this share of their range has missed nothing that matters.
 _EXACT = 1e-4
 
@@ -61,25 +61,38 @@ def _likeness(U: Array, scores: Array) -> float:
     return float(scores[pairs].prod(axis=1).sum() / np.sqrt(len(pairs)))
 
 
+def _likenesses(U: Array, residuals: Array, paired: bool) -> dict[View, float]:
+    # Ranks, so that a few large residuals decide nothing.
+    columns, ranks = graded_columns(U), rankdata(residuals)
+    if not len(columns) or not ranks.std():
+        return {}
+    scores = (ranks - ranks.mean()) / ranks.std()
+    return {view: _likeness(U[:, view], scores) for view in _views(columns, paired)}
+
+
+def clearest_view(U: Array, residuals: Array) -> View:
+    """The inputs along which `residuals` most clearly are no noise; empty if they may be noise."""
+    found = _likenesses(U, residuals, paired=True)
+    return max((v for v in found if found[v] > _SIGNIFICANT), key=found.__getitem__, default=())
+
+
 def _suspects(best: Evaluation) -> tuple[set[View], list[float]]:
     """The views in which the residuals of `best` may hold a signal, and the nuggets to try."""
-    U = best.likelihood.design.U
-    n, columns, ranks = len(U), graded_columns(U), rankdata(best.alpha[: len(U)])
+    U, n = best.likelihood.design.U, len(best.likelihood.targets.y)
     # The factor's diagonal is the std of each value given the earlier ones.
     exact = np.median(best.L.diagonal()[n // 2 : n]) ** 2 * best.variance < _EXACT**2
-    if exact or len(best.alpha) < _LEAST_VALUES or not len(columns) or not ranks.std():
+    if exact or len(best.alpha) < _LEAST_VALUES:
         return set(), []
     nugget = sum(best.nuggets(), np.zeros_like(best.alpha))
-    noisy = nugget @ best.alpha**2 > _NOISY_SHARE * best.misfit
-    # Ranks, so that a few large residuals decide nothing.
-    scores = (ranks - ranks.mean()) / ranks.std()
-    likeness = {view: _likeness(U[:, view], scores) for view in _views(columns, noisy)}
-    clearest = max(likeness, key=likeness.__getitem__)
-    each = tuple(j for j in columns if likeness[j,] > _SIGNIFICANT)
-    views = {clearest, each or clearest, tuple(columns)}
-    if likeness[clearest] > _SIGNIFICANT:
-        return views, [_QUIET, _LOUD] if noisy else [_QUIET]
-    return views, [_QUIET] if noisy and n <= _FEW_VALUES else []
+    noisy = nugget @ best.alpha**2 > NOISY_SHARE * best.misfit
+    if not (found := _likenesses(U, best.alpha[:n], paired=noisy)):
+        return set(), []
+    clearest = max(found, key=found.__getitem__)
+    each = tuple(view[0] for view in found if len(view) == 1 and found[view] > _SIGNIFICANT)
+    views = {clearest, each or clearest, max(found, key=len)}
+    if found[clearest] > _SIGNIFICANT:
+        return views, [QUIET, _LOUD] if noisy else [QUIET]
+    return views, [QUIET] if noisy and n <= _FEW_VALUES else []
 
 
 def starts(best: Evaluation, likelihood: Likelihood) -> list[Params]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from sklearn_surrogates._gp import fit, search
+from sklearn_surrogates._gp import fine_scales, fit, search
 from sklearn_surrogates._gp import vecchia_likelihood as vecchia
 from sklearn_surrogates._gp.correlations import Blend, Radial
 from sklearn_surrogates._gp.kernel import Kernel, KernelForm
@@ -24,6 +24,8 @@ from sklearn_surrogates._typing import Array
 SUBSET_ROWS = 2000
 _TERMS, _FIT_NEIGHBOURS, _NEIGHBOURS = 2000, 30, 80
 _BATCH, _LEAST_ROWS = 100, 20
+# A second search starts at this many gaps between rows: about the finest scale they can resolve.
+_FINE_GAPS = 3.0
 
 
 def _batches(U: Array, size: int = _BATCH) -> list[Array]:
@@ -148,7 +150,8 @@ def _residual_maximum(
     form: KernelForm, start: Params, U: Array, residuals: Array, noise: Array, noisy: bool
 ) -> tuple[Any, int]:
     """The best hyperparameters for rows in random order, and the evaluations that took."""
-    assert isinstance(form.correlation, Radial)
+    correlation = form.correlation
+    assert isinstance(correlation, Radial)
     guess = np.log(max(np.mean(residuals**2), 1e-26))
     blocks = [block for block in form.blocks() if block.name != "input_warp"]
     blocks += [fit.NUGGET._replace(start=-1.0)] if noisy else []
@@ -156,15 +159,27 @@ def _residual_maximum(
     X = form.scale(U, start | {"length": np.zeros(form.n_scales)})[0]
     m = min(_FIT_NEIGHBOURS, len(U) // 3)
     terms = np.unique(np.linspace(max(m, len(U) // 10), len(U) - 1, _TERMS).astype(int))
-    theta, spent = layout.pack({"length": start["length"]}), 0
-    for _ in range(2):  # the second round finds the neighbours again with better length scales
-        lengths = np.exp(layout.unpack(theta)["length"])[form.groups]
-        sets = vecchia.earlier_neighbours(X / lengths, terms, m)
-        likelihood: Any = vecchia.VecchiaLikelihood(
-            X[sets], residuals[sets], noise[sets], form.correlation, form.groups, layout
-        )
-        at = search.second_order(likelihood(theta), tolerance=1.0, steps=15)
-        theta, spent = at.theta, spent + likelihood.n_evaluations
+
+    def climb(guess: Params) -> tuple[Any, int]:
+        theta, spent = layout.pack(guess), 0
+        for _ in range(2):  # the second round finds the neighbours again with better length scales
+            lengths = np.exp(layout.unpack(theta)["length"])[form.groups]
+            sets = vecchia.earlier_neighbours(X / lengths, terms, m)
+            likelihood: Any = vecchia.VecchiaLikelihood(
+                X[sets], residuals[sets], noise[sets], correlation, form.groups, layout
+            )
+            at = search.second_order(likelihood(theta), tolerance=1.0, steps=15)
+            theta, spent = at.theta, spent + likelihood.n_evaluations
+        return at, spent
+
+    at, spent = climb({"length": start["length"]})
+    # What the search has taken for noise may be detail that is too fine for the subset.
+    leans = vecchia.nugget(at.params) > fine_scales.NOISY_SHARE * np.median(at.spread)
+    if leans and (view := fine_scales.clearest_view(U[terms], at.residual)):
+        lengths = np.minimum(start["length"], 0.0)
+        lengths[form.groups[list(view)]] = np.log(_FINE_GAPS * len(U) ** (-1 / len(view)))
+        rival, more = climb({"length": lengths, "nugget": np.array([fine_scales.QUIET])})
+        at, spent = max(at, rival, key=lambda found: found.value), spent + more
     return at, spent
 
 
