@@ -1,5 +1,6 @@
 """Blind, gradient-enhanced and co-Kriging, with the examples of Forrester and Keane."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sklearn_surrogates import BlindKriging, CoKriging, GradientEnhancedKriging, Kriging
+from sklearn_surrogates._gp.kernel import Kernel
 from sklearn_surrogates._gp.levels import relinked
 from sklearn_surrogates.problems import branin, forrester, forrester_cheap
 from sklearn_surrogates.sampling import latin_hypercube
@@ -230,3 +232,52 @@ class TestCoKriging:
         before = error(model, Z, 2 * wave(Z))
         model.partial_fit(more, wave(more), fidelity=np.zeros(30))
         assert error(model, Z, 2 * wave(Z)) < before / 2
+
+    @staticmethod
+    def tower(n_levels):
+        levels = [
+            (cube(6, seed=k), lambda X, k=k: wave(X) + np.cos(k + 2 * X[:, k % 2]))
+            for k in range(n_levels)
+        ]
+        return CoKriging("matern52", optimizer=None, length_scale=0.5).fit(*stacked(*levels))
+
+    @pytest.mark.parametrize("moment", ["mean", "covariance", "moments_and_gradients"])
+    def test_work_is_polynomial_in_the_levels(self, moment, monkeypatch):
+        posteriors, calls = [self.tower(n)._outputs[0].posterior for n in (3, 6)], []
+        original = Kernel._with_effects
+        monkeypatch.setattr(Kernel, "_with_effects", lambda *a: calls.append(1) or original(*a))
+        counts = []
+        for posterior in posteriors:
+            calls.clear()
+            getattr(posterior, moment)(*[Z[:3]] * (1 + (moment == "covariance")))
+            counts.append(len(calls))
+        assert counts[1] <= 2**3 * counts[0]
+
+    def test_many_levels_have_the_gradients_of_their_moments(self):
+        posterior = self.tower(5)._outputs[0].posterior
+        gradients = posterior.moments_and_gradients(Z[:9])[2:]
+        for k, gradient in enumerate(gradients):
+            expected = differences(lambda U, k=k: posterior.moments(U)[k], Z[:9])
+            assert gradient == pytest.approx(expected, rel=1e-4, abs=1e-5)
+
+    def test_a_pickle_without_inherited_queries_predicts_alike(self):
+        model = self.tower(3)
+        expected = model.predict(Z, return_std=True)
+        for level in model._levels(model._outputs[0]):
+            level.posterior.sites = level.posterior.sites._replace(below=None)
+        loaded = pickle.loads(pickle.dumps(model))
+        assert np.allclose(loaded.predict(Z, return_std=True), expected)
+
+    def test_two_runs_that_agree_by_chance_keep_a_wide_band(self):
+        def dear(X):
+            return np.cos(7 * X[:, 0] + 0.4)
+
+        cheap, pairs = (LINE[::7], lambda X: np.cos(7 * X[:, 0])), cube(30, seed=4)[:, :, None]
+        models = [CoKriging().fit(*stacked(cheap, (pair, dear))) for pair in pairs]
+        assert np.mean([coverage(model, LINE, dear(LINE)) for model in models]) > 0.88
+
+    def test_a_small_noise_on_the_top_level_is_found(self):
+        for seed in range(4):
+            X, y, fidelity = stacked((cube(35), wave), (cube(16, seed=seed + 1), wave))
+            y += fidelity * (X[:, 0] + np.random.default_rng(seed).normal(0, 0.005, len(y)))
+            assert np.sqrt(CoKriging().fit(X, y, fidelity).noise_) == pytest.approx(0.005, rel=0.5)

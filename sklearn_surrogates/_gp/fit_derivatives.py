@@ -85,7 +85,9 @@ def fit_derivatives(
     size = max(int(len(data) * affordable / len(axes)), 20, 2 * likelihood.F.shape[1])
     if settings.fast and not settings.hold and len(data) > 1.3 * size:
         part = _likelihood(data[fit.subset(data.y, size, rng)], settings, slopes, noisy)[0]
-        start = estimation.second_look(estimation.estimate(part, settings, rng), part, settings, rng).params
+        start = estimation.second_look(
+            estimation.estimate(part, settings, rng), part, settings, rng
+        ).params
         settings, spent = replace(settings, start=start, warm=True, steps=2), part.n_evaluations
     at = estimation.estimate(likelihood, settings, rng)
     at = estimation.second_look(at, likelihood, settings, rng)

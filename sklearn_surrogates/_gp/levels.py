@@ -30,6 +30,16 @@ from sklearn_surrogates._gp.targets import Targets
 from sklearn_surrogates._gp.trends import Trend
 from sklearn_surrogates._typing import Array
 
+# A difference has the length scales of any function, but is held closer to them. Shorter ones
+# would pass for noise, and longer ones would let two or three runs vouch for the whole range.
+_LENGTH_PRIOR = (0.0, 1.2)
+# Each run that agrees with the level below lowers the log variance of the difference by up to half
+# the square of this, and the first few may agree by chance.
+_VARIANCE_DOUBT = 2.0
+# The nugget is a share of the difference's variance, which is often a hundredth of the level's.
+# The same noise is then a larger share than in plain Kriging.
+_NUGGET = fit.NUGGET._replace(prior_mean=-7.0)
+
 
 @dataclass(frozen=True)
 class Link:
@@ -146,14 +156,13 @@ def fit_level(
     settings = replace(settings.without_warps(), effects=False)
     targets = Targets(data.y, settings.output_warp)
     own, F = fit.estimable(settings.trend, settings.trend.basis(data.U))
-    # A difference is expected to be smooth. Otherwise, short length scales would pass for noise.
-    form = replace(settings.kernel_form(data.U), length_prior=(0.5, 1.2))
+    form = replace(settings.kernel_form(data.U), length_prior=_LENGTH_PRIOR)
     graded = graded_columns(data.U)
     if len(graded) and settings.optimizer is not None:
         # Differences between levels are often nearly linear, which a few points can then show.
         form = replace(form, effects=Effects(data.U, graded, most_degree=1))
     design = ValueDesign(data.U, form)
-    nuggets = [Nugget(fit.NUGGET, np.ones(len(data)))] if settings.noise == "auto" else []
+    nuggets = [Nugget(_NUGGET, np.ones(len(data)))] if settings.noise == "auto" else []
     noise = fit.latent_noise(data, targets)
     (link, guess), spent = _first_link(below, data, targets), 0
     lower = link.query(data.U)
@@ -166,7 +175,7 @@ def fit_level(
         known = link.covariance(lower, lower) + (0 if noise is None else np.diag(noise))
         offset = link.rho_mean * link.mean(lower)
         likelihood = Likelihood(
-            design, targets, F, settings.estimation, nuggets, known, offset, guess
+            design, targets, F, settings.estimation, nuggets, known, offset, guess, _VARIANCE_DOUBT
         )
         # Without its prior, two expensive points would pass for a discrepancy of zero.
         likelihood.layout.restore_prior("variance")

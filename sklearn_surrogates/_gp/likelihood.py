@@ -48,7 +48,8 @@ class Likelihood:
     """The objective of every hyperparameter search.
 
     `known` is a covariance on the latent scale that is not estimated: a vector for known noise,
-    or a matrix. With it the process variance has no closed form and becomes a hyperparameter.
+    or a matrix. With it the process variance has no closed form and becomes a hyperparameter,
+    whose logarithm has a prior around that of `variance_guess` with the std `variance_doubt`.
     `offset` is a part of the latent mean that is not estimated.
     """
 
@@ -62,6 +63,7 @@ class Likelihood:
         known: Array | None = None,
         offset: Array | float = 0.0,
         variance_guess: float = 0.08,
+        variance_doubt: float = 3.0,
     ) -> None:
         self.design, self.targets, self.F = design, targets, F
         self.nuggets, self.known, self.offset = nuggets, known, offset
@@ -72,7 +74,9 @@ class Likelihood:
         if known is not None:
             guess = np.log(variance_guess)
             blocks.append(
-                Block("variance", 1, guess, guess - 45, guess + 25, guess, 3.0, reach=4.0)
+                Block(
+                    "variance", 1, guess, guess - 45, guess + 25, guess, variance_doubt, reach=4.0
+                )
             )
         self.layout = Layout(blocks + targets.blocks())
         if estimation != "map":

@@ -54,7 +54,8 @@ class Kriging(KrigingBase):
     n_restarts : "auto" or int, default="auto"
         Further searches from random length scales; ``0`` is one local search from
         ``length_scale``. ``"auto"`` races rival models under the default search, and otherwise
-        restarts until the best value repeats.
+        restarts until the best value repeats. Except with ``0``, residuals that look like a wave or
+        a kink earn a search from short length scales.
     uncertainty : {"observation", "latent", "reinterpolation"}, default="observation"
         What ``std`` is about: a new noisy observation, the function without its noise, or the
         error of interpolating the smoothed values, which is zero at the samples.

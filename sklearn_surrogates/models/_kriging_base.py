@@ -17,7 +17,13 @@ from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._gp import trend_selection, trends
 from sklearn_surrogates._gp.correlations import CORRELATIONS
 from sklearn_surrogates._gp.fit import fit_values
-from sklearn_surrogates._gp.observations import SAME_SITE, SAME_VALUE, Observations, scatter, site_labels
+from sklearn_surrogates._gp.observations import (
+    SAME_SITE,
+    SAME_VALUE,
+    Observations,
+    scatter,
+    site_labels,
+)
 from sklearn_surrogates._gp.parameters import Params
 from sklearn_surrogates._gp.process import Process
 from sklearn_surrogates._gp.search import LOCAL_SEARCHES
