@@ -5,6 +5,7 @@ import pytest
 from helpers import differences, error
 
 from sklearn_surrogates import BlindKriging, CoKriging, GradientEnhancedKriging, Kriging
+from sklearn_surrogates._gp import fine_scales
 
 FAMILY = [Kriging, BlindKriging, CoKriging, GradientEnhancedKriging]
 
@@ -68,6 +69,18 @@ def test_real_noise_stays_noise_at_little_cost(n, rng):
         model = Kriging().fit(X, washboard(X, 3) + rng.normal(0, 0.2, n))
         assert np.sqrt(model.noise_) == pytest.approx(0.2, rel=0.5)
         assert model.n_likelihood_evals_ < (70 if n == 30 else 22)
+
+
+def test_outliers_are_not_taken_for_fine_detail(monkeypatch):
+    def noises():
+        for seed in range(10):
+            X = points(70, 3, seed)
+            y = washboard(X, 3) + np.r_[5, -7, 4, np.zeros(67)]
+            yield Kriging().fit(X, y).noise_
+
+    found = list(noises())
+    monkeypatch.setattr(fine_scales, "starts", lambda *_: [])
+    assert found == list(noises())
 
 
 def test_more_rows_resolve_a_kink_better():

@@ -18,6 +18,8 @@ _TOLERANCE = 0.1
 _HEAT_STEPS, _HEAT_MARGIN = 6, 10.0
 # Short scales can mimic noise, so they must win by this much: odds of twenty to one.
 _CLEAR_WIN = 3.0
+# They also make outliers likelier, as spikes. Only real detail cuts the error to this share.
+_ERROR_LEFT = 0.75
 # A finished search is ahead of one that has run only its heat by up to this much for each row.
 _HEAD_START = 0.2
 _INFORMATION = {"newton": "observed", "scoring": "expected", "simplified_scoring": "expected"}
@@ -108,7 +110,9 @@ def second_look(
         return best
     starts = fine_scales.starts(best, likelihood)
     rivals = [(likelihood, replace(settings, start=start, warm=True)) for start in starts]
-    return race(rivals, rng, holder=best) if rivals else best
+    found = race(rivals, rng, holder=best) if rivals else best
+    better = found is not best and found.held_out_error() < _ERROR_LEFT * best.held_out_error()
+    return found if better else best
 
 
 def _evidence(at: Evaluation, how: Settings) -> float:

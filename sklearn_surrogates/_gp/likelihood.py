@@ -164,6 +164,15 @@ class Evaluation:
         V = linalg.solve_lower(self.L, np.column_stack(white), transposed=True)
         return blas.dsyrk(-1.0, V, beta=1.0, c=inverse, lower=1, overwrite_c=1)
 
+    def held_out_error(self) -> float:
+        """The root mean square of the values' leave-one-out residuals, in the units of y."""
+        targets, n = self.likelihood.targets, len(self.likelihood.targets.y)
+        # A row that alone fixes a trend term has neither precision nor residual.
+        least = 1e-12 / self.gram.matrix.diagonal()
+        residuals = self.alpha / np.maximum(self._inverse_less([]).diagonal(), least)
+        stretch = targets.warp(self.params).stretch(self.latent.values[:n])
+        return float(np.sqrt(np.mean((residuals[:n] * stretch) ** 2)))
+
     def _weights(self) -> Array:
         return self._inverse_less([self.residual / np.sqrt(self.variance)])
 
