@@ -177,7 +177,7 @@ class KrigingBase(Surrogate):
         )
 
     def _check_memory(self, what: str, n_floats: int) -> None:
-        remedy = "Raise memory_limit, or use fewer rows."
+        remedy = f"Raise memory_limit={self.memory_limit}, or use fewer rows."
         check_memory(what, n_floats, remedy, self.memory_limit)
 
     def _fit_data(self, data: TrainingData) -> None:
