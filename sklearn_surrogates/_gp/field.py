@@ -1,0 +1,92 @@
+"""A field put together from predictions of the scores of its basis."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from sklearn_surrogates._gp.field_basis import Basis, blocks
+from sklearn_surrogates._typing import Array
+
+_POWER = 3
+_WIDEN = 1.0
+_FLOOR = 1.0
+
+
+class ScoreModel(Protocol):
+    """Makes b rival predictions of the r scores of `basis`. The last is the best on the whole."""
+
+    basis: Basis
+    n_components: int
+    rows: Array  # the training rows that can be held out
+    held_out: Array  # (b, rows, r), each row by models and a basis that have not seen it
+    held_out_variances: Array  # (rows, r)
+    kept: Array  # (rows, r): what such a basis keeps of the row
+
+    def means(self, U: Array) -> Array:
+        """Shape (b, k, r)."""
+
+    def variances(self, U: Array) -> Array:
+        """Shape (k, r)."""
+
+    def gradients(self, U: Array) -> Array:
+        """Shape (b, k, d, r)."""
+
+
+class Field:
+    """Each node blends the rivals by their held-out errors there, and sizes its std by them."""
+
+    def __init__(self, model: ScoreModel, Y: Array) -> None:
+        self.model, self.basis, m = model, model.basis, Y.shape[1]
+        self.shares = np.empty((len(model.held_out), m))
+        self.dropped, self.factors = np.empty(m), np.ones(m)
+        by_row = ((model.held_out[-1] - self.basis.scores[model.rows]) ** 2).sum(axis=1)
+        # Runs in a tight cluster have tiny errors, which matter as much as those of wild runs.
+        weights = 1 / (by_row / (np.median(by_row) or 1.0) + _FLOOR)
+        for nodes in blocks(m, model.held_out[..., :1].size or 1):
+            T, components = self.basis.centred(Y, nodes)[model.rows], self.basis.components[:, nodes]
+            self.dropped[nodes] = np.mean((T - model.kept @ components) ** 2, axis=0)
+            misses = model.held_out @ components - T
+            errors = weights @ misses**2 + 1e-300
+            shares = (errors.min(axis=0) / errors) ** _POWER
+            self.shares[:, nodes] = shares = shares / shares.sum(axis=0)
+            if len(shares) > 1:
+                squares = np.einsum("bnm,bm->nm", misses, shares) ** 2
+                ratios = squares / (self._variance(model.held_out_variances, nodes) + 1e-300)
+                self.factors[nodes] = _WIDEN * ratios.mean(axis=0)
+
+    def _variance(self, variances: Array, nodes: slice) -> Array:
+        spread = variances @ self.basis.components[:, nodes] ** 2
+        return self.factors[nodes] * (spread + self.dropped[nodes])
+
+    def _expanded(self, rivals: Array, nodes: slice) -> Array:
+        return np.einsum("b...m,bm->...m", rivals @ self.basis.components[:, nodes], self.shares[:, nodes])
+
+    def _latent(self, means: Array, depth: int = 1) -> Iterator[tuple[slice, Array]]:
+        for nodes in blocks(len(self.dropped), depth * len(means) * means.shape[1]):
+            yield nodes, self.basis.mean[nodes] + self._expanded(means, nodes)
+
+    def _moments(self, means: Array, variances: Array | None) -> list[Array]:
+        scale, shape = self.basis.scale, (means.shape[1], len(self.dropped))
+        moments = [np.empty(shape) for _ in range(1 if variances is None else 2)]
+        for nodes, T in self._latent(means):
+            moments[0][:, nodes] = scale.inverse(T, nodes)
+            if variances is not None:
+                moments[1][:, nodes] = scale.spread(T, np.sqrt(self._variance(variances, nodes)), nodes)
+        return moments
+
+    def mean(self, U: Array) -> Array:
+        return self._moments(self.model.means(U), None)[0]
+
+    def mean_and_std(self, U: Array) -> list[Array]:
+        return self._moments(self.model.means(U), self.model.variances(U))
+
+    def leave_one_out(self) -> list[Array]:
+        return self._moments(self.model.held_out, self.model.held_out_variances)
+
+    def gradient(self, U: Array) -> Array:
+        slopes, result = self.model.gradients(U), np.empty((len(U), len(self.dropped), U.shape[1]))
+        for nodes, T in self._latent(self.model.means(U), U.shape[1]):
+            stretch = self.basis.scale.stretch(T, nodes)
+            result[:, nodes] = self._expanded(slopes, nodes).swapaxes(1, 2) * stretch[..., None]
+        return result
