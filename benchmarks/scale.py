@@ -18,7 +18,7 @@ from joblib import Parallel, delayed
 from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_limits
 
-from sklearn_surrogates import Kriging, optimize, problems
+from sklearn_surrogates import FieldSurrogate, Kriging, optimize, problems
 
 
 def _with_peak(measure, *args):
@@ -67,6 +67,22 @@ def large_data():
             row(f"{n} rows", *alone(_large_fit, peers.fit_ours, function, n, noise))
         if find_spec("smt") and function is cases.arm and not noise:
             row("100000 rows, SMT's SGP", *alone(_large_fit, _sparse_smt, function, 100_000, noise))
+
+
+def _field(m):
+    X, nodes = np.random.default_rng(0).random((100, 3)), np.linspace(0, 1, m)
+    Y = np.empty((100, m))
+    for field, u in zip(Y, X):
+        field[:] = (1 + u[2]) * np.tanh((nodes - 0.25 - 0.5 * u[0]) / (0.03 + 0.05 * u[1]))
+    model, fit = timed(FieldSurrogate().fit, X, Y)
+    predict = timed(model.predict, [[0.5, 0.5, 0.5]], return_std=True)[1]
+    return model.n_components_, fit, predict
+
+
+def fields():
+    heading("100 runs of a moving front", "components", "fit, s", "a field, s", "peak MB")
+    for m in (10_000, 100_000, 1_000_000):
+        row(f"{m} values", *alone(_field, m))
 
 
 def _asks(cls, problem, n):
@@ -141,4 +157,4 @@ def wing():
 
 
 if __name__ == "__main__":
-    run_sections([predictions, large_data, long_studies, workers, cores, wing], __doc__)
+    run_sections([predictions, large_data, fields, long_studies, workers, cores, wing], __doc__)

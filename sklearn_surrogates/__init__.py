@@ -13,6 +13,7 @@ from sklearn_surrogates.models._active_subspace import ActiveSubspace
 from sklearn_surrogates.models._blind_kriging import BlindKriging
 from sklearn_surrogates.models._cokriging import CoKriging
 from sklearn_surrogates.models._ensemble import SurrogateEnsemble
+from sklearn_surrogates.models._field import FieldSurrogate
 from sklearn_surrogates.models._gradient_kriging import GradientEnhancedKriging
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._mls import MLSRegressor
@@ -30,6 +31,7 @@ __all__ = [
     "ActiveSubspace",
     "BlindKriging",
     "CoKriging",
+    "FieldSurrogate",
     "GradientEnhancedKriging",
     "Kriging",
     "MLSRegressor",

@@ -31,6 +31,7 @@ REGRESSORS = [
     ss.SurrogateEnsemble,
     ss.ScaledSurrogate,
     ss.SpaceMapping,
+    ss.FieldSurrogate,
 ]
 
 

@@ -8,9 +8,17 @@ import numpy as np
 from sklearn_surrogates._gp.field_basis import Basis, blocks
 from sklearn_surrogates._typing import Array
 
-_POWER = 3
-_WIDEN = 1.0
-_FLOOR = 1.0
+# Keeps the errors of a node that never changes away from 0 / 0.
+TINY = 1e-300
+# A rival's share falls with this power of its squared error: twice the error leaves it 1 / 256.
+_SHARPNESS = 4
+# No row counts for more than this many typical ones.
+_MOST_SAY = 3.0
+
+
+def row_weights(squares: Array) -> Array:
+    """For rows with these squared errors, so that a few wild runs do not drown a tight cluster."""
+    return 1 / (squares / (np.median(squares) or 1.0) + _MOST_SAY)
 
 
 class ScoreModel(Protocol):
@@ -40,27 +48,29 @@ class Field:
         self.model, self.basis, m = model, model.basis, Y.shape[1]
         self.shares = np.empty((len(model.held_out), m))
         self.dropped, self.factors = np.empty(m), np.ones(m)
-        by_row = ((model.held_out[-1] - self.basis.scores[model.rows]) ** 2).sum(axis=1)
-        # Runs in a tight cluster have tiny errors, which matter as much as those of wild runs.
-        weights = 1 / (by_row / (np.median(by_row) or 1.0) + _FLOOR)
-        for nodes in blocks(m, model.held_out[..., :1].size or 1):
-            T, components = self.basis.centred(Y, nodes)[model.rows], self.basis.components[:, nodes]
+        weights = row_weights(((model.held_out[-1] - self.basis.scores[model.rows]) ** 2).sum(1))
+        for nodes in blocks(m, len(model.held_out) * len(Y)):
+            T = self.basis.centred(Y, nodes)[model.rows]
+            components = self.basis.components[:, nodes]
             self.dropped[nodes] = np.mean((T - model.kept @ components) ** 2, axis=0)
             misses = model.held_out @ components - T
-            errors = weights @ misses**2 + 1e-300
-            shares = (errors.min(axis=0) / errors) ** _POWER
+            errors = weights @ misses**2 + TINY
+            shares = (errors.min(axis=0) / errors) ** _SHARPNESS
             self.shares[:, nodes] = shares = shares / shares.sum(axis=0)
-            if len(shares) > 1:
+            if len(shares) > 1:  # a lone estimator's std is its own affair
                 squares = np.einsum("bnm,bm->nm", misses, shares) ** 2
-                ratios = squares / (self._variance(model.held_out_variances, nodes) + 1e-300)
-                self.factors[nodes] = _WIDEN * ratios.mean(axis=0)
+                ratios = squares / (self._variance(model.held_out_variances, nodes) + TINY)
+                self.factors[nodes] = ratios.mean(axis=0)
+        if len(Y) == 1:
+            self.dropped = Y[0] ** 2  # one run says nothing of the spread: take it to be its size
 
     def _variance(self, variances: Array, nodes: slice) -> Array:
         spread = variances @ self.basis.components[:, nodes] ** 2
         return self.factors[nodes] * (spread + self.dropped[nodes])
 
     def _expanded(self, rivals: Array, nodes: slice) -> Array:
-        return np.einsum("b...m,bm->...m", rivals @ self.basis.components[:, nodes], self.shares[:, nodes])
+        fields = rivals @ self.basis.components[:, nodes]
+        return np.einsum("b...m,bm->...m", fields, self.shares[:, nodes])
 
     def _latent(self, means: Array, depth: int = 1) -> Iterator[tuple[slice, Array]]:
         for nodes in blocks(len(self.dropped), depth * len(means) * means.shape[1]):
@@ -72,7 +82,8 @@ class Field:
         for nodes, T in self._latent(means):
             moments[0][:, nodes] = scale.inverse(T, nodes)
             if variances is not None:
-                moments[1][:, nodes] = scale.spread(T, np.sqrt(self._variance(variances, nodes)), nodes)
+                std = np.sqrt(self._variance(variances, nodes))
+                moments[1][:, nodes] = scale.spread(T, std, nodes)
         return moments
 
     def mean(self, U: Array) -> Array:

@@ -8,7 +8,7 @@ from sklearn_surrogates._gp.warps import Affine, Bend
 from sklearn_surrogates._typing import Array
 
 # Numbers in a block of nodes. Temporary arrays are of this size, however long the field is.
-_BLOCK = 2**19
+_BLOCK, _LEAST_WIDTH = 2**19, 16
 # Choices that concern the whole field are made on this many nodes.
 _SAMPLE = 500
 # Further components of a simulation are noise, and only take memory.
@@ -24,7 +24,7 @@ _FOLDS = 20
 
 def blocks(m: int, height: int) -> Iterator[slice]:
     """Slices of m nodes, each with `height` numbers."""
-    width = max(_BLOCK // height, 1)
+    width = max(_BLOCK // height, _LEAST_WIDTH)
     return (slice(start, start + width) for start in range(0, m, width))
 
 
@@ -69,12 +69,12 @@ class Basis:
         # The size of each node's unit, in which the largest span is one.
         self.units = np.minimum(self.scale.spans.max() or 1.0, spans / _FAINT)
         self.mean, triangle = np.empty(m), np.empty((0, n))
-        for nodes in blocks(m, n):
+        for nodes in blocks(m, min(n, _BLOCK // n + 1)):  # no narrower than the triangle
             T = self.scale.forward(Y[:, nodes], nodes)
             self.mean[nodes] = T[0] + (T - T[0]).mean(axis=0)  # exact for a constant
             # A QR factor keeps the digits of the small components, which Y Y' would lose.
             rows = ((T - self.mean[nodes]) / self.units[nodes]).T
-            triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
         left, sizes, _ = np.linalg.svd(triangle.T, full_matrices=False)
         rank = min(np.count_nonzero(sizes > _ROUND_OFF * sizes[0]), n - 1, MOST_COMPONENTS)
         left, sizes = left[:, :rank], sizes[:rank] * self.units.max()

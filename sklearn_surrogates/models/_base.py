@@ -54,6 +54,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
 
     _outputs: Sequence[Any]
     _output_names: list[str] | None = None
+    _output_limit = _MOST_OUTPUTS
 
     @abstractmethod
     def _check_params(self) -> None: ...
@@ -109,7 +110,7 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         y = tables.numbers(y)
         if not np.isfinite(y).all() or np.abs(y).max() > 1e150:
             raise ValueError("y has NaN or a value beyond 1e150. Drop those rows, or rescale y.")
-        check_size("outputs", y[0].size, _MOST_OUTPUTS, "Model their principal components.")
+        check_size("outputs", y[0].size, self._output_limit, "Use FieldSurrogate for so many.")
         if reset:
             self._flat = y.ndim == 1
         names = getattr(self, "feature_names_in_", None), self._output_names

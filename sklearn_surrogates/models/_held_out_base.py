@@ -50,7 +50,7 @@ class HeldOutSurrogate(Surrogate):
         return len(output.y)
 
     def _check_table(self, X: Array, m: int) -> None:
-        name, remedy = type(self).__name__, "Model their principal components, or a few at a time."
+        name, remedy = type(self).__name__, "Use FieldSurrogate, or model a few at a time."
         check_size(f"outputs for {name}", m, self._most_outputs, remedy)
         n = int(site_labels(UnitScaler(X).transform(X)).max()) + 1
         self._check_size(n, int(np.count_nonzero(np.ptp(X, axis=0))) or X.shape[1], m)

@@ -3,6 +3,7 @@
 Each draws on ``ax``, or on a new figure, and returns the axes that it drew on.
 """
 
+from sklearn_surrogates.plot._curves import curve
 from sklearn_surrogates.plot._models import (
     contours,
     importance,
@@ -16,6 +17,7 @@ from sklearn_surrogates.plot._studies import convergence, infill, pareto_front, 
 __all__ = [
     "contours",
     "convergence",
+    "curve",
     "importance",
     "infill",
     "leave_one_out",
