@@ -21,6 +21,12 @@ def row_weights(squares: Array) -> Array:
     return 1 / (squares / (np.median(squares) or 1.0) + _MOST_SAY)
 
 
+def _product(stack: Array, matrix: Array) -> Array:
+    """As one product, which is quicker than NumPy's loop over the stack."""
+    rows = stack.reshape(np.prod(stack.shape[:-1]), len(matrix))
+    return (rows @ matrix).reshape(*stack.shape[:-1], -1)
+
+
 class ScoreModel(Protocol):
     """Makes b rival predictions of the r scores of `basis`. The last is the best on the whole."""
 
@@ -53,8 +59,9 @@ class Field:
             T = self.basis.centred(Y, nodes)[model.rows]
             components = self.basis.components[:, nodes]
             self.dropped[nodes] = np.mean((T - model.kept @ components) ** 2, axis=0)
-            misses = model.held_out @ components - T
-            errors = weights @ misses**2 + TINY
+            misses = _product(model.held_out, components)
+            misses -= T
+            errors = np.einsum("n,bnm,bnm->bm", weights, misses, misses) + TINY
             shares = (errors.min(axis=0) / errors) ** _SHARPNESS
             self.shares[:, nodes] = shares = shares / shares.sum(axis=0)
             if len(shares) > 1:  # a lone estimator's std is its own affair
@@ -69,7 +76,7 @@ class Field:
         return self.factors[nodes] * (spread + self.dropped[nodes])
 
     def _expanded(self, rivals: Array, nodes: slice) -> Array:
-        fields = rivals @ self.basis.components[:, nodes]
+        fields = _product(rivals, self.basis.components[:, nodes])
         return np.einsum("b...m,bm->...m", fields, self.shares[:, nodes])
 
     def _latent(self, means: Array, depth: int = 1) -> Iterator[tuple[slice, Array]]:

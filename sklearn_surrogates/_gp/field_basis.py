@@ -8,7 +8,7 @@ from sklearn_surrogates._gp.warps import Affine, Bend
 from sklearn_surrogates._typing import Array
 
 # Numbers in a block of nodes. Temporary arrays are of this size, however long the field is.
-_BLOCK, _LEAST_WIDTH = 2**19, 16
+_BLOCK, _LEAST_WIDTH = 2**18, 16
 # Choices that concern the whole field are made on this many nodes.
 _SAMPLE = 500
 # Further components of a simulation are noise, and only take memory.
@@ -47,6 +47,8 @@ class Scale:
             self.warp = Bend(least, high[self.bent].max() - least, bend)
 
     def forward(self, Y: Array, nodes: slice | Array) -> Array:
+        if isinstance(self.warp, Affine):
+            return Y
         return np.where(self.bent[nodes], self.warp.span * self.warp.forward(Y), Y)
 
     def inverse(self, T: Array, nodes: slice | Array) -> Array:

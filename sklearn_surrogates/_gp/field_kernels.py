@@ -22,6 +22,8 @@ from sklearn_surrogates._typing import Array
 _NODES_A_BAND, _LEAST_BANDS, _MOST_BANDS = 20, 3, 9
 # Bands widen geometrically up to this component. The later ones are all alike.
 _LAST_BAND = 20
+# Nodes that vary less than this share of the widest have no say in the bands, so get a kernel.
+_NEGLECTED = 0.01
 # From a logarithm over five decades to its mirror image.
 _BENDS = np.array([0, 1, 2, 3, 4.5, 6, 9, 13, -1, -2, -3, -4.5, -6, -9, -13])
 # The share of the held-out error that a unit of bend must save, or chance would choose one.
@@ -96,6 +98,9 @@ def _fit_bands(U: Array, Y: Array, n_bands: int) -> tuple[list[Smoother], float]
     ranks = np.geomspace(1, min(_LAST_BAND, scores.shape[1]), n_bands)
     bands = np.add.reduceat(scores, np.unique(ranks.round().astype(int)) - 1, axis=1)
     smoothers = [whole, *(Smoother(U, band) for band in bands.T)]
+    spans = np.ptp(Y, axis=0)
+    if (faint := (spans > 0) & (spans < _NEGLECTED * spans.max())).any():
+        smoothers.append(Smoother(U, Basis(Y[:, faint] / spans[faint]).scores.sum(axis=1)))
     return smoothers, _best_bend(Y, smoothers)
 
 
