@@ -40,7 +40,7 @@ _MOVED = {
 _SET: dict[int, dict[str, dict[str, object]]] = {
     1: {
         "Journal": {"_seen": None, "_n_records": 0},
-        "Ledger": {"_table": None, "_has_header": True},
+        "Ledger": {"_table": None, "_has_header": True, "_version": 1},
         "Region": {"_tight": False, "_stepwise": False, "_scales": 1.0},
     },
 }

@@ -18,13 +18,14 @@ from sklearn_surrogates.optimize._criteria import (
     ProbabilityOfImprovement,
     hypervolume,
 )
-from sklearn_surrogates.optimize._minimize import minimize
+from sklearn_surrogates.optimize._minimize import calibrate, minimize
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._space import Categorical, Integer, Real, SpaceExhausted
 from sklearn_surrogates.optimize._strategies import (
     EGO,
     TRMUMS,
     ActiveSubspaceKG,
+    Calibration,
     KnowledgeGradient,
     KrigingGradient,
     MultiObjectiveEGO,
@@ -36,6 +37,7 @@ __all__ = [
     "EGO",
     "TRMUMS",
     "ActiveSubspaceKG",
+    "Calibration",
     "Categorical",
     "ChiSquareRefit",
     "ConditionalLowerBound",
@@ -59,6 +61,7 @@ __all__ = [
     "SpaceExhausted",
     "TrustRatioRefit",
     "TrustRegion",
+    "calibrate",
     "hypervolume",
     "minimize",
 ]

@@ -27,6 +27,7 @@ from sklearn_surrogates.optimize._step import Design, Proposal, Room, Step
 from sklearn_surrogates.optimize._study import (
     Asked,
     Ledger,
+    Measurement,
     Problem,
     Table,
     objective_signs,
@@ -95,6 +96,7 @@ class Optimizer(Versioned, ABC):
     """
 
     _n_objectives = 1
+    _measurement: Measurement | None = None
     _memory: type[Memory] = Memory
     # What the last ask computed, for the next to use until a run is told.
     _kept: Models | None = None
@@ -121,7 +123,13 @@ class Optimizer(Versioned, ABC):
         check_size("initial points", n_initial or 0, _MOST_ASKED, "Lower n_initial.")
         space, signs = Space(bounds), objective_signs(maximize, self._n_objectives)
         self._problem = problem = Problem(
-            space, signs, n_constraints, n_equalities, constraint_tol, equality_tol
+            space,
+            signs,
+            n_constraints,
+            n_equalities,
+            constraint_tol,
+            equality_tol,
+            self._measurement,
         )
         self._noisy, self._region = bool(noisy), Region(space, known_constraints)
         self._check_problem()
@@ -132,6 +140,9 @@ class Optimizer(Versioned, ABC):
         seed = int(generator(random_state).integers(2**53))
         # Last, so that no bad argument leaves a file behind.
         owner = f"{type(self).__name__}/{_STATE_VERSION}"
+        if self._measurement is not None:
+            # What was learnt about one measurement does not hold for another.
+            owner += f"/{self._measurement.fingerprint()}"
         self._ledger = Ledger(problem, self._region, owner, seed, journal)
         self._modeller.seed(self._ledger.seed)
 

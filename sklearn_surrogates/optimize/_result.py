@@ -68,7 +68,7 @@ def report(models: Models, columns: dict[str, Array], entries: dict[str, object]
     """The result of a study, with its strategy's own `columns` of history and `entries`."""
     table, memory = models.table, models.memory
     counts = {"n_refits": memory.n_refits, "n_likelihood_evals": memory.n_likelihood_evals}
-    return Result(
+    result = Result(
         **_best_runs(models),
         nfev=len(table),
         **counts,
@@ -76,8 +76,9 @@ def report(models: Models, columns: dict[str, Array], entries: dict[str, object]
         variables=list(table.problem.space.names),
         maximize=(table.problem.signs < 0).tolist(),
         surrogate=Deferred(partial(models.modeller.for_user, table, models.noisy)),
-        **entries,
     )
+    result.update(entries)
+    return result
 
 
 def _best_runs(models: Models) -> dict[str, object]:

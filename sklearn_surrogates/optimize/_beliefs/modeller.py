@@ -176,10 +176,19 @@ class Modeller:
             if not get_tags(members.final_step(model)).target_tags.multi_output:
                 model = MultiOutputRegressor(model)
             model = members.fitted(model, data.X, y, fidelity=data.fidelity)
+        return self._taking_points(model, table.values[rows], self.one_hot)
+
+    def of_points(self, model: BaseEstimator, values: Array, Y: Array) -> BaseEstimator:
+        """`model` fitted to Y, which takes the user's points."""
+        one_hot = self.one_hot or self.is_default
+        X = scaled_features(self.space, self.space.scaled(values), one_hot)
+        return self._taking_points(model.fit(X, Y), values, one_hot)
+
+    def _taking_points(self, model: BaseEstimator, values: Array, one_hot: bool) -> BaseEstimator:
         if not self.space.named:
             return model
-        encoder = PointEncoder(self.space, self.one_hot)
-        encoder.values_ = table.values[rows]
+        encoder = PointEncoder(self.space, one_hot)
+        encoder.values_ = values
         return Pipeline([("encode", encoder), ("model", model)])
 
 

@@ -9,6 +9,7 @@ from .infill import (
     MaximumError,
     ProbabilityOfImprovement,
 )
+from .local_steps import LEAST_WEIGHT, constrained_minimum, missing_direction
 from .one_stage import (
     ConditionalLowerBound,
     GoalSeeking,

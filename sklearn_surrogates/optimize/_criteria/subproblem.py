@@ -3,18 +3,22 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from scipy.optimize import minimize
 
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._beliefs import Belief, Limit
+from sklearn_surrogates.optimize._beliefs import Limit
 from sklearn_surrogates.optimize._space import Region
 
 # Takes a unit point to values (k,) and their gradients (k, d): the objective, inequalities that
 # are met when <= 0, then equalities. All should change by about one over the box.
 Approximation: TypeAlias = Callable[[Array], Any]
+
+
+class Smooth(Protocol):
+    def mean_and_gradient(self, U: Array) -> tuple[Array, Array]: ...
 
 
 @dataclass(frozen=True)
@@ -109,11 +113,11 @@ class Subproblem:
 
 
 def of_beliefs(
-    objective: Belief, limits: Sequence[Limit], region: Region, centre: Array, radius: float | Array
+    objective: Smooth, limits: Sequence[Limit], region: Region, centre: Array, radius: float | Array
 ) -> Subproblem:
     """The least mean subject to the means of `limits`, scaled for a box around `centre`."""
     limits = sorted(limits, key=lambda limit: limit.is_equality)
-    beliefs = [objective, *(limit.belief for limit in limits)]
+    beliefs: list[Smooth] = [objective, *(limit.belief for limit in limits)]
     targets = [(one.low + one.high) / 2 if one.is_equality else one.high for one in limits]
 
     def raw(u: Array) -> tuple[Array, Array]:

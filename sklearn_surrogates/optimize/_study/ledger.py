@@ -3,7 +3,7 @@
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -15,7 +15,7 @@ from sklearn_surrogates._checks import unchanged_on_error
 from sklearn_surrogates._typing import Array, Plain
 from sklearn_surrogates.optimize._space import Region
 from sklearn_surrogates.optimize._study.journal import records
-from sklearn_surrogates.optimize._study.journal.file import Journal, JournalError
+from sklearn_surrogates.optimize._study.journal.file import VERSION, Journal, JournalError
 from sklearn_surrogates.optimize._study.memory import Record, plain
 from sklearn_surrogates.optimize._study.runs import Asked, Problem, Run
 from sklearn_surrogates.optimize._study.table import Table
@@ -39,7 +39,7 @@ class Ledger:
     ) -> None:
         self.problem, self.region, self.owner, self.seed = problem, region, owner, seed
         self._clear()
-        self._has_header, self._lock = False, threading.RLock()
+        self._has_header, self._version, self._lock = False, VERSION, threading.RLock()
         if path is not None:
             records.check_labels(problem.space)
         self.journal = None if path is None else Journal(path)
@@ -81,22 +81,23 @@ class Ledger:
         for index, (number, record) in enumerate(lines):
             try:
                 if index == 0:
-                    self.seed = int(record["seed"])
-                    if difference := records.difference(self.problem, record):
-                        raise JournalError(
-                            f"The journal {journal.path} is of another problem: {difference}. "
-                            "Use the same arguments to resume it, or another file."
-                        )
+                    self.seed, self._version = int(record["seed"]), record["version"]
+                    records.check_header(self.problem, record)
+                elif record["event"] == "upgrade":
+                    self._version = record["version"]
                 elif record["event"] == "ask":
                     events.append(
                         (records.read_ask(self.problem.space, record), {**record["state"]})
                     )
                 elif record["event"] == "tell":
-                    events.append((records.read_tell(self.problem, record), None))
+                    events.append((records.read_tell(self.problem, record, self._version), None))
                 else:
                     raise ValueError(f"unknown event {record['event']!r}")
-            except JournalError:
-                raise
+            except records.OtherProblem as difference:
+                raise JournalError(
+                    f"The journal {journal.path} is of another problem: {difference}. "
+                    "Use the same arguments to resume it, or another file."
+                ) from None
             except (LookupError, TypeError, ValueError, AttributeError) as error:
                 raise journal.error(number, f"{type(error).__name__}: {error}") from None
         known = len(self.runs), self.n_asked, self._has_header
@@ -141,10 +142,16 @@ class Ledger:
             if self.journal is not None:
                 self.journal.release()
 
+    def _write(self, record: Callable[[], Plain]) -> None:
+        if self.journal is not None:
+            if self._version < VERSION:
+                self.journal.append(records.UPGRADE)
+                self._version = VERSION
+            self.journal.append(record())
+
     def ask(self, points: list[Asked], memory: Record) -> None:
         state = {"owner": self.owner} | plain(memory)
-        if self.journal is not None:
-            self.journal.append(records.write_ask(self.problem.space, points, state))
+        self._write(lambda: records.write_ask(self.problem.space, points, state))
         self._add_asked(points, state)
 
     def _add_asked(self, points: list[Asked], state: Plain) -> None:
@@ -173,8 +180,7 @@ class Ledger:
         ]
 
     def tell(self, runs: list[Run]) -> None:
-        if self.journal is not None:
-            self.journal.append(records.write_tell(self.problem, runs))
+        self._write(lambda: records.write_tell(self.problem, runs))
         self._add_runs(runs)
 
     def _matched(self, runs: list[Run]) -> list[Run]:

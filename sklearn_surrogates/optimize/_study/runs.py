@@ -9,6 +9,7 @@ from sklearn_surrogates._checks import check_count, check_number
 from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._typing import Array, Plain
 from sklearn_surrogates.optimize._space import Space
+from sklearn_surrogates.optimize._study.measurement import Measurement
 
 # Beyond these, one ask takes minutes.
 _MOST_COLUMNS, _MOST_CONSTRAINTS = 1000, 1000
@@ -31,6 +32,8 @@ class Problem:
     n_equalities: int
     constraint_tol: float
     equality_tol: float
+    # With one, each run is told as a curve, and its objective is the misfit.
+    measurement: Measurement | None = None
 
     def __post_init__(self) -> None:
         check_count("n_constraints", self.n_constraints)
@@ -81,3 +84,4 @@ class Run:
     asked: int | None = None  # the number of the ask that it answers
     notes: Plain = field(default_factory=dict)
     admissible: bool = True  # inside the bounds and the known constraints
+    curve: Array | None = None

@@ -113,6 +113,13 @@ class Table:
         return rows[np.lexsort((self.outputs[rows, 0], self.violation[rows], ~self.eligible[rows]))]
 
     @cached_property
+    def rank(self) -> Array:
+        """Each row's place in the ranking, with the others after all of those."""
+        rank = np.full(len(self), len(self))
+        rank[self.ranking] = np.arange(len(self.ranking))
+        return rank
+
+    @cached_property
     def front(self) -> Array:
         rows = np.flatnonzero(self.feasible)
         return rows[pareto_rows(self.outputs[rows, : self.problem.n_objectives])]

@@ -112,15 +112,20 @@ def parse_runs(
     problem: Problem, x: Any, y: Any, g: Any, h: Any, gradients: Any, fidelity: Any, cause: Any
 ) -> list[Run]:
     values, single = problem.space.parse(x)
+    curves: list[Array | None] = [None] * len(values)
+    if problem.measurement is not None:
+        if gradients is not None or fidelity is not None:
+            raise ValueError("A calibration takes no gradients or fidelity. Tell the curve alone.")
+        curves = problem.measurement.curves(y, len(values))
+        y = list(map(problem.measurement.misfit, curves))
     outputs = parse_outputs(problem, len(values), y, g, h)
     slopes = parse_gradients(problem, len(values), single, gradients)
     runs = []
     for i, level in enumerate(_parse_fidelity(len(values), fidelity)):
         failure = failure_cause(problem, outputs[i])
         failure = str(cause) if failure and cause else failure
-        runs.append(
-            Run(values[i], outputs[i], None if slopes is None else slopes[i], level, failure)
-        )
+        slope = None if slopes is None else slopes[i]
+        runs.append(Run(values[i], outputs[i], slope, level, failure, curve=curves[i]))
     return runs
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._beliefs import Belief, Limit, Neighbourhood, limits_of
-from sklearn_surrogates.optimize._criteria import ExpectedImprovement, of_beliefs
+from sklearn_surrogates.optimize._beliefs import Belief, Neighbourhood, limits_of
+from sklearn_surrogates.optimize._criteria import ExpectedImprovement, constrained_minimum
 from sklearn_surrogates.optimize._space import SPACING
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._study import EARLY_RUNS, Record, Table
@@ -19,8 +19,6 @@ _TOLERANCE = 2e-8
 _HOPELESS = 0.03
 # A step that the model doubts is at least this share of the radius long.
 _SHORTEST = 0.3
-# Steps aim this many std inside each inequality.
-_MARGIN = 2.0
 # The models' record: each step's log ratio of errors counts up to this, and fades by this factor.
 _WORST_RATIO, _FADING = 3, 0.6
 # A miss shrinks the region by this, or gently while it holds too few runs; then it is aimed again.
@@ -38,23 +36,6 @@ _PROBES, _TURNS, _SPREAD = 200, 100, 3
 _RESTARTS, _PROFILE = 60, 6
 # As shares of the diagonal: a run too near a finished search, and one far enough without a ridge.
 _TOO_NEAR, _FAR_ENOUGH = 0.05, 0.25
-
-
-def constrained_minimum(
-    belief: Belief, limits: list[Limit], step: Step, centre: Array, radius: float
-) -> Array:
-    """The least mean in the box, backed off from each inequality by the model's error there."""
-    space, reach = step.space, np.full(len(centre), radius)
-    reach[space.integers] = np.maximum(radius, 1 / space.span[space.numbers[space.integers]])
-    failures = step.models.failure_limits
-    u = of_beliefs(belief, limits + failures, step.room.region, centre, reach).solve(centre, reach)
-    if all(limit.is_equality for limit in limits):
-        return u
-    margins = [0 if one.is_equality else one.belief.moments(u[None])[1][0] for one in limits]
-    tight = [Limit(one.belief, one.low, one.high - _MARGIN * m) for one, m in zip(limits, margins)]
-    return of_beliefs(belief, tight + failures, step.room.region, centre, reach).solve(
-        centre, reach, u
-    )
 
 
 @dataclass
@@ -80,8 +61,7 @@ class LocalSearch(Record):
 
     def absorb(self, table: Table) -> None:
         """Move and resize the region for the runs told since the last call."""
-        rank = np.full(len(table), len(table))
-        rank[table.ranking] = np.arange(len(table.ranking))
+        rank = table.rank
         if self.centre is not None and not table.good[self.centre]:
             self._begin(int(table.ranking[0]), _FIRST_RADIUS)
         for row in range(self.seen, len(table)):

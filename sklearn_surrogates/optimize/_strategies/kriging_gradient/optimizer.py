@@ -8,13 +8,10 @@ import numpy as np
 from sklearn_surrogates._checks import check_choice, check_count, check_number
 from sklearn_surrogates._typing import Array, BoundsLike
 from sklearn_surrogates.optimize._beliefs import Memory
-from sklearn_surrogates.optimize._criteria import log_uniform
+from sklearn_surrogates.optimize._criteria import constrained_minimum, log_uniform
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._strategies.ego import EGO
-from sklearn_surrogates.optimize._strategies.kriging_gradient.local_search import (
-    LocalSearch,
-    constrained_minimum,
-)
+from sklearn_surrogates.optimize._strategies.kriging_gradient.local_search import LocalSearch
 from sklearn_surrogates.optimize._study import SAME_POINT, Table
 
 # Global steps between the end of one local search and the start of the next.

@@ -9,7 +9,12 @@ import numpy as np
 from sklearn_surrogates._checks import check_number
 from sklearn_surrogates._typing import Array, BoundsLike, PointsLike
 from sklearn_surrogates.optimize._beliefs import Memory
-from sklearn_surrogates.optimize._criteria import Approximation, Subproblem
+from sklearn_surrogates.optimize._criteria import (
+    LEAST_WEIGHT,
+    Approximation,
+    Subproblem,
+    missing_direction,
+)
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._study import SAME_POINT, Problem, Record, Run, Table
@@ -18,10 +23,6 @@ from sklearn_surrogates.optimize._study import SAME_POINT, Problem, Record, Run,
 _FIRST_PENALTY, _LAST_PENALTY = 1.0, 10.0
 # From the whole box down to where a model shows only round-off.
 _LARGEST_RADIUS, _LEAST_RADIUS = 1.0, 1e-6
-# A direction is missing if the runs within this many radii give it less than this weight.
-_NEAR, _LEAST_WEIGHT = 3, 1e-3
-# Random directions to choose a missing one from. If few are allowed, the region's pool adds more.
-_DIRECTIONS, _FEW = 100, 10
 # An output without a slope is scaled as if it had this share of its spread as curvature.
 _LEAST_CURVATURE = 1e-3
 # Steps aim inside an inequality by this share of the last step's error in it.
@@ -140,35 +141,13 @@ class TrustRegionBase(Optimizer):
         if not table.good.any():
             if table.failed.any():
                 return step.fill_space("initial")
-            return Proposal(self._spread(step, start, self._radius), "initial")
+            return Proposal(missing_direction(step, start, self._radius), "initial")
         gradients = table.gradients
         has_slopes = gradients is not None and not np.isnan(gradients[table.good]).all(axis=0).any()
         if has_slopes or table.good.sum() + len(step.room.pending) >= self._n_initial:
             return None
         centre = table.U[self._first_centre(table)]
-        return Proposal(self._spread(step, centre, self._radius / 2), "initial")
-
-    def _spread(self, step: Step, centre: Array, radius: float) -> Array:
-        """A new point in the box, along the direction that the runs near it say least about."""
-        d = len(centre)
-        offsets = (np.vstack([step.table.U[step.table.top], step.room.pending]) - centre) / radius
-        offsets = offsets[np.abs(offsets).max(axis=1) <= _NEAR]
-        ignorance = np.linalg.inv(offsets.T @ offsets + _LEAST_WEIGHT * np.eye(d))
-        moves = step.rng.standard_normal((_DIRECTIONS, d))
-        moves = np.vstack([np.eye(d), -np.eye(d), moves / np.linalg.norm(moves, axis=1)[:, None]])
-        U = step.space.snap(centre + radius * moves)
-        U = np.vstack(
-            [step.room.region.allowed(U), step.room.region.allowed(step.space.neighbours(centre))]
-        )
-        if step.room.region and len(U) < _FEW:
-            U = np.vstack(
-                [U, step.room.region.allowed(_towards(centre, step.room.region.pool, radius, step))]
-            )
-        moves = (U - centre) / radius
-        overreach = np.maximum((moves**2).sum(axis=1), 1)
-        gains = ((moves @ ignorance) * moves).sum(axis=1) / overreach**2
-        u = step.room.first_new(U[np.argsort(-gains * np.minimum(step.room.clearance(U), radius))])
-        return step.room.far_point() if u is None else u
+        return Proposal(missing_direction(step, centre, self._radius / 2), "initial")
 
     def _first_centre(self, table: Table) -> int:
         if self._x0 is not None:
@@ -224,7 +203,7 @@ class TrustRegionBase(Optimizer):
                 return proposal
             # No gain in sight: look more closely, after a run that checks the model.
             trust.radius = radius / 2
-        return Proposal(self._spread(step, centre, radius / 2), "geometry")
+        return Proposal(missing_direction(step, centre, radius / 2), "geometry")
 
     def _needs_geometry(self, step: Step, centre: Array, radius: float) -> bool:
         """After a rejected step: whether the runs near the centre miss a direction."""
@@ -234,7 +213,7 @@ class TrustRegionBase(Optimizer):
         offsets = table.U[table.good] - centre
         lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
         near = offsets * radius / np.maximum(lengths, radius) ** 2
-        return bool(np.linalg.eigvalsh(near.T @ near)[0] < _LEAST_WEIGHT)
+        return bool(np.linalg.eigvalsh(near.T @ near)[0] < LEAST_WEIGHT)
 
     def _trust_step(self, step: Step, trust: Trust, weights: Array) -> Proposal | None:
         table, problem = step.table, step.table.problem
@@ -290,9 +269,3 @@ def _back_off(table: Table, centre: int, radius: float) -> Array:
             error = np.abs(table.outputs[row] - notes.outputs)[columns]
             return _BACK_OFF * error * min(radius / notes.trust_radius, 1) ** 2
     return np.zeros(table.problem.n_constraints)
-
-
-def _towards(centre: Array, targets: Array, radius: float, step: Step) -> Array:
-    moves = targets - centre
-    lengths = np.linalg.norm(moves, axis=1, keepdims=True)
-    return step.space.snap(centre + moves * radius / np.maximum(lengths, radius))

@@ -14,12 +14,12 @@ from sklearn_surrogates._checks import unchanged_on_error
 from sklearn_surrogates._typing import Plain
 from sklearn_surrogates.optimize._study.journal.lock import WriterLock
 
-FORMAT, VERSION = "sklearn_surrogates.journal", 1
+FORMAT, VERSION = "sklearn_surrogates.journal", 2
 _HEADER_START, _EVENT_START = json.dumps({"format": FORMAT})[:-1].encode(), b'{"event": "'
 # Where a parser stops in a record that was only cut short: in a string, an escape, a number or a
 # word. A string that runs on to a closing brace has more likely lost its quote to an editor.
 _UNFINISHED = re.compile(
-    r'"([^"\\]|\\.)*\\?(?<!})|\\?u[0-9a-f]{0,4}|[-.]|e[-+]?|t|tru?|fa?|fals?|nu?|nul|'
+    r'"[^"\\]*(\\.[^"\\]*)*\\?(?<!})|\\?u[0-9a-f]{0,4}|[-.]|e[-+]?|t|tru?|fa?|fals?|nu?|nul|'
 )
 
 
@@ -99,10 +99,12 @@ class Journal:
                 if isinstance(error, UnicodeDecodeError):
                     raise self.error(number, "it is not UTF-8, as the file must be saved") from None
                 raise self.error(number, f"it is not JSON ({error})") from None
-            if not records:
-                self._check_header(record, content)
+            if not (records or (isinstance(record, dict) and record.get("format") == FORMAT)):
+                raise self._foreign(content)
             if not isinstance(record, dict):
                 raise self.error(number, "it is not a JSON object")
+            if not records or record.get("event") == "upgrade":
+                self._check_version(number, record.get("version"))
             records.append((number, record))
         self._seen, self._n_records = stamp, len(records)
         self._size, self._end = len(content), len(whole)
@@ -119,12 +121,9 @@ class Journal:
             "path of a journal, or of a file that does not exist yet."
         )
 
-    def _check_header(self, header: Any, content: bytes) -> None:
-        if not isinstance(header, dict) or header.get("format") != FORMAT:
-            raise self._foreign(content)
-        version = header.get("version")
+    def _check_version(self, line: int, version: object) -> None:
         if not isinstance(version, int) or version < 1:
-            raise self.error(1, f"its version is {version!r}")
+            raise self.error(line, f"its version is {version!r}")
         if version > VERSION:
             raise JournalError(
                 f"The journal {self.path} has format version {version}, newer than version "

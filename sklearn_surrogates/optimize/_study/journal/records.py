@@ -1,6 +1,7 @@
-"""The records of a journal, format version 1. doc/journal.rst describes them."""
+"""The records of a journal, format version 2. doc/journal.rst describes them."""
 
 import math
+from base64 import b64decode, b64encode
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,28 @@ import numpy as np
 from sklearn_surrogates._typing import Array, Plain
 from sklearn_surrogates.optimize._space import Categorical, Integer, Space
 from sklearn_surrogates.optimize._study.journal.file import FORMAT, VERSION
+from sklearn_surrogates.optimize._study.measurement import Measurement
 from sklearn_surrogates.optimize._study.memory import plain
 from sklearn_surrogates.optimize._study.runs import Asked, Problem, Run
 from sklearn_surrogates.optimize._study.told import failure_cause
+
+_RUN_FIELDS = {
+    "x",
+    "y",
+    "constraints",
+    "equalities",
+    "gradients",
+    "fidelity",
+    "cause",
+    "id",
+    "curve",
+}
+# Appended to a journal of an earlier version before anything else, since no line is ever rewritten.
+UPGRADE = {"event": "upgrade", "version": VERSION}
+
+
+class OtherProblem(Exception):
+    """How the problem of a journal differs from this one."""
 
 
 def _label(choice: Any) -> Any:
@@ -60,19 +80,20 @@ def header(problem: Problem, seed: int) -> Plain:
     return {"format": FORMAT, "version": VERSION, **_describe(problem), "seed": seed}
 
 
-def difference(problem: Problem, found: Plain) -> str:
-    """How the problem of a header differs from this one; empty if it does not."""
+def check_header(problem: Problem, found: Plain) -> None:
     for key, ours in _describe(problem).items():
         theirs = found[key]
-        if key == "variables" and len(theirs) == len(ours):
-            for there, here in zip(theirs, ours):
-                if there != here:
-                    return f"its bounds have the variable {there}, where this one has {here}"
-        elif key == "variables":
-            return f"its bounds have {len(theirs)} variables, and this one has {len(ours)}"
-        elif theirs != ours:
-            return f"it has {key}={theirs}, and this one has {key}={ours}"
-    return ""
+        if key == "variables" and len(theirs) != len(ours):
+            raise OtherProblem(
+                f"its bounds have {len(theirs)} variables, and this one has {len(ours)}"
+            )
+        for there, here in zip(theirs, ours) if key == "variables" else []:
+            if there != here:
+                raise OtherProblem(
+                    f"its bounds have the variable {there}, where this one has {here}"
+                )
+        if theirs != ours:
+            raise OtherProblem(f"it has {key}={theirs}, and this one has {key}={ours}")
 
 
 def _write_point(space: Space, values: Array) -> list[Any]:
@@ -87,6 +108,37 @@ def _read_point(space: Space, entries: list[Any]) -> Array:
     if not np.isfinite(values).all():
         raise ValueError("x is not finite")
     return values
+
+
+def _write_array(array: Array | None) -> Plain | None:
+    """As bytes: a million numbers in text would take a second to read."""
+    if array is None:
+        return None
+    return {
+        "shape": list(array.shape),
+        "float64": b64encode(array.astype("<f8").tobytes()).decode(),
+    }
+
+
+def _read_array(stored: Plain | None) -> Array | None:
+    if stored is None:
+        return None
+    return np.frombuffer(b64decode(stored["float64"], validate=True), "<f8").reshape(
+        stored["shape"]
+    )
+
+
+def _comparable(measurement: Measurement, curve: Array | None) -> Array:
+    if curve is None or curve.shape != measurement.observed.shape:
+        found = "no curves" if curve is None else f"curves of shape {curve.shape}"
+        raise OtherProblem(f"it has {found}, and observed has shape {measurement.observed.shape}")
+    return curve
+
+
+def _check_known(entry: Plain, known: set[str]) -> None:
+    """A field that is passed over could change what the others mean."""
+    if unknown := sorted(entry.keys() - known):
+        raise ValueError(f"this release does not know the fields {unknown}")
 
 
 def write_ask(space: Space, points: list[Asked], state: Plain) -> Plain:
@@ -114,21 +166,30 @@ def write_tell(problem: Problem, runs: list[Run]) -> Plain:
             "fidelity": run.fidelity,
             "cause": run.cause or None,
             "id": run.asked,
+            "curve": _write_array(run.curve),
         }
         entry = {"x": _write_point(problem.space, run.values), "y": y}
         entries.append(entry | {key: item for key, item in optional.items() if item is not None})
     return {"event": "tell", "runs": entries}
 
 
-def read_tell(problem: Problem, record: Plain) -> list[Run]:
+def read_tell(problem: Problem, record: Plain, version: int) -> list[Run]:
     runs = []
     for entry in record["runs"]:
+        if version > 1:
+            _check_known(entry, _RUN_FIELDS)
         told = [*entry["y"], *entry.get("constraints", []), *entry.get("equalities", [])]
         outputs = np.array(told, dtype=float).reshape(problem.n_outputs)
         values, gradients = _read_point(problem.space, entry["x"]), entry.get("gradients")
         if gradients is not None:
             gradients = np.array(gradients, dtype=float).reshape(len(outputs), len(values))
         fidelity, asked = (int(entry[key]) if key in entry else None for key in ("fidelity", "id"))
-        cause = str(entry.get("cause") or failure_cause(problem, outputs))
-        runs.append(Run(values, outputs, gradients, fidelity, cause, asked))
+        cause, curve = str(entry.get("cause") or ""), _read_array(entry.get("curve"))
+        if problem.measurement is not None:
+            # The misfit is to today's measurement, which may have been corrected since.
+            if curve is not None or not cause:
+                curve = _comparable(problem.measurement, curve)
+            outputs[0] = problem.measurement.misfit(curve)
+        cause = cause or failure_cause(problem, outputs)
+        runs.append(Run(values, outputs, gradients, fidelity, cause, asked, curve=curve))
     return runs

@@ -1,0 +1,1 @@
+"""Fitting a simulated curve to a measured one."""

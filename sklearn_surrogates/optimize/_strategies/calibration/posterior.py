@@ -1,0 +1,131 @@
+"""The parameters that the measurement allows, given what the model of the curves may get wrong."""
+
+from typing import cast
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import softmax
+
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._beliefs import expected_feasible, thinned
+from sklearn_surrogates.optimize._criteria import log_uniform
+from sklearn_surrogates.optimize._step import Step
+from sklearn_surrogates.optimize._strategies.calibration.curve_model import curve_model
+from sklearn_surrogates.optimize._study import Measurement, Table
+
+# The model sees this many runs at most, or this many for each parameter.
+_MOST_ROWS, _ROWS_PER_INPUT = 100, 3
+# Each stage lowers the noise as far as leaves this share of the particles effective.
+_EFFECTIVE, _MOST_STAGES = 0.5, 100
+# Moves in each stage, beside one for each parameter. The last stage has several times as many.
+_MOVES, _LAST_STAGE = 3, 3
+# Ter Braak's best share of the difference of two particles; shorter moves follow a curved ridge.
+_STRIDE, _SHORTEST = 2.38, 0.03
+# This share of the moves take the whole difference, which carries a particle between modes.
+_JUMPS = 0.1
+# A perfect fit says that the noise is at most round-off, which is this share of the usual misfit.
+_LEAST_NOISE = 1e-18
+# Under this share, the noise falls no lower than the model's error. Or the samples of a ridge would
+# gather at the few places on it that have been run.
+_FINE_NOISE = 1e-5
+# That error is judged at this quantile of the samples, since a few lie far out.
+_MOST = 0.9
+# This many show whether its mean squared error is under this share of the noise: sharp enough.
+_TRIAL_SAMPLES, _SHARP = 100, 0.05
+
+
+def _freedom(table: Table) -> int:
+    return cast(Measurement, table.problem.measurement).freedom(len(table.problem.space.free))
+
+
+def noise_variance(table: Table) -> float:
+    """Of each residual: 1 if sigma is known, and else what the best fit leaves."""
+    if cast(Measurement, table.problem.measurement).sigma is not None:
+        return 1.0
+    misfit = max(table.outputs[table.ranking[0], 0], _LEAST_NOISE * table.scales[0])
+    return float(misfit / _freedom(table))
+
+
+class Plausible:
+    """Under a prior that is uniform over the allowed region, on each variable's own scale."""
+
+    def __init__(self, step: Step) -> None:
+        table, best = step.table, int(step.table.ranking[0])
+        most = max(_MOST_ROWS, _ROWS_PER_INPUT * step.space.n_columns)
+        self.model = curve_model(table, thinned(table.U, table.ranking, table.U[best], most), best)
+        self.step, self.noise = step, noise_variance(table)
+        self.fine = _FINE_NOISE * table.scales[0] / _freedom(table)
+        self.limits = step.models.limits() if table.feasible.any() else []
+
+    def _allowed(self, U: Array) -> Array:
+        return (self.step.room.region.violation(self.step.space.from_unit(U)) == 0) & (
+            expected_feasible(self.limits, U)
+        )
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        """Sequential Monte Carlo from the prior, as the noise falls to its true size.
+
+        A chain from the best fit would neither run along a thin ridge nor find a second mode.
+        """
+        U = self.step.room.region.sample(n, rng)
+        U = np.vstack([U[self._allowed(U)], self.step.table.U[self.step.table.front]])
+        U = U if len(U) else self.step.room.region.pool
+        noise, n_moves = np.inf, _MOVES + self.step.space.n_columns
+        for _ in range(_MOST_STAGES):
+            residuals, variances = self.model.with_variances(U)
+            if noise < min(self.fine, np.quantile(variances.sum(axis=1), _MOST)):
+                break
+            noise, weights = self._cooled((residuals, variances), noise)
+            U = U[np.searchsorted(np.cumsum(weights)[:-1], (rng.random() + np.arange(n)) / n)]
+            if noise == self.noise:
+                break
+            U = self._moved(U, noise, n_moves, rng)
+        return self._moved(U, noise, _LAST_STAGE * n_moves, rng)
+
+    def _cooled(self, moments: tuple[Array, Array], noise: float) -> tuple[float, Array]:
+        """The least noise that the particles can bear, and their weights under it."""
+        before = _log_likelihood(*moments, noise) if noise < np.inf else 0
+
+        def weights(log_noise: float) -> Array:
+            return softmax(_log_likelihood(*moments, np.exp(log_noise)) - before)
+
+        def surplus(log_noise: float) -> float:
+            return 1 / (weights(log_noise) ** 2).sum() / len(moments[0]) - _EFFECTIVE
+
+        least = np.log(self.noise)
+        if surplus(least) >= 0:
+            return self.noise, weights(least)
+        # Under a noise of many times the largest misfit, all particles weigh the same.
+        most = np.log(min(noise, 100 * (moments[0] ** 2 + moments[1]).sum(axis=1).max()))
+        found = brentq(surplus, least, most, xtol=0.01)
+        return np.exp(found), weights(found)
+
+    def _moved(self, U: Array, noise: float, n_moves: int, rng: np.random.Generator) -> Array:
+        """Metropolis moves along differences of particles, which have the posterior's shape."""
+        (n, d), space = U.shape, self.step.space
+        current = _log_likelihood(*self.model.with_variances(U), noise)
+        for _ in range(n_moves):
+            strides = np.minimum(log_uniform(rng, _SHORTEST, 1 / np.sqrt(_SHORTEST), n), 1)
+            strides *= np.where(rng.random((n, 1)) < _JUMPS, 1, _STRIDE / np.sqrt(2 * d))
+            V = U + strides * (rng.permutation(U) - rng.permutation(U))
+            inside = (np.abs(V[:, : len(space.numbers)] - 0.5) <= 0.5).all(axis=1)
+            V = space.snap(V)
+            proposed = _log_likelihood(*self.model.with_variances(V), noise)
+            taken = inside & (np.log1p(-rng.random(n)) < proposed - current)
+            if taken.any():
+                taken[taken] = self._allowed(V[taken])
+            U, current = np.where(taken[:, None], V, U), np.where(taken, proposed, current)
+        return U
+
+    def least_known(self, rng: np.random.Generator) -> Array | None:
+        """A new point among the samples where the model is unsure; None if it is sharp enough."""
+        U, room = self.draw(_TRIAL_SAMPLES, rng), self.step.room
+        U = U[expected_feasible(self.step.models.failure_limits, U)]
+        doubts = self.model.with_variances(U)[1].sum(axis=1) / self.noise
+        if not len(U) or doubts.mean() < _SHARP:
+            return None
+        return room.first_new(U[np.argsort(-doubts * room.clearance(U))[:1]])
+
+
+def _log_likelihood(residuals: Array, variances: Array, noise: float) -> Array:
+    return -(residuals**2 / (noise + variances) + np.log1p(variances / noise)).sum(axis=1) / 2

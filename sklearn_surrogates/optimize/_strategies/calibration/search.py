@@ -1,0 +1,137 @@
+"""Gauss-Newton steps on the model of the curves, in a trust region that moves between basins."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._beliefs import expected_feasible
+from sklearn_surrogates.optimize._criteria import constrained_minimum, missing_direction
+from sklearn_surrogates.optimize._space import SPACING
+from sklearn_surrogates.optimize._step import Proposal, Step
+from sklearn_surrogates.optimize._strategies.calibration.curve_model import curve_model
+from sklearn_surrogates.optimize._study import Record, Table
+
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 0.5
+# The model sees this many of the nearest runs for each parameter, and a few more, up to a limit.
+_ROWS_PER_INPUT, _SPARE_ROWS, _MOST_ROWS = 6, 4, 200
+# A step that gains these shares of its promise keeps the radius nearly, or lets it double.
+_FAIR, _GOOD, _KEPT = 0.1, 0.7, 0.7
+# After this many misses in a row, the runs near the centre may lack a direction.
+_MISSES = 2
+# A run that supplies one lies at half the radius, within these limits on the unit cube.
+_PROBE = (1e-4, 0.1)
+# A search ends when it promises less than this share of its misfit, or of its distance behind the
+# best one, or when it heads to within this of where another has ended.
+_TOLERANCE, _HOPELESS, _SAME_OPTIMUM = 1e-6, 0.03, 0.05
+# Model evaluations of one step. A valley that takes more is followed over several steps.
+_MOST_EVALUATIONS = 40
+
+
+@dataclass
+class StepNotes(Record):
+    incumbent: float
+    predicted: float
+
+
+@dataclass
+class Search(Record):
+    seen: int
+    centre: int | None = None  # the row of the run it is centred on; None between searches
+    radius: float = _FIRST_RADIUS
+    misses: int = 0
+    idle: bool = False  # whether the last ask found nothing to gain
+    promise: float = 0.0  # the gain that the last step expected
+    finished: list[int] = field(default_factory=list)
+
+    def begin(self, row: int) -> None:
+        self.centre, self.radius, self.misses, self.idle = row, _FIRST_RADIUS, 0, False
+
+    def absorb(self, table: Table) -> None:
+        """Move and resize the region for the runs told since the last call."""
+        rank, best = table.rank, int(table.ranking[0])
+        if self.centre is not None and not table.good[self.centre]:
+            self.begin(best)
+        for row in range(self.seen, len(table)):
+            if self.centre is None:
+                continue
+            length = float(np.abs(table.U[row] - table.U[self.centre]).max())
+            improved = rank[row] < rank[self.centre]
+            if "predicted" in table.runs[row].notes:
+                self._resize(StepNotes.read(table.runs[row].notes), table, row, length, improved)
+            if improved and (row == best or length <= 2 * self.radius):
+                self.centre, self.radius = row, max(self.radius, min(length, _FIRST_RADIUS))
+        misfits = table.outputs[[best, *self.finished], 0]
+        is_settled = misfits[0] >= (1 - _TOLERANCE) * misfits[1:].min(initial=np.inf)
+        if self.centre is None and best >= self.seen and not is_settled:
+            self.begin(best)
+        self.seen = len(table)
+
+    def _resize(self, notes: StepNotes, table: Table, row: int, length: float, won: bool) -> None:
+        gain, promise = notes.incumbent - table.outputs[row, 0], notes.incumbent - notes.predicted
+        self.misses = 0 if won else self.misses + 1
+        if won and gain > _GOOD * promise:
+            self.radius = min(max(self.radius, 2 * length), _LARGEST_RADIUS)
+        elif won and gain > _FAIR * promise:
+            self.radius = max(min(length, self.radius), _KEPT * self.radius)
+        else:
+            self.radius /= 2
+
+    def propose(self, step: Step) -> Proposal | None:
+        """The next step, or None if this search has just ended."""
+        table, row = step.table, self.centre
+        assert row is not None
+        centre, y = np.clip(table.U[row], 0, 1), float(table.outputs[row, 0])
+        u, gain = self._step(step, row, self.radius)
+        behind = y - table.outputs[table.ranking[0], 0]
+        is_known = np.abs(table.U[self.finished] - u).max(axis=1) < _SAME_OPTIMUM
+        is_idle = table.feasible[row] and gain <= max(_TOLERANCE * y, _HOPELESS * behind)
+        is_idle = bool(is_idle or not step.room.is_new(u))
+        if (is_idle and self.idle) or (behind > 0 and is_known.any()):
+            self.finished, self.centre = [*self.finished, row], None
+            return None
+        self.idle, self.promise = is_idle, gain
+        if is_idle or self.misses >= _MISSES:
+            self.misses = 0
+            return self._probe(step, centre, self.radius)
+        return Proposal(u, "local", (StepNotes(y, y - gain),))
+
+    def alongside(self, step: Step) -> Proposal | None:
+        """While a step is pending: another length, then what will show the slopes where it ends."""
+        assert self.centre is not None
+        kinds = step.pending_kinds
+        trial = step.room.pending[len(kinds) - 1 - kinds[::-1].index("local")]
+        length = float(np.abs(trial - step.table.U[self.centre]).max())
+        if "other length" not in kinds:
+            other = 2 * length if np.isclose(length, self.radius) else length / 2
+            if step.room.is_new(u := self._step(step, self.centre, other)[0]):
+                return Proposal(u, "other length")
+        is_enough = kinds.count("geometry") >= len(step.space.numbers)
+        return None if is_enough else self._probe(step, trial, length / 2)
+
+    def _probe(self, step: Step, centre: Array, radius: float) -> Proposal:
+        return Proposal(missing_direction(step, centre, np.clip(radius / 2, *_PROBE)), "geometry")
+
+    def _step(self, step: Step, row: int, radius: float) -> tuple[Array, float]:
+        """The point of least misfit within `radius` of a run, and the gain that it promises."""
+        table, space, d = step.table, step.space, len(step.space.numbers)
+        centre, rows = np.clip(table.U[row], 0, 1), table.ranking
+        size = max(min(_ROWS_PER_INPUT * d, _MOST_ROWS), d) + _SPARE_ROWS
+        nearest = np.argsort(np.linalg.norm(table.U[rows] - centre, axis=1), kind="stable")[:size]
+        model = curve_model(table, rows[nearest], row)
+        before = float(model.mean_and_gradient(centre[None])[0][0])
+        unit, u = np.sqrt(before) or 1.0, centre
+        if d and radius > SPACING:
+            found = least_squares(
+                lambda v: model.residuals(np.r_[v, centre[d:]][None])[0] / unit,
+                centre[:d],
+                lambda v: model.jacobian(np.r_[v, centre[d:]])[:, :d] / unit,
+                bounds=np.clip([centre[:d] - radius, centre[:d] + radius], 0, 1),
+                max_nfev=_MOST_EVALUATIONS,
+            )
+            u, limits = np.r_[found.x, centre[d:]], step.models.limits()
+            is_allowed = len(step.room.region.allowed(u[None])) and not len(space.integers)
+            if not (is_allowed and expected_feasible(limits + step.models.failure_limits, u[None])):
+                u = constrained_minimum(model, limits, step, centre, radius, start=u)
+        return u, before - float(model.mean_and_gradient(u[None])[0][0])
