@@ -3,6 +3,7 @@
 Each draws on ``ax``, or on a new figure, and returns the axes that it drew on.
 """
 
+from sklearn_surrogates.plot._calibration import calibration, parameters
 from sklearn_surrogates.plot._curves import curve
 from sklearn_surrogates.plot._models import (
     contours,
@@ -15,12 +16,14 @@ from sklearn_surrogates.plot._models import (
 from sklearn_surrogates.plot._studies import convergence, infill, pareto_front, trust_region
 
 __all__ = [
+    "calibration",
     "contours",
     "convergence",
     "curve",
     "importance",
     "infill",
     "leave_one_out",
+    "parameters",
     "pareto_front",
     "slices",
     "subspace_eigenvalues",

@@ -10,8 +10,8 @@ MAIN, MARKED, MUTED, FAILED = "tab:blue", "tab:orange", "0.6", "tab:red"
 _AS_TEXT = {"parse_math": False, "usetex": False}
 
 
-def panels(ax: Any, n: int, share_y: bool = False) -> list[Any]:
-    """The user's n axes, or new ones in rows of up to four."""
+def panels(ax: Any, n: int, share_y: bool = False, side: int | None = None) -> list[Any]:
+    """The user's n axes, or new ones in rows of up to four, or in a square of this `side`."""
     if ax is not None:
         given = list(np.ravel(ax))
         if len(given) < n:
@@ -24,9 +24,10 @@ def panels(ax: Any, n: int, share_y: bool = False) -> list[Any]:
             "Plots need matplotlib, which the extra 'plot' installs: pip install '.[plot]' in the "
             "project's folder, or pip install matplotlib."
         ) from error
-    columns = min(n, 4 if n not in (5, 6) else 3)
+    columns = side or min(n, 4 if n not in (5, 6) else 3)
     rows = -(-n // columns)
     size = (min(4.8 * columns, 11.0) + (n == 1), 3.8 if rows == 1 else 2.8 * rows)
+    size = (min(1.5 + 1.6 * side, 11.0),) * 2 if side else size
     axes = pyplot.subplots(
         rows, columns, figsize=size, sharey=share_y, squeeze=False, layout="constrained"
     )[1].ravel()

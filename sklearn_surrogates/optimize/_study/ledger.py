@@ -87,7 +87,10 @@ class Ledger:
                     self._version = record["version"]
                 elif record["event"] == "ask":
                     events.append(
-                        (records.read_ask(self.problem.space, record), {**record["state"]})
+                        (
+                            records.read_ask(self.problem.space, record, self._version),
+                            {**record["state"]},
+                        )
                     )
                 elif record["event"] == "tell":
                     events.append((records.read_tell(self.problem, record, self._version), None))

@@ -4,7 +4,7 @@ With few runs it is the linear model of Gauss-Newton; with more it learns the cu
 """
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import least_squares, minimize
 from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._gp.linalg import jittered_cholesky, solve_lower
@@ -26,6 +26,10 @@ _REACH, _STEPS, _JITTER = 4.0, 25, 1e-13
 _WILD = 1e6
 # Hyperparameters from so few runs are too sure of themselves, by about this factor in variance.
 _CAUTION = 2.0
+# Fewer runs than this beyond the trend's cannot show the size of the errors.
+_LEAST_FREEDOM = 3
+# Evaluations for one step. A valley that takes more is followed over several steps.
+_MOST_EVALUATIONS = 40
 
 
 class CurveModel:
@@ -101,9 +105,14 @@ class CurveModel:
         _, _, self._L, self._Q, self._R = self._factors(logs)
         white = solve_lower(self._L, self._Y)
         rest = white - self._Q @ (self._Q.T @ white)
-        # Turned so that the errors of the coordinates are independent. With too few runs to show
-        # any, they are taken to be of the size of the changes seen.
-        scatter = rest / np.sqrt(self._freedom) if self._freedom > 1 else self._Y
+        # Few runs show errors in only a few directions, so the changes seen count as one run more.
+        # With none to spare, the curvature is taken to be what the prior on the rates implies.
+        changes = self._Y / (np.linalg.norm(self._Y) or 1)
+        size = np.linalg.norm(rest) / np.sqrt(max(self._freedom, 1))
+        if self._freedom < _LEAST_FREEDOM:
+            size = max(size, 1 / np.sqrt(self._rates.mean()))
+        scatter = np.vstack([rest, size * changes]) / np.sqrt(max(self._freedom, 1))
+        # Turned so that the errors of the coordinates are independent.
         _, sizes, turn = np.linalg.svd(scatter, full_matrices=False)
         self._origin, scale = turn @ self._origin, self._typical * turn.T
         self._error_variances = _CAUTION * (self._typical * sizes) ** 2
@@ -125,6 +134,18 @@ class CurveModel:
         residuals = self.residuals(U)
         slopes = [2 * r @ self.jacobian(u) for r, u in zip(residuals, U)]
         return (residuals**2).sum(axis=1), np.array(slopes)
+
+    def least_misfit(self, centre: Array, d: int, radius: float) -> Array:
+        """Within `radius` of `centre` in its first d columns, which are the numbers."""
+        unit = np.linalg.norm(self.residuals(centre[None])) or 1.0
+        found = least_squares(
+            lambda v: self.residuals(np.r_[v, centre[d:]][None])[0] / unit,
+            centre[:d],
+            lambda v: self.jacobian(np.r_[v, centre[d:]])[:, :d] / unit,
+            bounds=np.clip([centre[:d] - radius, centre[:d] + radius], 0, 1),
+            max_nfev=_MOST_EVALUATIONS,
+        )
+        return np.r_[found.x, centre[d:]]
 
     def with_variances(self, U: Array) -> tuple[Array, Array]:
         """The residuals, and the variance of the model's error in each."""

@@ -20,7 +20,7 @@ from sklearn_surrogates.optimize._result import Deferred
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._strategies.calibration.posterior import Plausible, noise_variance
 from sklearn_surrogates.optimize._strategies.calibration.search import Search
-from sklearn_surrogates.optimize._study import Measurement, Table
+from sklearn_surrogates.optimize._study import EARLY_RUNS, Measurement, Table
 
 # The first run is near the middle of the box, and the next ones this far from the best so far.
 _JITTER, _FIRST_STEPS = 0.05, 0.15
@@ -35,6 +35,8 @@ _ONE_IN = 3
 _SCOUTS, _CANDIDATES = 3, 500
 # They keep this share of the widest gap from every run, and count on this many std of luck.
 _CLEAR, _OPTIMISM = 0.5, 2.0
+# The result's surrogate leaves out runs with this many times the usual misfit of the first ones.
+_WILD = 1000
 # A fit is far worse than sigma allows if its misfit is this many times the expected, and this rare.
 _POOR_FIT, _RARE = 2.0, 1e-4
 
@@ -100,7 +102,7 @@ class Calibration(Optimizer):
     ...     study.tell(x, x[0] * np.exp(-x[1] * t))
     >>> result = study.result()
     >>> result.x.round(2), result.std.round(2)
-    (array([2. , 1.2]), array([0.03, 0.02]))
+    (array([2. , 1.2]), array([0.03, 0.03]))
     """
 
     _memory = CalibrationMemory
@@ -175,7 +177,7 @@ class Calibration(Optimizer):
             return ""
         return (
             f"The best fit is far worse than sigma allows: its misfit is {misfit:.3g}, where about "
-            f"{freedom} is expected, so std and samples are too narrow. Try more runs or wider "
+            f"{freedom} is expected, so std and samples may mislead. Try more runs or wider "
             "bounds; if it stays, sigma is too small or the simulation lacks something."
         )
 
@@ -193,6 +195,9 @@ class Calibration(Optimizer):
         if not table.good.any():
             return None
         rows, modeller = model_rows(table, noisy=False), self._modeller
+        # A few wild curves would claim the whole basis.
+        misfits = table.outputs[rows, 0]
+        rows = rows[misfits <= _WILD * np.median(misfits[:EARLY_RUNS])]
         curves = np.array([np.ravel(table.runs[row].curve) for row in rows])
         # Where nothing was measured a curve may have gaps; they get the mean of the other runs.
         known = np.ma.masked_invalid(curves)

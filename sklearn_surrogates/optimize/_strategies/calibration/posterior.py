@@ -11,6 +11,7 @@ from sklearn_surrogates.optimize._beliefs import expected_feasible, thinned
 from sklearn_surrogates.optimize._criteria import log_uniform
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._strategies.calibration.curve_model import curve_model
+from sklearn_surrogates.optimize._strategies.calibration.search import best_step
 from sklearn_surrogates.optimize._study import Measurement, Table
 
 # The model sees this many runs at most, or this many for each parameter.
@@ -28,6 +29,11 @@ _LEAST_NOISE = 1e-18
 # Under this share, the noise falls no lower than the model's error. Or the samples of a ridge would
 # gather at the few places on it that have been run.
 _FINE_NOISE = 1e-5
+# A misfit is put down to the model's error only up to this many times the noise and the error at
+# its own best fit. Or the vast regions of which it knows nothing would outweigh that fit.
+_EXCUSE = 100.0
+# A gain that the model promises and no run has confirmed counts as noise, by this share.
+_UNCONFIRMED = 0.05
 # That error is judged at this quantile of the samples, since a few lie far out.
 _MOST = 0.9
 # This many show whether its mean squared error is under this share of the noise: sharp enough.
@@ -53,8 +59,10 @@ class Plausible:
         table, best = step.table, int(step.table.ranking[0])
         most = max(_MOST_ROWS, _ROWS_PER_INPUT * step.space.n_columns)
         self.model = curve_model(table, thinned(table.U, table.ranking, table.U[best], most), best)
-        self.step, self.noise = step, noise_variance(table)
         self.fine = _FINE_NOISE * table.scales[0] / _freedom(table)
+        fit, promise = best_step(step, self.model, best, 1.0)
+        self.unavoidable = self.model.with_variances(fit[None])[1][0]
+        self.step, self.noise = step, max(noise_variance(table), _UNCONFIRMED * promise)
         self.limits = step.models.limits() if table.feasible.any() else []
 
     def _allowed(self, U: Array) -> Array:
@@ -84,10 +92,10 @@ class Plausible:
 
     def _cooled(self, moments: tuple[Array, Array], noise: float) -> tuple[float, Array]:
         """The least noise that the particles can bear, and their weights under it."""
-        before = _log_likelihood(*moments, noise) if noise < np.inf else 0
+        before = self._log_likelihood(*moments, noise) if noise < np.inf else 0
 
         def weights(log_noise: float) -> Array:
-            return softmax(_log_likelihood(*moments, np.exp(log_noise)) - before)
+            return softmax(self._log_likelihood(*moments, np.exp(log_noise)) - before)
 
         def surplus(log_noise: float) -> float:
             return 1 / (weights(log_noise) ** 2).sum() / len(moments[0]) - _EFFECTIVE
@@ -103,14 +111,14 @@ class Plausible:
     def _moved(self, U: Array, noise: float, n_moves: int, rng: np.random.Generator) -> Array:
         """Metropolis moves along differences of particles, which have the posterior's shape."""
         (n, d), space = U.shape, self.step.space
-        current = _log_likelihood(*self.model.with_variances(U), noise)
+        current = self._log_likelihood(*self.model.with_variances(U), noise)
         for _ in range(n_moves):
             strides = np.minimum(log_uniform(rng, _SHORTEST, 1 / np.sqrt(_SHORTEST), n), 1)
             strides *= np.where(rng.random((n, 1)) < _JUMPS, 1, _STRIDE / np.sqrt(2 * d))
             V = U + strides * (rng.permutation(U) - rng.permutation(U))
             inside = (np.abs(V[:, : len(space.numbers)] - 0.5) <= 0.5).all(axis=1)
             V = space.snap(V)
-            proposed = _log_likelihood(*self.model.with_variances(V), noise)
+            proposed = self._log_likelihood(*self.model.with_variances(V), noise)
             taken = inside & (np.log1p(-rng.random(n)) < proposed - current)
             if taken.any():
                 taken[taken] = self._allowed(V[taken])
@@ -126,6 +134,6 @@ class Plausible:
             return None
         return room.first_new(U[np.argsort(-doubts * room.clearance(U))[:1]])
 
-
-def _log_likelihood(residuals: Array, variances: Array, noise: float) -> Array:
-    return -(residuals**2 / (noise + variances) + np.log1p(variances / noise)).sum(axis=1) / 2
+    def _log_likelihood(self, residuals: Array, variances: Array, noise: float) -> Array:
+        excused = noise + np.minimum(variances, _EXCUSE * (noise + self.unavoidable))
+        return -(residuals**2 / excused + np.log1p(variances / noise)).sum(axis=1) / 2

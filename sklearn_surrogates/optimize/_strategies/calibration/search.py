@@ -3,14 +3,13 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs import expected_feasible
 from sklearn_surrogates.optimize._criteria import constrained_minimum, missing_direction
 from sklearn_surrogates.optimize._space import SPACING
 from sklearn_surrogates.optimize._step import Proposal, Step
-from sklearn_surrogates.optimize._strategies.calibration.curve_model import curve_model
+from sklearn_surrogates.optimize._strategies.calibration.curve_model import CurveModel, curve_model
 from sklearn_surrogates.optimize._study import Record, Table
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 0.5
@@ -25,8 +24,6 @@ _PROBE = (1e-4, 0.1)
 # A search ends when it promises less than this share of its misfit, or of its distance behind the
 # best one, or when it heads to within this of where another has ended.
 _TOLERANCE, _HOPELESS, _SAME_OPTIMUM = 1e-6, 0.03, 0.05
-# Model evaluations of one step. A valley that takes more is followed over several steps.
-_MOST_EVALUATIONS = 40
 
 
 @dataclass
@@ -114,24 +111,21 @@ class Search(Record):
         return Proposal(missing_direction(step, centre, np.clip(radius / 2, *_PROBE)), "geometry")
 
     def _step(self, step: Step, row: int, radius: float) -> tuple[Array, float]:
-        """The point of least misfit within `radius` of a run, and the gain that it promises."""
-        table, space, d = step.table, step.space, len(step.space.numbers)
-        centre, rows = np.clip(table.U[row], 0, 1), table.ranking
+        table, d = step.table, len(step.space.numbers)
         size = max(min(_ROWS_PER_INPUT * d, _MOST_ROWS), d) + _SPARE_ROWS
-        nearest = np.argsort(np.linalg.norm(table.U[rows] - centre, axis=1), kind="stable")[:size]
-        model = curve_model(table, rows[nearest], row)
-        before = float(model.mean_and_gradient(centre[None])[0][0])
-        unit, u = np.sqrt(before) or 1.0, centre
-        if d and radius > SPACING:
-            found = least_squares(
-                lambda v: model.residuals(np.r_[v, centre[d:]][None])[0] / unit,
-                centre[:d],
-                lambda v: model.jacobian(np.r_[v, centre[d:]])[:, :d] / unit,
-                bounds=np.clip([centre[:d] - radius, centre[:d] + radius], 0, 1),
-                max_nfev=_MOST_EVALUATIONS,
-            )
-            u, limits = np.r_[found.x, centre[d:]], step.models.limits()
-            is_allowed = len(step.room.region.allowed(u[None])) and not len(space.integers)
-            if not (is_allowed and expected_feasible(limits + step.models.failure_limits, u[None])):
-                u = constrained_minimum(model, limits, step, centre, radius, start=u)
-        return u, before - float(model.mean_and_gradient(u[None])[0][0])
+        distances = np.linalg.norm(table.U[table.ranking] - table.U[row], axis=1)
+        nearest = table.ranking[np.argsort(distances, kind="stable")[:size]]
+        return best_step(step, curve_model(table, nearest, row), row, radius)
+
+
+def best_step(step: Step, model: CurveModel, row: int, radius: float) -> tuple[Array, float]:
+    """The allowed point of least misfit within `radius` of a run, and the gain that it promises."""
+    centre, d = np.clip(step.table.U[row], 0, 1), len(step.space.numbers)
+    if not d or radius <= SPACING:
+        return centre, 0.0
+    u, limits = model.least_misfit(centre, d, radius), step.models.limits()
+    is_allowed = len(step.room.region.allowed(u[None])) and not len(step.space.integers)
+    if not (is_allowed and expected_feasible(limits + step.models.failure_limits, u[None])):
+        u = constrained_minimum(model, limits, step, centre, radius, start=u)
+    before, after = model.mean_and_gradient(np.array([centre, u]))[0]
+    return u, float(before - after)

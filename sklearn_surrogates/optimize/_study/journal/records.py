@@ -25,6 +25,7 @@ _RUN_FIELDS = {
     "id",
     "curve",
 }
+_POINT_FIELDS = {"id", "x", "notes"}
 # Appended to a journal of an earlier version before anything else, since no line is ever rewritten.
 UPGRADE = {"event": "upgrade", "version": VERSION}
 
@@ -148,7 +149,9 @@ def write_ask(space: Space, points: list[Asked], state: Plain) -> Plain:
     return {"event": "ask", "points": entries, "state": state}
 
 
-def read_ask(space: Space, record: Plain) -> list[Asked]:
+def read_ask(space: Space, record: Plain, version: int) -> list[Asked]:
+    for point in record["points"] if version > 1 else []:
+        _check_known(point, _POINT_FIELDS)
     return [
         Asked(int(point["id"]), _read_point(space, point["x"]), dict(point["notes"]))
         for point in record["points"]

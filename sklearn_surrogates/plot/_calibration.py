@@ -1,0 +1,109 @@
+"""Plots of a calibration."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from sklearn_surrogates import _tables as tables
+from sklearn_surrogates.plot._axes import MAIN, MARKED, MUTED, name_axis, panels
+
+# More parameters than this leave no room for their panels.
+_MOST_PARAMETERS = 8
+# Samples that span more than this factor are shown on a logarithmic axis.
+_WIDE = 30
+_BINS = 25
+
+
+def _check(result: OptimizeResult) -> None:
+    if result.get("curve") is None:
+        raise ValueError("This plot needs the result of a Calibration with a run that succeeded.")
+
+
+def calibration(result: OptimizeResult, *, grid: ArrayLike | None = None, ax: Any = None) -> Any:
+    """The best run's curve against the measurement, and what is left over in units of sigma.
+
+    Parameters
+    ----------
+    result : OptimizeResult
+        Of a :class:`~sklearn_surrogates.optimize.Calibration`.
+    grid : array-like of shape (m,), default=None
+        Where the values lie, such as their times. If one axis of ``observed`` has this length,
+        each curve along it gets a colour. By default the values are shown in order.
+    ax : array of two Axes, default=None
+        Where to draw.
+
+    Returns
+    -------
+    axes : list of two Axes
+        The fit, and its residuals. Those of a good fit show no pattern, and 95 % lie in the band.
+    """
+    _check(result)
+    parts = np.array([result.observed, result.curve, result.sigma])
+    nodes = np.arange(result.observed.size) if grid is None else tables.numbers(grid)
+    if nodes.ndim != 1 or len(nodes) not in (*parts.shape[1:], parts[0].size):
+        raise ValueError(f"grid must be as long as an axis of observed, {parts[0].shape}.")
+    along = max((j for j in range(1, parts.ndim) if parts.shape[j] == len(nodes)), default=-1)
+    order, (fit, left) = np.argsort(nodes, kind="stable"), panels(ax, 2)
+    curves = np.moveaxis(parts, along, -1).reshape(3, -1, len(nodes))[..., order]
+    for i, (observed, curve, sigma) in enumerate(zip(*curves)):
+        dots = {"color": f"C{i}" if len(curves[0]) > 1 else MAIN, "markersize": 3}
+        fit.errorbar(nodes[order], observed, sigma, fmt="o", lw=0.6, label="observed", **dots)
+        fit.plot(nodes[order], curve, color=f"C{i}" if len(curves[0]) > 1 else MARKED, label="fit")
+        left.plot(nodes[order], (observed - curve) / sigma, "o", label="residuals", **dots)
+    left.axhspan(-1.96, 1.96, color=MUTED, alpha=0.2, lw=0)
+    fit.legend([fit.containers[0], fit.lines[1]], ["observed ± sigma", "best fit"])
+    for axes, label in ((fit, "y"), (left, "(observed - fit) / sigma")):
+        name_axis(axes.xaxis, "value" if grid is None else getattr(grid, "name", None) or "")
+        axes.set_ylabel(label)
+    return [fit, left]
+
+
+def parameters(
+    result: OptimizeResult, *, features: Sequence[int | str] | None = None, ax: Any = None
+) -> Any:
+    """The samples of the parameters in pairs, with a histogram of each and the best run marked.
+
+    Parameters
+    ----------
+    result : OptimizeResult
+        Of a :class:`~sklearn_surrogates.optimize.Calibration`.
+    features : sequence of int or str, default=None
+        The k parameters to show; by default all that vary, up to 8.
+    ax : array of k * k Axes, default=None
+        Where to draw.
+
+    Returns
+    -------
+    axes : ndarray of Axes, of shape (k, k)
+        Those above the diagonal are hidden. A narrow diagonal cloud is a pair that the
+        measurement cannot tell apart.
+    """
+    _check(result)
+    names, samples = result.variables, result.samples
+    if features is None:
+        features = np.flatnonzero(np.ptp(samples, axis=0))[:_MOST_PARAMETERS].tolist() or [0]
+    columns: list[Any] = [names.index(f) if f in names else f for f in features]
+    if not columns or not set(columns) <= set(range(len(names))):
+        raise ValueError(f"features must be indices or names of {names}; got {features!r}.")
+    x = result.x.values() if isinstance(result.x, dict) else result.x
+    best = np.array([v if isinstance(v, int | float) else np.nan for v in x])
+    k, low, high = len(columns), samples.min(axis=0), samples.max(axis=0)
+    log, axes = (low > 0) & (high > _WIDE * low), np.reshape(panels(ax, k * k, side=k), (k, k))
+    for (row, column), panel in np.ndenumerate(axes):
+        i, j = columns[row], columns[column]
+        panel.set_visible(column <= row)
+        if row == column:
+            edges = (np.geomspace if log[j] else np.linspace)(low[j], high[j], _BINS + 1)
+            panel.hist(samples[:, j], edges if low[j] < high[j] else 1, color=MAIN)
+            panel.axvline(best[j], color=MARKED)
+            panel.set_yticks([])
+        elif column < row:
+            panel.scatter(*samples.T[[j, i]], s=2, color=MAIN, alpha=0.3, lw=0, label="samples")
+            panel.plot(*best[[j, i]], "+", color=MARKED, markersize=10, label="best")
+            name_axis(panel.yaxis, "" if column else names[i], log[i])
+        name_axis(panel.xaxis, names[j] if row == k - 1 else "", log[j])
+        panel.tick_params(labelbottom=row == k - 1, labelleft=not column, labelsize="small")
+    return axes
