@@ -1,10 +1,11 @@
 """The principal components of a field Y of n runs by m nodes, found a block of nodes at a time."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_surrogates._gp.warps import Affine, Bend
+from sklearn_surrogates._gp.warps import Bend
 from sklearn_surrogates._typing import Array
 
 # Numbers in a block of nodes. Temporary arrays are of this size, however long the field is.
@@ -34,39 +35,53 @@ def sample(Y: Array) -> Array:
     return np.sort(np.random.default_rng(0).permutation(nodes)[:_SAMPLE])
 
 
-class Scale:
-    """The latent scale of a field: one logarithm-like `bend` of all its values, or none."""
+class Bending(NamedTuple):
+    """A logarithm-like bend of the range of the whole field, or `by_node` of each node's own."""
 
-    def __init__(self, Y: Array, bend: float = 0.0) -> None:
+    strength: float = 0.0
+    by_node: bool = False
+
+
+STRAIGHT = Bending()
+
+
+class Scale:
+    """The latent scale of a field. It keeps the size of the values, so units stay comparable."""
+
+    def __init__(self, Y: Array, bending: Bending) -> None:
         low, high = Y.min(axis=0), Y.max(axis=0)
-        self.spans = high - low
-        self.bent = (self.spans > _FAINT * self.spans.max()) & (bend != 0)
-        self.warp: Affine | Bend = Affine(0.0, 1.0)
-        if self.bent.any():
-            least = low[self.bent].min()
-            self.warp = Bend(least, high[self.bent].max() - least, bend)
+        self.spans, self.warp = high - low, Bend(0.0, 1.0, bending.strength)
+        self.bent = (self.spans > _FAINT * self.spans.max()) & (bending.strength != 0)
+        if bending.by_node:  # from the end where most of the runs lie
+            falling = Y.mean(axis=0) > (low + high) / 2
+            low, high = np.where(falling, high, low), np.where(falling, low, high)
+        elif self.bent.any():
+            low, high = low[self.bent].min(), high[self.bent].max()
+        self.start, self.reach = np.where(self.bent, low, 0), np.where(self.bent, high - low, 1)
 
     def forward(self, Y: Array, nodes: slice | Array) -> Array:
-        if isinstance(self.warp, Affine):
-            return Y
-        return np.where(self.bent[nodes], self.warp.span * self.warp.forward(Y), Y)
+        bent, start, reach = self.bent[nodes], self.start[nodes], self.reach[nodes]
+        return (
+            np.where(bent, reach * self.warp.forward((Y - start) / reach), Y) if bent.any() else Y
+        )
 
     def inverse(self, T: Array, nodes: slice | Array) -> Array:
-        return np.where(self.bent[nodes], self.warp.inverse(T / self.warp.span), T)
+        bent, start, reach = self.bent[nodes], self.start[nodes], self.reach[nodes]
+        return np.where(bent, start + reach * self.warp.inverse(T / reach), T) if bent.any() else T
 
     def stretch(self, T: Array, nodes: slice) -> Array:
-        return np.where(self.bent[nodes], self.warp.stretch(T / self.warp.span) / self.warp.span, 1)
+        return np.where(self.bent[nodes], self.warp.stretch(T / self.reach[nodes]), 1)
 
     def spread(self, T: Array, std: Array, nodes: slice) -> Array:
-        wide = self.warp.spread(T / self.warp.span, std / self.warp.span)
-        return np.where(self.bent[nodes], wide, std)
+        reach, size = self.reach[nodes], np.abs(self.reach[nodes])
+        return np.where(self.bent[nodes], size * self.warp.spread(T / reach, std / size), std)
 
 
 class Basis:
     """On the latent scale, Y is `mean` (m,) + `scores` (n, r) @ `components` (r, m)."""
 
-    def __init__(self, Y: Array, bend: float = 0.0) -> None:
-        (n, m), self.scale = Y.shape, Scale(Y, bend)
+    def __init__(self, Y: Array, bending: Bending = STRAIGHT) -> None:
+        (n, m), self.scale = Y.shape, Scale(Y, bending)
         spans = np.where(self.scale.spans > 0, self.scale.spans, np.inf)
         # The size of each node's unit, in which the largest span is one.
         self.units = np.minimum(self.scale.spans.max() or 1.0, spans / _FAINT)

@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from sklearn_surrogates._gp import linalg
 from sklearn_surrogates._gp.field import TINY, row_weights
-from sklearn_surrogates._gp.field_basis import Basis, Scale, sample, without_folds
+from sklearn_surrogates._gp.field_basis import Basis, Bending, Scale, sample, without_folds
 from sklearn_surrogates._gp.fit import fit_values
 from sklearn_surrogates._gp.likelihood import jitter
 from sklearn_surrogates._gp.observations import Observations, merge_repeats
@@ -25,9 +25,13 @@ _LAST_BAND = 20
 # Nodes that vary less than this share of the widest have no say in the bands, so get a kernel.
 _NEGLECTED = 0.01
 # From a logarithm over five decades to its mirror image.
-_BENDS = np.array([0, 1, 2, 3, 4.5, 6, 9, 13, -1, -2, -3, -4.5, -6, -9, -13])
+_BENDINGS = [Bending(a) for a in (0, 1, 2, 3, 4.5, 6, 9, 13, -1, -2, -3, -4.5, -6, -9, -13)]
+# For wild runs, which stray upwards at some nodes and downwards at others.
+_BENDINGS += [Bending(a, by_node=True) for a in (1, 2, 4, 6, 8, 10, 13)]
 # The share of the held-out error that a unit of bend must save, or chance would choose one.
 _BEND_COST = 0.005
+# A bend by node must save more, since the held-out runs have set the ends of its ranges.
+_BY_NODE_COST = 0.25
 # A kernel's weight is likelihood**(1 / _TEMPERATURE) / error**_SHARPNESS. None is the true kernel,
 # so the plain likelihood is too sure of its favourite, and a few wild runs can sway the error.
 _TEMPERATURE, _SHARPNESS = 16, 2
@@ -78,19 +82,20 @@ class Smoother:
         return np.stack([pullback(column[None]) for column in alpha.T], axis=-1)
 
 
-def _best_bend(Y: Array, smoothers: list[Smoother]) -> float:
+def _best_bend(Y: Array, smoothers: list[Smoother]) -> Bending:
     """The bend under which the runs predict one another best, in the units of Y."""
     squares, nodes = [], np.arange(Y.shape[1])
-    for bend in _BENDS:
-        scale = Scale(Y, bend)
+    for bending in _BENDINGS:
+        scale = Scale(Y, bending)
         T = scale.forward(Y, nodes)
         misses = np.array([scale.inverse(T - s.residuals(T), nodes) - Y for s in smoothers]) ** 2
         squares.append(misses[misses.sum(axis=1).argmin(axis=0), :, nodes].sum(axis=0))
     errors = np.sqrt(squares @ row_weights(np.min(squares, axis=0)))
-    return float(_BENDS[np.argmin(errors * (1 + _BEND_COST * np.abs(_BENDS)))])
+    costs = [1 + _BEND_COST * abs(a) + _BY_NODE_COST * by_node for a, by_node in _BENDINGS]
+    return _BENDINGS[np.argmin(errors * costs)]
 
 
-def _fit_bands(U: Array, Y: Array, n_bands: int) -> tuple[list[Smoother], float]:
+def _fit_bands(U: Array, Y: Array, n_bands: int) -> tuple[list[Smoother], Bending]:
     """A kernel for each band and one for the whole, and the bend that suits them."""
     # A sum of components has the features of each, in proportion to their size.
     whole = Smoother(U, Basis(Y).scores.sum(axis=1))

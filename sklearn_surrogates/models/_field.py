@@ -26,7 +26,7 @@ _MOST_INPUTS = 2000
 # Rows x outputs x the lesser of the two. A basis of this size takes about a minute.
 _MOST_WORK = 10**11
 # Besides y and its components, a fit keeps this many numbers for each output.
-_NUMBERS_AN_OUTPUT = 20
+_NUMBERS_AN_OUTPUT = 25
 # Squared errors, summed over a whole field, must stay finite.
 _LARGEST = 1e100
 
