@@ -3,8 +3,9 @@ A field from finite elements
 ============================
 
 A cantilever with a soft patch bends under its own weight, and scikit-fem solves for its stress at
-1573 nodes. ``FieldSurrogate`` learns the whole field from 60 runs, over the place, the width and the
-softness of the patch. Its ``std`` shows where the prediction is least sure.
+1573 nodes. ``FieldSurrogate`` learns the whole field from 60 runs, over the place, the width and
+the softness of the patch. Its ``std`` shows where the prediction is least sure, but
+understates the error for a patch as narrow and soft as the one below.
 """
 
 import matplotlib.pyplot as plt

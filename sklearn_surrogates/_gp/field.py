@@ -47,29 +47,38 @@ class ScoreModel(Protocol):
         """Shape (b, k, d, r)."""
 
 
+def _shares(errors: Array) -> Array:
+    shares = ((errors.min(axis=0) + TINY) / (errors + TINY)) ** _SHARPNESS
+    return shares / shares.sum(axis=0)
+
+
 class Field:
     """Each node blends the rivals by their held-out errors there, and sizes its std by them."""
 
     def __init__(self, model: ScoreModel, Y: Array) -> None:
-        self.model, self.basis, m = model, model.basis, Y.shape[1]
+        self.model, self.basis, self.Y, m = model, model.basis, Y, Y.shape[1]
         self.shares = np.empty((len(model.held_out), m))
         self.dropped, self.factors = np.empty(m), np.ones(m)
-        weights = row_weights(((model.held_out[-1] - self.basis.scores[model.rows]) ** 2).sum(1))
-        for nodes in blocks(m, len(model.held_out) * len(Y)):
-            T = self.basis.centred(Y, nodes)[model.rows]
-            components = self.basis.components[:, nodes]
-            self.dropped[nodes] = np.mean((T - model.kept @ components) ** 2, axis=0)
-            misses = _product(model.held_out, components)
-            misses -= T
-            errors = np.einsum("n,bnm,bnm->bm", weights, misses, misses) + TINY
-            shares = (errors.min(axis=0) / errors) ** _SHARPNESS
-            self.shares[:, nodes] = shares = shares / shares.sum(axis=0)
+        self.weights = row_weights(
+            ((model.held_out[-1] - self.basis.scores[model.rows]) ** 2).sum(1)
+        )
+        for nodes, T, misses in self._held_out():
+            rest = T - model.kept @ self.basis.components[:, nodes]
+            self.dropped[nodes] = np.mean(rest**2, axis=0)
+            shares = _shares(np.einsum("n,bnm,bnm->bm", self.weights, misses, misses))
+            self.shares[:, nodes] = shares
             if len(shares) > 1:  # a lone estimator's std is its own affair
                 squares = np.einsum("bnm,bm->nm", misses, shares) ** 2
                 ratios = squares / (self._variance(model.held_out_variances, nodes) + TINY)
                 self.factors[nodes] = ratios.mean(axis=0)
         if len(Y) == 1:
             self.dropped = Y[0] ** 2  # one run says nothing of the spread: take it to be its size
+
+    def _held_out(self) -> Iterator[tuple[slice, Array, Array]]:
+        """Blocks of nodes, their centred values (rows, w), and the rivals' misses (b, rows, w)."""
+        for nodes in blocks(len(self.dropped), len(self.shares) * len(self.Y)):
+            T = self.basis.centred(self.Y, nodes)[self.model.rows]
+            yield nodes, T, _product(self.model.held_out, self.basis.components[:, nodes]) - T
 
     def _variance(self, variances: Array, nodes: slice) -> Array:
         spread = variances @ self.basis.components[:, nodes] ** 2
@@ -83,24 +92,29 @@ class Field:
         for nodes in blocks(len(self.dropped), depth * len(means) * means.shape[1]):
             yield nodes, self.basis.mean[nodes] + self._expanded(means, nodes)
 
-    def _moments(self, means: Array, variances: Array | None) -> list[Array]:
-        scale, shape = self.basis.scale, (means.shape[1], len(self.dropped))
-        moments = [np.empty(shape) for _ in range(1 if variances is None else 2)]
-        for nodes, T in self._latent(means):
-            moments[0][:, nodes] = scale.inverse(T, nodes)
-            if variances is not None:
-                std = np.sqrt(self._variance(variances, nodes))
-                moments[1][:, nodes] = scale.spread(T, std, nodes)
+    def _moments(self, latent: Iterator[tuple[slice, Array]], variances: Array) -> Array:
+        scale, moments = self.basis.scale, np.empty((2, len(variances), len(self.dropped)))
+        for nodes, T in latent:
+            std = np.sqrt(self._variance(variances, nodes))
+            moments[:, :, nodes] = scale.inverse(T, nodes), scale.spread(T, std, nodes)
         return moments
 
     def mean(self, U: Array) -> Array:
-        return self._moments(self.model.means(U), None)[0]
+        latent = self._latent(self.model.means(U))
+        return np.hstack([self.basis.scale.inverse(T, nodes) for nodes, T in latent])
 
-    def mean_and_std(self, U: Array) -> list[Array]:
-        return self._moments(self.model.means(U), self.model.variances(U))
+    def mean_and_std(self, U: Array) -> Array:
+        return self._moments(self._latent(self.model.means(U)), self.model.variances(U))
 
-    def leave_one_out(self) -> list[Array]:
-        return self._moments(self.model.held_out, self.model.held_out_variances)
+    def leave_one_out(self) -> Array:
+        def latent() -> Iterator[tuple[slice, Array]]:
+            for nodes, T, misses in self._held_out():
+                # A row has no say in the blend that predicts it.
+                squares = self.weights[:, None] * misses**2
+                shares = _shares(squares.sum(axis=1, keepdims=True) - squares)
+                yield nodes, self.basis.mean[nodes] + T + (shares * misses).sum(axis=0)
+
+        return self._moments(latent(), self.model.held_out_variances)
 
     def gradient(self, U: Array) -> Array:
         slopes, result = self.model.gradients(U), np.empty((len(U), len(self.dropped), U.shape[1]))

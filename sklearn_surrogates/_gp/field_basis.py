@@ -19,6 +19,8 @@ _ROUND_OFF = 1e-13
 # A node that varies less than this share of the widest may be in other units. It is magnified
 # to that share, and never bent, or round-off would wipe it out.
 _FAINT = 1e-7
+# The exponential of a bend must stay finite.
+_STRONGEST = 300.0
 # Bases that each lack a twentieth of the runs stand in for the n that lack one each.
 _FOLDS = 20
 
@@ -40,6 +42,7 @@ class Bending(NamedTuple):
 
     strength: float = 0.0
     by_node: bool = False
+    exact: bool = False  # whether a positive field takes the strength that gives log y
 
 
 STRAIGHT = Bending()
@@ -50,13 +53,16 @@ class Scale:
 
     def __init__(self, Y: Array, bending: Bending) -> None:
         low, high = Y.min(axis=0), Y.max(axis=0)
-        self.spans, self.warp = high - low, Bend(0.0, 1.0, bending.strength)
+        self.spans, strength = high - low, bending.strength
         self.bent = (self.spans > _FAINT * self.spans.max()) & (bending.strength != 0)
         if bending.by_node:  # from the end where most of the runs lie
             falling = Y.mean(axis=0) > (low + high) / 2
             low, high = np.where(falling, high, low), np.where(falling, low, high)
         elif self.bent.any():
             low, high = low[self.bent].min(), high[self.bent].max()
+            if bending.exact and low > 0:
+                strength = min(np.log(high) - np.log(low), _STRONGEST)
+        self.warp = Bend(0.0, 1.0, strength)
         self.start, self.reach = np.where(self.bent, low, 0), np.where(self.bent, high - low, 1)
 
     def forward(self, Y: Array, nodes: slice | Array) -> Array:

@@ -26,6 +26,10 @@ _LAST_BAND = 20
 _NEGLECTED = 0.01
 # From a logarithm over five decades to its mirror image.
 _BENDINGS = [Bending(a) for a in (0, 1, 2, 3, 4.5, 6, 9, 13, -1, -2, -3, -4.5, -6, -9, -13)]
+# For positive fields. Its strength is only what it is charged for.
+_LOGARITHM = Bending(5, exact=True)
+# Over a wider ratio of values, the kernel of y says too little about log y to judge it.
+_DECADES = 1e3
 # For wild runs, which stray upwards at some nodes and downwards at others.
 _BENDINGS += [Bending(a, by_node=True) for a in (1, 2, 4, 6, 8, 10, 13)]
 # The share of the held-out error that a unit of bend must save, or chance would choose one.
@@ -62,47 +66,51 @@ class Smoother:
         """Of each row of `values` (n, r), given the others."""
         return self.held_out_variance[:, None] * (self.root.T @ (self.root @ values))
 
-    def solve(self, values: Array) -> tuple[Array, Array, Array]:
-        """The constants (r,), the weights of the sites (n, r), and the process variances (r,)."""
-        L, Q = self.posterior.L, self.posterior.Q
-        white = linalg.solve_lower(L, values)
-        rest = white - Q @ (Q.T @ white)
-        alpha = linalg.solve_lower(L, rest, transposed=True)
-        return (self.posterior.trend_root @ Q.T @ white)[0], alpha, (rest**2).sum(0) / (len(L) - 1)
+    def solve(self, values: Array) -> tuple[Array, Array]:
+        """The constant of each column (r,), and the whitened rest (n, r)."""
+        white, Q = linalg.solve_lower(self.posterior.L, values), self.posterior.Q
+        return (self.posterior.trend_root @ Q.T @ white)[0], white - Q @ (Q.T @ white)
 
     def variance(self, U: Array) -> Array:
         """Of a new observation, over the process variance."""
         return self.widening * self.posterior.moments(U)[1] + self.nugget
 
     def covariances(self, U: Array) -> Array:
-        return self.kernel.between(self.kernel.sites(U), self.posterior.sites)
+        """Whitened, (k, n). Through the inverse of K, rough components would drown smooth ones."""
+        k = self.kernel.between(self.kernel.sites(U), self.posterior.sites)
+        return linalg.solve_lower(self.posterior.L, k.T).T
 
-    def slopes(self, U: Array, alpha: Array) -> Array:
+    def slopes(self, U: Array) -> Array:
+        """Of `covariances`, (k, d, n)."""
         pullback = self.kernel.between_with_pullback(self.kernel.sites(U), self.posterior.sites)[1]
-        return np.stack([pullback(column[None]) for column in alpha.T], axis=-1)
+        by_site = np.array([pullback(unit[None]).ravel() for unit in np.eye(len(self.root))])
+        return linalg.solve_lower(self.posterior.L, by_site).T.reshape(*U.shape, -1)
 
 
 def _best_bend(Y: Array, smoothers: list[Smoother]) -> Bending:
     """The bend under which the runs predict one another best, in the units of Y."""
     squares, nodes = [], np.arange(Y.shape[1])
-    for bending in _BENDINGS:
+    bendings = [*_BENDINGS, _LOGARITHM] if Y.min() > 0 else _BENDINGS
+    for bending in bendings:
         scale = Scale(Y, bending)
         T = scale.forward(Y, nodes)
         misses = np.array([scale.inverse(T - s.residuals(T), nodes) - Y for s in smoothers]) ** 2
         squares.append(misses[misses.sum(axis=1).argmin(axis=0), :, nodes].sum(axis=0))
     errors = np.sqrt(squares @ row_weights(np.min(squares, axis=0)))
-    costs = [1 + _BEND_COST * abs(a) + _BY_NODE_COST * by_node for a, by_node in _BENDINGS]
-    return _BENDINGS[np.argmin(errors * costs)]
+    costs = [1 + _BEND_COST * abs(b.strength) + _BY_NODE_COST * b.by_node for b in bendings]
+    return bendings[np.argmin(errors * costs)]
 
 
 def _fit_bands(U: Array, Y: Array, n_bands: int) -> tuple[list[Smoother], Bending]:
     """A kernel for each band and one for the whole, and the bend that suits them."""
     # A sum of components has the features of each, in proportion to their size.
-    whole = Smoother(U, Basis(Y).scores.sum(axis=1))
-    scores = Basis(Y, _best_bend(Y, [whole])).scores
+    smoothers = [Smoother(U, Basis(Y).scores.sum(axis=1))]
+    if 0 < _DECADES * Y.min() < Y.max():
+        smoothers.append(Smoother(U, Basis(Y, _LOGARITHM).scores.sum(axis=1)))
+    scores = Basis(Y, _best_bend(Y, smoothers)).scores
     ranks = np.geomspace(1, min(_LAST_BAND, scores.shape[1]), n_bands)
     bands = np.add.reduceat(scores, np.unique(ranks.round().astype(int)) - 1, axis=1)
-    smoothers = [whole, *(Smoother(U, band) for band in bands.T)]
+    smoothers += [Smoother(U, band) for band in bands.T]
     spans = np.ptp(Y, axis=0)
     if (faint := (spans > 0) & (spans < _NEGLECTED * spans.max())).any():
         smoothers.append(Smoother(U, Basis(Y[:, faint] / spans[faint]).scores.sum(axis=1)))
@@ -123,7 +131,8 @@ class SharedKernels:
         scores = self.basis.scores[distinct]
         self.n_components = scores.shape[1]
         solutions = zip(*[s.solve(scores) for s in self.smoothers])
-        self.constants, self.alphas, variances = map(np.array, solutions)
+        self.constants, self.rests = map(np.array, solutions)
+        variances = (self.rests**2).sum(axis=1) / (len(scores) - 1)
         residuals = np.array([s.residuals(scores) for s in self.smoothers])
         self.weights = self._weigh(residuals**2, variances + TINY)
         self.sizes = self.weights * variances
@@ -149,12 +158,12 @@ class SharedKernels:
         return np.concatenate([alone, [np.einsum("b...r,br->...r", alone, self.weights)]])
 
     def means(self, U: Array) -> Array:
-        alone = np.array([s.covariances(U) @ a for s, a in zip(self.smoothers, self.alphas)])
+        alone = np.array([s.covariances(U) for s in self.smoothers]) @ self.rests
         return self._with_blend(alone + self.constants[:, None])
 
     def variances(self, U: Array) -> Array:
         return np.array([s.variance(U) for s in self.smoothers]).T @ self.sizes
 
     def gradients(self, U: Array) -> Array:
-        alone = np.array([s.slopes(U, a) for s, a in zip(self.smoothers, self.alphas)])
+        alone = np.array([s.slopes(U) @ rest for s, rest in zip(self.smoothers, self.rests)])
         return self._with_blend(alone)

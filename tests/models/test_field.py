@@ -87,7 +87,8 @@ def test_leave_one_out_agrees_with_refits(model, rng):
     Y = 5 * points @ rng.normal(size=(2, 59)) + rng.normal(size=(10, 59))
     refitted = cross_val_predict(model, points, Y, cv=LeaveOneOut())
     mean, std = model.fit(points, Y).leave_one_out()
-    assert rms(mean - Y) == pytest.approx(rms(refitted - Y), rel=0.1)
+    # The refits search their kernels anew, and leave_one_out keeps them.
+    assert 0.85 < rms(mean - Y) / rms(refitted - Y) < 1.1
     assert rms((mean - Y) / std) == pytest.approx(1, abs=0.3)
 
 
@@ -118,10 +119,13 @@ def test_blocks_of_nodes_change_nothing(monkeypatch):
 
 
 def test_gradients_and_fidelity_reach_the_estimator():
-    few, slopes = X[:6], differences(ringing, X[:6])
-    model = FieldSurrogate(ss.GradientEnhancedKriging(random_state=0), 5)
-    model.fit(few, ringing(few), gradients=slopes)
-    assert rms(model.predict_gradient(few) - slopes) < 0.1 * rms(slopes)
+    def field(X):
+        return np.sin(5 * X) @ [T, 1 - T]
+
+    few, slopes = X[:5], differences(field, X[:5])
+    model = FieldSurrogate(ss.GradientEnhancedKriging(random_state=0), 2)
+    model.fit(few, field(few), gradients=slopes)
+    assert rms(model.predict_gradient(few) - slopes) < 0.01 * rms(slopes)
     fidelity = (np.arange(24) < 8).astype(int)
     model = FieldSurrogate(ss.CoKriging(random_state=0), 2)
     model.fit(X, X[:, :1] ** 2 * T + fidelity[:, None], fidelity=fidelity)
