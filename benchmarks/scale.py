@@ -74,13 +74,14 @@ def _field(m):
     Y = np.empty((100, m))
     for field, u in zip(Y, X):
         field[:] = (1 + u[2]) * np.tanh((nodes - 0.25 - 0.5 * u[0]) / (0.03 + 0.05 * u[1]))
-    model, fit = timed(FieldSurrogate().fit, X, Y)
-    predict = timed(model.predict, [[0.5, 0.5, 0.5]], return_std=True)[1]
-    return model.n_components_, fit, predict
+    start = time.process_time()
+    model, fitted = FieldSurrogate().fit(X, Y), time.process_time()
+    model.predict([[0.5, 0.5, 0.5]], return_std=True)
+    return model.n_components_, fitted - start, time.process_time() - fitted
 
 
 def fields():
-    heading("100 runs of a moving front", "components", "fit, s", "a field, s", "peak MB")
+    heading("100 runs of a moving front, in processor time", "components", "fit, s", "a field, s", "peak MB")
     for m in (10_000, 100_000, 1_000_000):
         row(f"{m} values", *alone(_field, m))
 
