@@ -81,7 +81,7 @@ def _field(m):
 
 
 def fields():
-    heading("100 runs of a moving front, in processor time", "components", "fit, s", "a field, s", "peak MB")
+    heading("100 runs, in processor time", "components", "fit, s", "a field, s", "peak MB")
     for m in (10_000, 100_000, 1_000_000):
         row(f"{m} values", *alone(_field, m))
 
