@@ -25,7 +25,8 @@ from sklearn_surrogates.optimize import (
     Real,
 )
 
-VERSION_1 = Path(__file__).parent / "data" / "journal_v1.jsonl"
+TESTS = Path(__file__).parents[2]
+VERSION_1 = TESTS / "data" / "journal_v1.jsonl"
 
 
 @pytest.fixture
@@ -182,7 +183,7 @@ def test_sigkill_at_random_moments_loses_no_run(path):
     moments = random.Random(0)
     for _ in range(5):
         command = [sys.executable, "-c", CHILD, path]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=Path(__file__).parent) as child:
+        with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=TESTS) as child:
             acknowledged = [child.stdout.readline()]
             time.sleep(moments.uniform(0, 0.08))
             child.send_signal(signal.SIGKILL)
