@@ -1,6 +1,7 @@
 """Oversize input is refused before any work, and shared limits are left as they were."""
 
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 from threading import Event
 
 import numpy as np
@@ -35,7 +36,12 @@ def test_the_refusal_names_the_limit_and_a_remedy(what):
         OVERSIZE[what]()
 
 
-def test_fits_that_overlap_in_threads_leave_the_blas_limit_as_it_was():
+def blas_limits():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def limits_around_overlapping_fits():
+    """The BLAS limits before two fits in threads, while both are under way, and after."""
     inside, may_leave = [Event(), Event()], [Event(), Event()]
 
     def fit(i):
@@ -48,17 +54,25 @@ def test_fits_that_overlap_in_threads_leave_the_blas_limit_as_it_was():
 
         return ss.Kriging(trend=trend).fit(cube(8), wave(cube(8)))
 
-    # The user's limit comes from a thread of its own, so that this one sees the process's.
-    with ThreadPoolExecutor(1) as user, ThreadPoolExecutor(2) as pool:
-        limit = user.submit(threadpool_limits, 2, "blas").result()
-        before, fits = threadpool_info(), []
+    # The user's limit comes from a thread that ends, which leaves the fits free to change it.
+    with ThreadPoolExecutor(1) as user:
+        user.submit(threadpool_limits, 2, "blas").result()
+    with ThreadPoolExecutor(2) as pool:
+        before, fits = blas_limits(), []
         for i in (0, 1):
             fits.append(pool.submit(fit, i))
             assert inside[i].wait(60)
-        # The first in is the first out, so the second would restore a limit that is not the user's.
+        during = blas_limits()
+        # The first in is the first out, and its thread lives on: the second cannot lift its limit.
         for i in (0, 1):
             may_leave[i].set()
             fits[i].result()
-        after = threadpool_info()
-        user.submit(limit.restore_original_limits)
-    assert after == before
+        return before, during, blas_limits()
+
+
+@pytest.mark.skipif(not blas_limits(), reason="needs a BLAS whose threads can be limited")
+def test_fits_that_overlap_in_threads_leave_the_blas_limit_as_it_was():
+    # From threadpoolctl 3.8, the first thread to set a limit is the only one that can while it
+    # lives. After any other test that is the main thread, so this takes a new process.
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+        assert fresh.submit(limits_around_overlapping_fits).result() == ({2}, {1}, {2})
