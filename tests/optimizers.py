@@ -1,8 +1,10 @@
 """The optimizers and the small problems that the tests of the shared interface use."""
 
 import numpy as np
+from helpers import PAPER
+from scipy.stats import norm
 
-from sklearn_surrogates import optimize
+from sklearn_surrogates import Kriging, optimize
 
 SQUARE = [(-2.0, 2.0), (0.0, 3.0)]
 SINGLE = [
@@ -54,3 +56,13 @@ def points_of(result):
 
 def first_objective(result):
     return result.history.get("y", result.history.get("y0"))
+
+
+def fixed(length_scale=0.12, **options):
+    """Kriging with nothing to search, so that a test can fit the very model that a study does."""
+    return Kriging(**PAPER | {"optimizer": None, "length_scale": length_scale} | options)
+
+
+def expected_improvement(mean, std, best, weight=0.5):
+    z = (best - mean) / std
+    return 2 * std * (weight * z * norm.cdf(z) + (1 - weight) * norm.pdf(z))
