@@ -16,22 +16,42 @@ Y = np.array([1.0, 0.1, 0.5, -0.4, -0.3, 0.9])
 GRID = np.linspace(0, 1, 2001)[:, None]
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_the_knowledge_gradient_runs_what_lowers_the_least_mean_most(seed):
-    rng, every = np.random.default_rng(seed), np.arange(16.0)[:, None]
-    rows, y = rng.choice(16, 6, replace=False), rng.normal(size=6)
-    model = fixed(2.5, noise=0.3, uncertainty="latent").fit(every[rows], y)
-    mean, covariance = model.predict(every, return_cov=True)
-    z = norm.ppf((np.arange(2000) + 0.5) / 2000)[:, None]
-    learnt = [
-        mean.min() - (mean + z * row / np.sqrt(row[i] + 0.3)).min(axis=1).mean()
-        for i, row in enumerate(covariance)
-    ]
-    worth = learnt + np.maximum(mean[rows].min() - mean, 0)
-    bounds = {"n": optimize.Integer(0, 15)}
-    optimizer = make(optimize.KnowledgeGradient, bounds, surrogate=model, noisy=True)
-    optimizer.tell(every[rows], y)
-    assert worth[optimizer.ask()["n"]] > 0.99 * worth.max()
+class TestKnowledgeGradient:
+    """On a space so small that every point is an alternative."""
+
+    every = np.arange(16.0)[:, None]
+    model = fixed(2.5, noise=0.3, uncertainty="latent")
+
+    def worth(self, rows, y, among, rivals):
+        mean, covariance = self.model.fit(self.every[rows], y).predict(self.every, return_cov=True)
+        z = norm.ppf((np.arange(2000) + 0.5) / 2000)[:, None]
+        updated = [mean + z * row / np.sqrt(row[i] + 0.3) for i, row in enumerate(covariance)]
+        learnt = mean[among].min() - np.array(updated)[..., among].min(axis=2).mean(axis=1)
+        return learnt + np.maximum(mean[rivals].min() - mean, 0)
+
+    def asked(self, rows, y, g=None, **options):
+        options |= {"surrogate": self.model, "noisy": True, "n_constraints": int(g is not None)}
+        optimizer = make(optimize.KnowledgeGradient, {"n": optimize.Integer(0, 15)}, **options)
+        optimizer.tell(self.every[rows], y, constraints=g)
+        return optimizer.ask()["n"]
+
+    @pytest.mark.parametrize("seed", range(6))
+    def test_it_runs_what_lowers_the_least_mean_most(self, seed):
+        rng = np.random.default_rng(seed)
+        rows, y = rng.choice(16, 6, replace=False), rng.normal(size=6)
+        worth = self.worth(rows, y, np.arange(16), rows)
+        assert worth[self.asked(rows, y)] > 0.99 * worth.max()
+
+    @pytest.mark.parametrize("n_std", [0, 3])
+    def test_constraints_drop_some_alternatives_and_weigh_the_rest(self, n_std):
+        for rng in map(np.random.default_rng, range(8)):
+            rows, y = rng.choice(16, 6, replace=False), 2 * rng.normal(size=6)
+            g = 2 * (np.median(y) - y)  # the better half of the runs is infeasible
+            mean, std = self.model.fit(self.every[rows], g).predict(self.every, return_std=True)
+            kept, rivals = mean <= n_std * std, rows[g <= 0]
+            worth = self.worth(rows, y, np.r_[np.flatnonzero(kept), rivals], rivals)
+            worth *= kept * norm.cdf(0, mean, std)
+            assert worth[self.asked(rows, y, g[:, None], constraint_std=n_std)] > 0.99 * worth.max()
 
 
 @pytest.mark.parametrize("cls", [optimize.KnowledgeGradient, optimize.ActiveSubspaceKG])
