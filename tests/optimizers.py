@@ -45,6 +45,21 @@ def best(result):
     return float(np.ravel(result.fun)[0])
 
 
+def below(target, least=0):
+    """A callback that ends a study at `target`, since more runs cannot make its best worse.
+
+    The method must first have chosen three points of its own, and `least` runs must be told.
+    """
+
+    def reached(result):
+        chosen = np.sum(result.history["step"] != "initial")
+        return bool(
+            chosen >= 3 and result.nfev >= least and result.success and best(result) < target
+        )
+
+    return reached
+
+
 def first_x(result):
     several = np.ndim(result.fun) > 0
     return result.x[0] if several else result.x

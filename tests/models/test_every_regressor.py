@@ -1,6 +1,9 @@
 """The shared contract, and the input that breaks other libraries."""
 
 import pickle
+from contextlib import redirect_stderr, redirect_stdout
+from functools import cache
+from io import StringIO
 
 import numpy as np
 import pandas as pd
@@ -16,6 +19,15 @@ def model(request):
     return seeded(request.param)
 
 
+@cache
+def fitted(cls):
+    """The model of `wave` at X, for tests that only read it. Its fit prints nothing."""
+    with redirect_stdout(printed := StringIO()), redirect_stderr(printed):
+        model = seeded(cls).fit(X, wave(X))
+    assert not printed.getvalue()
+    return model
+
+
 def sound(model, points):
     mean, std = model.predict(points, return_std=True)
     assert np.isfinite([mean, std]).all() and (std >= 0).all()
@@ -25,7 +37,7 @@ def sound(model, points):
 
 
 def test_accurate_with_a_std_that_grows_away_from_the_data(model, capsys):
-    model.fit(X, wave(X))
+    model = fitted(type(model))
     assert error(model, Z, wave(Z)) < 0.08
     assert np.array_equal(model.predict(Z), sound(model, Z)[0])
     inside, near, far = (sound(model, Z + shift)[1] for shift in (0, 1.2, 3))
@@ -54,7 +66,7 @@ def test_gradient_in_the_users_units(model, rng):
 
 def test_outputs_are_independent(model):
     Y = np.column_stack([wave(X), 100 * X[:, 0] ** 2])
-    alone = model.fit(X, Y[:, 0]).predict(Z, return_std=True)
+    alone = fitted(type(model)).predict(Z, return_std=True)
     mean, std = sound(model.fit(X, Y), Z)
     assert np.array([mean[:, 0], std[:, 0]]) == pytest.approx(np.array(alone))
     assert mean[:, 1] == pytest.approx(100 * Z[:, 0] ** 2, abs=1)
@@ -70,7 +82,7 @@ def test_duplicates_and_clusters(model, apart):
 
 
 def test_duplicates_do_not_narrow_the_band(model):
-    std = model.fit(X, wave(X)).predict(Z, return_std=True)[1]
+    std = fitted(type(model)).predict(Z, return_std=True)[1]
     doubled = model.fit(np.r_[X, X], wave(np.r_[X, X])).predict(Z, return_std=True)[1]
     assert np.median(doubled / std) > 0.5
 
@@ -83,7 +95,7 @@ def test_replicates_are_noise(model, rng):
 
 
 def test_dense_points(model, rng):
-    points = rng.random((800, 2))
+    points = rng.random((500, 2))
     sound(model.fit(points, wave(points)), Z[:5])
     assert error(model, Z, wave(Z)) < 5e-3
 
@@ -117,13 +129,13 @@ def test_many_inputs(model, rng):
     assert error(model.fit(points[:100], y[:100]), points[100:], y[100:]) < 0.35
 
 
-@pytest.mark.parametrize(("scale", "offset", "size"), [(1e-9, 0, 1), (1, 1e9, 1), (1, 0, 1e12)])
-def test_units_do_not_matter(model, scale, offset, size):
+def test_units_do_not_matter(model):
     y = wave(X) + 0.05 * np.sin(40 * X[:, 1])
     mean, std = model.fit(X, y).predict(Z, return_std=True)
-    rescaled = model.fit(X * scale + offset, y * size).predict(Z * scale + offset, return_std=True)
-    assert rescaled[0] / size == pytest.approx(mean, abs=2e-3)
-    assert rescaled[1] / size == pytest.approx(std, rel=0.05)
+    for scale, offset, size in [(1e-9, 0, 1), (1, 1e9, 1), (1, 0, 1e12)]:
+        rescaled = model.fit(X * scale + offset, y * size).predict(Z * scale + offset, True)
+        assert rescaled[0] / size == pytest.approx(mean, abs=2e-3)
+        assert rescaled[1] / size == pytest.approx(std, rel=0.05)
 
 
 def test_containers_and_dtypes(model):

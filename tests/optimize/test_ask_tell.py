@@ -11,6 +11,7 @@ from optimizers import (
     SINGLE,
     SQUARE,
     WITH_CATEGORIES,
+    below,
     best,
     bowl,
     first_x,
@@ -118,7 +119,7 @@ def test_a_study_that_has_only_points_outside_the_bounds(cls, rng):
     optimizer, outside = make(cls), rng.uniform(4, 6, (10, 2))
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         optimizer.tell(outside, [bowl(x) for x in outside])
-    assert optimizer.run(bowl, 30).fun < 1.2
+    assert optimizer.run(bowl, 30, callback=below(1.2)).fun < 1.2
 
 
 @given(st.floats(-1e9, 1e9), st.floats(1e-9, 1e9), st.booleans(), st.floats(0, 1))
@@ -142,6 +143,8 @@ def test_mixed_variables_in_batches(cls):
             5 * (p["x"] - 0.3) ** 2 + (p["ribs"] - 4) ** 2 / 9 + offsets[p["alloy"]] for p in batch
         ]
         optimizer.tell(batch, [objectives(cls, cost) for cost in costs])
+        if below(0.02, least=20)(optimizer.result()):
+            break
     result = optimizer.result()
     assert not pd.DataFrame(result.history)[list(bounds)].duplicated().any()
     assert first_x(result)["alloy"] == "al" and best(result) < 0.02
@@ -174,7 +177,9 @@ def test_a_space_of_one_point():
 @pytest.mark.parametrize("cls", SINGLE)
 def test_a_known_equality(cls):
     optimizer = make(cls, [(0, 1)] * 3, known_constraints=LinearConstraint(np.ones(3), 1, 1))
-    result = optimizer.run(lambda x: np.sum((x - [0.2, 0.5, 0.3]) ** 2), 22)
+    result = optimizer.run(
+        lambda x: np.sum((x - [0.2, 0.5, 0.3]) ** 2), 22, callback=below(0.01, least=12)
+    )
     assert points_of(result).sum(axis=1) == pytest.approx(1, abs=1e-9)
     assert result.fun < 0.01
 

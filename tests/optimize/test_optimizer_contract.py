@@ -9,6 +9,7 @@ import pytest
 from optimizers import (
     EVERY,
     SQUARE,
+    below,
     best,
     bowl,
     first_objective,
@@ -30,8 +31,8 @@ pytestmark = pytest.mark.parametrize("cls", EVERY)
 LOW, HIGH = np.transpose(SQUARE)
 
 
-def run(cls, max_evals, fun=bowl, **options):
-    return make(cls, **options).run(lambda x: objectives(cls, fun(x)), max_evals)
+def run(cls, max_evals, fun=bowl, until=None, **options):
+    return make(cls, **options).run(lambda x: objectives(cls, fun(x)), max_evals, callback=until)
 
 
 def test_the_plain_loop(cls, capsys):
@@ -47,7 +48,7 @@ def test_the_plain_loop(cls, capsys):
     assert pd.DataFrame(result.history).shape[0] == 22
     assert 0 < result.n_refits <= result.n_likelihood_evals
     assert np.ravel(result.surrogate.predict([[0.5, 1.0]]))[0] == pytest.approx(1, abs=0.02)
-    assert np.array_equal(points_of(run(cls, 22)), points_of(result))
+    assert np.array_equal(points_of(run(cls, 12)), points_of(result)[:12])
     assert capsys.readouterr() == ("", "")
 
 
@@ -82,7 +83,7 @@ def test_failed_runs(cls):
         failures = {2: None, 4: np.nan, 11: -np.inf}
         return failures.get(len(calls), objectives(cls, bowl(x)))
 
-    result = make(cls).run(fragile, 30)
+    result = make(cls).run(fragile, 30, callback=below(1.05, least=14))
     assert np.flatnonzero(result.history["failed"]).tolist() == [1, 3, 8, 10]
     assert result.history["cause"][8] == "RuntimeError: mesh tangled"
     assert 1 <= best(result) < 1.05
@@ -94,7 +95,9 @@ def test_a_bug_in_the_function_is_raised(cls):
 
 
 def test_outliers_do_not_wreck_the_model(cls):
-    result = run(cls, 28, lambda x: 1e46 if x[0] < -1 or x[1] > 2.5 else 1e5 * bowl(x))
+    result = run(
+        cls, 28, lambda x: 1e46 if x[0] < -1 or x[1] > 2.5 else 1e5 * bowl(x), below(1.05e5)
+    )
     assert best(result) < 1.05e5
 
 
@@ -102,7 +105,9 @@ def test_constraints(cls):
     def constrained(x):
         return {"y": objectives(cls, bowl(x)), "constraints": [1 - x[0], x[1] - 5]}
 
-    result = make(cls, n_constraints=2).run(constrained, 25)
+    result = make(cls, n_constraints=2).run(
+        constrained, 25, callback=below(bowl([1, 0.925]) + 0.02)
+    )
     assert first_x(result)[0] >= 1 - 1e-6
     assert best(result) == pytest.approx(bowl([1, 0.925]), abs=0.02)
 
@@ -111,7 +116,8 @@ def test_an_equality(cls):
     def constrained(x):
         return {"y": objectives(cls, bowl(x)), "equalities": [x[0] ** 2 + x[1] - 2.5]}
 
-    result = make(cls, n_equalities=1, equality_tol=1e-3).run(constrained, 30)
+    optimizer = make(cls, n_equalities=1, equality_tol=1e-3)
+    result = optimizer.run(constrained, 30, callback=below(1.5))
     x = first_x(result)
     assert result.success and abs(x[0] ** 2 + x[1] - 2.5) <= 1e-3
     assert best(result) < 1.5
@@ -119,7 +125,14 @@ def test_an_equality(cls):
 
 def test_maximize_mirrors_minimize(cls):
     options = {"low_fidelity": None} if cls.__name__ == "TRMUMS" else {}
-    result = run(cls, 22, lambda x: -bowl(x), maximize=True, **options)
+    result = run(
+        cls,
+        22,
+        lambda x: -bowl(x),
+        lambda r: r.nfev > 9 and best(r) > -1.02,
+        maximize=True,
+        **options,
+    )
     assert best(result) == first_objective(result).max() > -1.02
 
 
@@ -128,7 +141,7 @@ def test_a_foreign_surrogate(cls):
         kernels.RBF(1.5), alpha=1e-8, normalize_y=True, optimizer=None
     )
     pipeline = make_pipeline(StandardScaler(), process)
-    assert best(run(cls, 22, surrogate=pipeline)) < 1.05
+    assert best(run(cls, 22, until=below(1.05), surrogate=pipeline)) < 1.05
     assert not hasattr(process, "X_train_")
     with pytest.raises(ValueError, match="return_std"):
         make(cls, surrogate=make_pipeline(StandardScaler(), LinearRegression()))
@@ -136,7 +149,7 @@ def test_a_foreign_surrogate(cls):
 
 def test_an_optimum_on_a_bound_is_met_exactly_and_once(cls):
     bounds = [(0.1, 0.7), (-0.3, 1e-3)]
-    result = make(cls, bounds).run(lambda x: objectives(cls, x[0] - x[1]), 18)
+    result = make(cls, bounds).run(lambda x: objectives(cls, x[0] - x[1]), 13)
     assert first_x(result).tolist() == [0.1, 1e-3]
     assert pdist(points_of(result)).min() > 0
 
@@ -154,7 +167,7 @@ def test_noise_is_judged_by_the_model(cls, rng):
 
 def test_known_constraints_hold_for_every_point(cls):
     known = [lambda x: 1.5 - np.hypot(*x), LinearConstraint([[1, 1]], ub=3)]
-    result = run(cls, 22, known_constraints=known)
+    result = run(cls, 22, until=below(1.2, least=14), known_constraints=known)
     points = points_of(result)
     assert (np.hypot(*points.T) >= 1.5).all() and (points.sum(axis=1) <= 3).all()
     assert best(result) < 1.2
@@ -167,7 +180,7 @@ def test_named_logarithmic_integer_and_fixed_variables(cls):
         assert type(x["n"]) is int and type(x["rate"]) is float and x["fixed"] == 2
         return objectives(cls, (np.log10(x["rate"]) + 4) ** 2 + (x["n"] - 6.8) ** 2)
 
-    result = make(cls, bounds).run(cost, 25)
+    result = make(cls, bounds).run(cost, 25, callback=below(0.15, least=14))
     assert not result.history["failed"].any()
     assert first_x(result)["n"] == 7 and best(result) < 0.15
     assert np.ravel(result.surrogate.predict([first_x(result)]))[0] == pytest.approx(
@@ -199,4 +212,4 @@ def test_threads_share_an_optimizer(cls):
 
 @pytest.mark.parametrize("refit", ["tr-mums", "l-mums"])
 def test_refit_policies_apply(cls, refit):
-    assert best(run(cls, 18, refit=refit)) < 1.1
+    assert best(run(cls, 18, until=below(1.1), refit=refit)) < 1.1

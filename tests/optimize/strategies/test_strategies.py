@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import PAPER, REGRESSORS, differences
-from optimizers import SQUARE, bowl, cheap_bowl, make
+from optimizers import SQUARE, below, bowl, cheap_bowl, make
 from scipy.optimize import minimize as scipy_minimize
 from scipy.spatial.distance import pdist
 
@@ -15,8 +15,9 @@ from sklearn_surrogates.sampling import latin_hypercube
 PROBLEMS = [p for p in vars(problems).values() if isinstance(p, problems.Problem)]
 
 
-def solve(cls, problem, max_evals, **options):
-    return make(cls, problem.bounds, **problem.options | options).run(problem, max_evals)
+def solve(cls, problem, max_evals, until=None, **options):
+    optimizer = make(cls, problem.bounds, **problem.options | options)
+    return optimizer.run(problem, max_evals, callback=until)
 
 
 @pytest.mark.parametrize("problem", [*PROBLEMS, problems.rosenbrock(3)], ids=lambda p: p.name)
@@ -40,13 +41,13 @@ class TestEGO:
     @pytest.mark.parametrize("cls", REGRESSORS)
     def test_every_surrogate_leads_to_the_optimum(self, cls):
         fun = cheap_bowl if cls is ss.PolynomialRegressor else lambda x: bowl(x) - 1
-        assert make(EGO, surrogate=cls()).run(fun, 20).fun < 0.01
+        assert make(EGO, surrogate=cls()).run(fun, 20, callback=below(0.01)).fun < 0.01
 
     @pytest.mark.parametrize(
         "infill", ["pi", "lower_bound", "mean", optimize.ExpectedImprovement(0.8)]
     )
     def test_two_stage_criteria(self, infill):
-        assert make(EGO, infill=infill).run(bowl, 20).fun < 1.01
+        assert make(EGO, infill=infill).run(bowl, 20, callback=below(1.01)).fun < 1.01
 
     def test_maximum_error_spreads_out(self):
         history = make(EGO, infill="std").run(bowl, 16).history
@@ -62,20 +63,20 @@ class TestEGO:
 
         optimizer = make(EGO, [(0, 1)], infill=infill, n_initial=3)
         optimizer.tell([0, 0.5, 1], [0, 0, 0])
-        assert optimizer.run(deceptive, 20).fun < -5.98
+        assert optimizer.run(deceptive, 20, callback=below(-5.98)).fun < -5.98
 
     def test_the_maximum_violation_model_and_the_swarm(self):
         options = {"constraint_model": "max_violation", "infill_search": "swarm"}
-        assert (
-            solve(EGO, problems.construction, 25, **options).fun
-            < 1.03 * problems.construction.optimum
-        )
+        target = 1.03 * problems.construction.optimum
+        assert solve(EGO, problems.construction, 25, below(target), **options).fun < target
 
     def test_feasibility_comes_first(self):
         def needle(x):
             return {"y": x.sum(), "constraints": [np.sum((x - 0.8) ** 2) - 0.05**2]}
 
-        history = make(EGO, [(0, 1)] * 3, n_constraints=1).run(needle, 22).history
+        history = (
+            make(EGO, [(0, 1)] * 3, n_constraints=1).run(needle, 22, callback=below(np.inf)).history
+        )
         assert not history["feasible"][:8].any() and history["feasible"].any()
 
     def test_a_batch_from_several_optima(self):
@@ -126,7 +127,12 @@ class TestKrigingGradient:
     def test_the_papers_variant_alternates(self):
         options = {"local_model": "global", "infill_search": "swarm", "n_initial": 21}
         result = solve(
-            KrigingGradient, problems.branin, 35, surrogate=ss.Kriging(**PAPER), **options
+            KrigingGradient,
+            problems.branin,
+            35,
+            below(0.3985, least=25),
+            surrogate=ss.Kriging(**PAPER),
+            **options,
         )
         assert result.history["step"][21:25].tolist() == ["global", "local"] * 2
         assert result.fun < 0.3985
@@ -221,10 +227,11 @@ class TestTrustRegions:
             return {"y": cheap_bowl(x) + 1, "constraints": [0.8 - x[0]]}
 
         calls, options = [], {"scaling": scaling, "correction": correction, "x0": [-1.5, 2.5]}
-        result = make(TRMUMS, low_fidelity=cheap, n_constraints=1, **options).run(dear, 30)
         exact = scipy_minimize(
             bowl, [1, 1], constraints={"type": "ineq", "fun": lambda x: -both(x)[1]}
         )
+        optimizer = make(TRMUMS, low_fidelity=cheap, n_constraints=1, **options)
+        result = optimizer.run(dear, 30, callback=below(exact.fun + 2e-3))
         assert result.success and result.fun == pytest.approx(exact.fun, abs=2e-3)
         assert result.n_low_fidelity_evals == len(calls)
 
@@ -232,7 +239,14 @@ class TestTrustRegions:
         engine = problems.engine
         X = latin_hypercube(25, engine.bounds, 0)
         cheap = ss.PolynomialRegressor(2).fit(X, engine.evaluate(X))
-        result = solve(TRMUMS, engine, 25, low_fidelity=cheap, x0=engine.x0)
+        result = solve(
+            TRMUMS,
+            engine,
+            25,
+            lambda r: r.success and r.fun >= 55.6,
+            low_fidelity=cheap,
+            x0=engine.x0,
+        )
         assert result.history["y"][0] == pytest.approx(30.277, abs=1e-3)
         assert result.success and result.fun >= 55.6
 
@@ -297,8 +311,11 @@ class TestMultiObjective:
         ],
     )
     def test_covers_a_concave_front(self, options, share):
-        result = solve(optimize.MultiObjectiveEGO, problems.zdt2(3), 30, **options)
-        assert optimize.hypervolume(result.fun, [1.1, 1.1]) > share * (0.21 + 1 / 3)
+        def covered(result):
+            return optimize.hypervolume(result.fun, [1.1, 1.1]) > share * (0.21 + 1 / 3)
+
+        result = solve(optimize.MultiObjectiveEGO, problems.zdt2(3), 30, covered, **options)
+        assert covered(result)
         assert result.fun == pytest.approx(problems.zdt2(3).evaluate(result.x))
 
     def test_three_objectives_one_of_them_maximized(self):

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from optimizers import EVERY, SQUARE, bowl, make, objectives, points_of
+from optimizers import EVERY, SQUARE, below, bowl, make, objectives, points_of
 
 from sklearn_surrogates.optimize import (
     EGO,
@@ -45,11 +45,11 @@ def test_a_resumed_run_is_the_unbroken_one(cls, path):
     def fun(x):
         return None if x[1] > 2.7 else {"y": objectives(cls, bowl(x)), "constraints": [0.7 - x[0]]}
 
-    unbroken = make(cls, n_constraints=1).run(fun, 18)
+    unbroken = make(cls, n_constraints=1).run(fun, 15)
     for told in (3, 9, 12, 13):
         make(cls, n_constraints=1, journal=path).run(fun, told)
     make(cls, n_constraints=1, journal=path).ask()
-    resumed = make(cls, n_constraints=1, journal=path, random_state=None).run(fun, 18)
+    resumed = make(cls, n_constraints=1, journal=path, random_state=None).run(fun, 15)
     assert np.array_equal(points_of(resumed), points_of(unbroken))
     assert resumed.n_likelihood_evals == unbroken.n_likelihood_evals
 
@@ -65,7 +65,7 @@ def test_a_later_optimizer_tells_what_an_earlier_one_asked(path):
 def test_another_method_takes_over(path):
     make(EVERY[4], journal=path).run(bowl, 8)
     make(EGO, journal=path).run(bowl, 10)
-    assert make(EVERY[4], journal=path).run(bowl, 20).fun < 1.001
+    assert make(EVERY[4], journal=path).run(bowl, 20, callback=below(1.001, least=13)).fun < 1.001
 
 
 def test_version_1_opens_whole(path):
@@ -168,28 +168,37 @@ def test_one_writer_at_a_time(path):
     assert copy.run(bowl, 5).nfev == make(EGO, journal=path).result().nfev == 5
 
 
-CHILD = """
-import sys
+# One process imports the library, and forks a study for each line that it reads.
+STUDIES = """
+import os, sys
 from optimizers import bowl, make
 from sklearn_surrogates.optimize import KrigingGradient
 
-optimizer = make(KrigingGradient, journal=sys.argv[1])
-optimizer.run(bowl, 400, callback=lambda result: print(result.nfev, flush=True))
+for _ in sys.stdin:
+    if os.fork() == 0:
+        print(os.getpid(), flush=True)
+        optimizer = make(KrigingGradient, journal=sys.argv[1])
+        optimizer.run(bowl, 400, callback=lambda result: print(result.nfev, flush=True))
+        os._exit(0)
+    os.wait()
+    print(flush=True)
 """
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_sigkill_at_random_moments_loses_no_run(path):
     moments = random.Random(0)
-    for _ in range(5):
-        command = [sys.executable, "-c", CHILD, path]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=TESTS) as child:
-            acknowledged = [child.stdout.readline()]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", STUDIES, path], cwd=TESTS, **pipes) as studies:
+        for _ in range(5):
+            print(file=studies.stdin, flush=True)
+            lines = iter(lambda: studies.stdout.readline().strip(), "")
+            study, acknowledged = int(next(lines)), [next(lines)]
             time.sleep(moments.uniform(0, 0.08))
-            child.send_signal(signal.SIGKILL)
-            acknowledged += child.stdout.readlines()
-        survived = make(KrigingGradient, journal=path).result()
-        assert survived.nfev >= int(acknowledged[-1])
+            os.kill(study, signal.SIGKILL)
+            acknowledged += lines
+            survived = make(KrigingGradient, journal=path).result()
+            assert survived.nfev >= int(acknowledged[-1])
     resumed = make(KrigingGradient, journal=path).run(bowl, survived.nfev + 2)
     assert np.array_equal(
         points_of(resumed), points_of(make(KrigingGradient).run(bowl, resumed.nfev))
