@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from sklearn_surrogates._gp import search
+from sklearn_surrogates._gp import fine_scales, search
 from sklearn_surrogates._gp.likelihood import Evaluation, Likelihood
 from sklearn_surrogates._gp.parameters import Params
 from sklearn_surrogates._gp.settings import Settings
@@ -16,6 +16,12 @@ from sklearn_surrogates._typing import Array
 _TOLERANCE = 0.1
 # Rival models each get this many steps; those then trailing by more than the margin drop out.
 _HEAT_STEPS, _HEAT_MARGIN = 6, 10.0
+# Short scales can mimic noise, so they must win by this much: odds of twenty to one.
+_CLEAR_WIN = 3.0
+# They also make outliers likelier, as spikes. Only real detail cuts the error to this share.
+_ERROR_LEFT = 0.75
+# A finished search is ahead of one that has run only its heat by up to this much for each row.
+_HEAD_START = 0.2
 _INFORMATION = {"newton": "observed", "scoring": "expected", "simplified_scoring": "expected"}
 
 
@@ -34,19 +40,22 @@ def _best_guess(likelihood: Likelihood, given: Params) -> Evaluation:
     return best
 
 
+def _uninformative(likelihood: Likelihood) -> bool:
+    """Equal values say nothing, unless they are set against a known covariance."""
+    return likelihood.targets.constant and likelihood.known_axes < 2
+
+
 def estimate(likelihood: Likelihood, settings: Settings, rng: np.random.Generator) -> Evaluation:
     layout, given = likelihood.layout, settings.start or {}
     layout.hold(settings.pinned)
     if settings.optimizer is None:
         layout.hold({"length": given.get("length", layout.unpack(layout.start)["length"])})
-    # Equal values say nothing, unless they are set against a known covariance.
-    uninformative = likelihood.targets.constant and likelihood.known_axes < 2
-    if uninformative:
+    if _uninformative(likelihood):
         given = given | {"nugget": np.array([-np.inf])}
-    if settings.hold or (layout.low == layout.high).all() or uninformative:
+    if settings.hold or (layout.low == layout.high).all() or _uninformative(likelihood):
         return _usable(likelihood(layout.pack(given)))
 
-    single = settings.n_restarts == 0 or settings.warm or settings.optimizer is None
+    single = not settings.explores
     if single and given:
         at = search.factorizable(likelihood, layout.pack(given))
     else:
@@ -69,19 +78,47 @@ def _local_search(settings: Settings, rng: np.random.Generator) -> Callable[...,
     return search.LOCAL_SEARCHES[settings.optimizer or "auto"]
 
 
-def race(rivals: Sequence[tuple[Likelihood, Settings]], rng: np.random.Generator) -> Evaluation:
-    """The maximum of the rival, a model with a start, that has the most evidence."""
+def race(
+    rivals: Sequence[tuple[Likelihood, Settings]],
+    rng: np.random.Generator,
+    holder: Evaluation | None = None,
+) -> Evaluation:
+    """The maximum of the rival, a model with a start, that has the most evidence.
+
+    A `holder` is a maximum found before, which keeps its place unless it is clearly beaten.
+    """
+    if len(rivals) == 1 and holder is None:
+        return estimate(*rivals[0], rng)
+    settings = rivals[0][1]
+    evidence = partial(_evidence, how=settings)
+    to_beat = -np.inf if holder is None else evidence(holder) + _CLEAR_WIN
     heat = [estimate(rival, replace(how, steps=_HEAT_STEPS), rng) for rival, how in rivals]
-    scores = [_evidence(at) for at in heat]
-    finish = _local_search(rivals[0][1], rng)
-    return max(
-        (finish(at) for at, score in zip(heat, scores) if score >= max(scores) - _HEAT_MARGIN),
-        key=_evidence,
-    )
+    scores = [evidence(at) for at in heat]
+    least = max(to_beat - _HEAD_START * len(heat[0].y), *scores) - _HEAT_MARGIN
+    final = [at for at, score in zip(heat, scores) if score >= least]
+    if settings.fast:  # the other searches heed no cap on their steps, and are done
+        final = list(map(_local_search(settings, rng), final))
+    best = max(final or heat, key=evidence)
+    return best if holder is None or evidence(best) > to_beat else holder
 
 
-def _evidence(at: Evaluation) -> float:
+def second_look(
+    best: Evaluation, likelihood: Likelihood, settings: Settings, rng: np.random.Generator
+) -> Evaluation:
+    """`best`, or a clearly better maximum of `likelihood` that resolves what it takes for noise."""
+    if not settings.explores or _uninformative(likelihood):
+        return best
+    starts = fine_scales.starts(best, likelihood)
+    rivals = [(likelihood, replace(settings, start=start, warm=True)) for start in starts]
+    found = race(rivals, rng, holder=best) if rivals else best
+    better = found is not best and found.held_out_error() < _ERROR_LEFT * best.held_out_error()
+    return found if better else best
+
+
+def _evidence(at: Evaluation, how: Settings) -> float:
     """Laplace's approximation to the log-likelihood with the hyperparameters integrated out."""
+    if how.estimation != "map":
+        return at.value  # without priors there is no integral
     prior = np.linalg.slogdet(at.likelihood.layout.prior_precision)[1]
     return at.value + (prior - np.linalg.slogdet(at.information())[1]) / 2
 

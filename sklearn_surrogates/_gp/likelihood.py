@@ -24,6 +24,7 @@ LEAST_VARIANCE = 1e-26
 class Design(Protocol):
     """What was observed where: it builds the correlation matrix of the observations."""
 
+    U: Array
     form: KernelForm
 
     def blocks(self) -> list[Block]: ...
@@ -47,7 +48,8 @@ class Likelihood:
     """The objective of every hyperparameter search.
 
     `known` is a covariance on the latent scale that is not estimated: a vector for known noise,
-    or a matrix. With it the process variance has no closed form and becomes a hyperparameter.
+    or a matrix. With it the process variance has no closed form and becomes a hyperparameter,
+    whose logarithm has a prior around that of `variance_guess` with the std `variance_doubt`.
     `offset` is a part of the latent mean that is not estimated.
     """
 
@@ -61,6 +63,7 @@ class Likelihood:
         known: Array | None = None,
         offset: Array | float = 0.0,
         variance_guess: float = 0.08,
+        variance_doubt: float = 3.0,
     ) -> None:
         self.design, self.targets, self.F = design, targets, F
         self.nuggets, self.known, self.offset = nuggets, known, offset
@@ -71,7 +74,9 @@ class Likelihood:
         if known is not None:
             guess = np.log(variance_guess)
             blocks.append(
-                Block("variance", 1, guess, guess - 45, guess + 25, guess, 3.0, reach=4.0)
+                Block(
+                    "variance", 1, guess, guess - 45, guess + 25, guess, variance_doubt, reach=4.0
+                )
             )
         self.layout = Layout(blocks + targets.blocks())
         if estimation != "map":
@@ -98,7 +103,7 @@ class Evaluation:
         if L is not None:
             self._solve(L)
 
-    def _nuggets(self) -> list[Array]:
+    def nuggets(self) -> list[Array]:
         return [np.exp(self.params[n.block.name]) * n.rows for n in self.likelihood.nuggets]
 
     def _known(self) -> Array:
@@ -106,7 +111,7 @@ class Evaluation:
 
     def noise(self) -> Array:
         """The noise variance of each observation, over the process variance."""
-        noise = sum(self._nuggets(), np.zeros(len(self.likelihood.F)))
+        noise = sum(self.nuggets(), np.zeros(len(self.likelihood.F)))
         return noise + self._known() if self.likelihood.known_axes == 1 else noise
 
     def covariance(self) -> Array:
@@ -159,13 +164,22 @@ class Evaluation:
         V = linalg.solve_lower(self.L, np.column_stack(white), transposed=True)
         return blas.dsyrk(-1.0, V, beta=1.0, c=inverse, lower=1, overwrite_c=1)
 
+    def held_out_error(self) -> float:
+        """The root mean square of the values' leave-one-out residuals, in the units of y."""
+        targets, n = self.likelihood.targets, len(self.likelihood.targets.y)
+        # A row that alone fixes a trend term has neither precision nor residual.
+        least = 1e-12 / self.gram.matrix.diagonal()
+        residuals = self.alpha / np.maximum(self._inverse_less([]).diagonal(), least)
+        stretch = targets.warp(self.params).stretch(self.latent.values[:n])
+        return float(np.sqrt(np.mean((residuals[:n] * stretch) ** 2)))
+
     def _weights(self) -> Array:
         return self._inverse_less([self.residual / np.sqrt(self.variance)])
 
     def _contract(self, W: Array, alpha: Array) -> tuple[Array, Array]:
         """trace(W dC) and dC @ alpha, where C is the covariance over the process variance."""
         traces, products = self.gram.contract(W, alpha)
-        nuggets = self._nuggets()
+        nuggets = self.nuggets()
         more_traces = [float(W.diagonal() @ nugget) for nugget in nuggets]
         more_products = [nugget * alpha for nugget in nuggets]
         if not self.profiled:
@@ -175,7 +189,7 @@ class Evaluation:
 
     def _derivatives(self) -> Iterator[Array]:
         yield from self.gram.derivatives()
-        nuggets = self._nuggets()
+        nuggets = self.nuggets()
         yield from map(np.diag, nuggets)
         if not self.profiled:
             yield self.gram.matrix + np.diag(sum(nuggets, np.zeros(len(self.L))))
