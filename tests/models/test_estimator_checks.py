@@ -25,13 +25,18 @@ PER_SAMPLE = [
 
 @parametrize_with_checks([cls() for cls in [*REGRESSORS, ss.ActiveSubspace]])
 def test_scikit_learn_accepts(estimator, check, monkeypatch):
-    # Checks of containers and dtypes tune every model on 200 rows by 10 inputs, several times over.
-    # The plain check of training keeps that size, and the others get a corner of the same data.
-    if (check.func.__name__, check.keywords) != ("check_regressors_train", {}):
-        points, y = estimator_checks._regression_dataset()
-        columns = np.argsort(-np.abs(y @ points))[:3]
-        monkeypatch.setattr(estimator_checks, "REGRESSION_DATASET", (points[:30, columns], y[:30]))
+    # Several checks tune each model on 200 rows by 10 inputs, many times over, to test containers
+    # and dtypes. A corner of the same data does that as well.
+    points, y = estimator_checks._regression_dataset()
+    columns = np.argsort(-np.abs(y @ points))[:3]
+    monkeypatch.setattr(estimator_checks, "REGRESSION_DATASET", (points[:30, columns], y[:30]))
     check(estimator)
+
+
+@pytest.mark.parametrize("cls", REGRESSORS)
+def test_scikit_learns_score_is_reached_on_its_whole_table(cls):
+    points, y = estimator_checks._regression_dataset()
+    assert seeded(cls).fit(points, y).score(points, y) > 0.5
 
 
 @pytest.mark.parametrize("routing", [False, True])
@@ -44,18 +49,18 @@ def test_std_passes_through_a_pipeline(cls, routing):
     assert std.shape == mean.shape
 
 
-@pytest.mark.parametrize("routing", [False, True])
 @pytest.mark.parametrize(("cls", "name", "values"), PER_SAMPLE)
-def test_per_sample_arguments_are_sliced_and_delivered(cls, name, values, routing):
+def test_per_sample_arguments_are_sliced_and_delivered(cls, name, values):
     y, train, test = wave(X), np.arange(3, 15), np.arange(3)
     expected = seeded(cls).fit(X[train], y[train], **{name: values[train]}).score(X[test], y[test])
     assert expected != seeded(cls).fit(X[train], y[train]).score(X[test], y[test])
     pipeline = make_pipeline(FunctionTransformer(), seeded(cls))
-    params = {name if routing else f"{pipeline.steps[-1][0]}__{name}": values}
-    with sklearn.config_context(enable_metadata_routing=routing):
-        scores = cross_validate(pipeline, X, y, cv=[(train, test)], params=params)
-        search = GridSearchCV(pipeline, {}, cv=[(train, test)]).fit(X, y, **params)
-    assert scores["test_score"][0] == search.best_score_ == expected
+    for routing in (False, True):
+        params = {name if routing else f"{pipeline.steps[-1][0]}__{name}": values}
+        with sklearn.config_context(enable_metadata_routing=routing):
+            scores = cross_validate(pipeline, X, y, cv=[(train, test)], params=params)
+            search = GridSearchCV(pipeline, {}, cv=[(train, test)]).fit(X, y, **params)
+        assert scores["test_score"][0] == search.best_score_ == expected
 
 
 @pytest.mark.parametrize(("cls", "name", "values"), PER_SAMPLE)

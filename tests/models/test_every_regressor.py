@@ -12,6 +12,8 @@ from helpers import REGRESSORS, coverage, cube, differences, error, seeded, wave
 from sklearn.exceptions import NotFittedError
 
 X, Z = cube(30), np.random.default_rng(1).random((200, 2))
+# For tests that only compare fits. On exact values, SVR takes five times as long to converge.
+RIPPLED = wave(X) + 0.05 * np.sin(40 * X[:, 1])
 
 
 @pytest.fixture(params=REGRESSORS)
@@ -65,8 +67,8 @@ def test_gradient_in_the_users_units(model, rng):
 
 
 def test_outputs_are_independent(model):
-    Y = np.column_stack([wave(X), 100 * X[:, 0] ** 2])
-    alone = fitted(type(model)).predict(Z, return_std=True)
+    Y = np.column_stack([RIPPLED, 100 * X[:, 0] ** 2])
+    alone = model.fit(X, RIPPLED).predict(Z, return_std=True)
     mean, std = sound(model.fit(X, Y), Z)
     assert np.array([mean[:, 0], std[:, 0]]) == pytest.approx(np.array(alone))
     assert mean[:, 1] == pytest.approx(100 * Z[:, 0] ** 2, abs=1)
@@ -130,16 +132,15 @@ def test_many_inputs(model, rng):
 
 
 def test_units_do_not_matter(model):
-    y = wave(X) + 0.05 * np.sin(40 * X[:, 1])
-    mean, std = model.fit(X, y).predict(Z, return_std=True)
+    mean, std = model.fit(X, RIPPLED).predict(Z, return_std=True)
     for scale, offset, size in [(1e-9, 0, 1), (1, 1e9, 1), (1, 0, 1e12)]:
-        rescaled = model.fit(X * scale + offset, y * size).predict(Z * scale + offset, True)
+        rescaled = model.fit(X * scale + offset, RIPPLED * size).predict(Z * scale + offset, True)
         assert rescaled[0] / size == pytest.approx(mean, abs=2e-3)
         assert rescaled[1] / size == pytest.approx(std, rel=0.05)
 
 
 def test_containers_and_dtypes(model):
-    points, y = np.round(X * 100), np.round(100 * wave(X))
+    points, y = np.round(X * 100), np.round(100 * RIPPLED)
     expected = model.fit(points, y).predict(points + 1)
     for convert in (np.int64, np.float32, np.ndarray.tolist):
         assert model.fit(convert(points), convert(y)).predict(points + 1) == pytest.approx(expected)
@@ -155,7 +156,7 @@ def test_bad_input_changes_nothing(model):
         model.fit([[0.0], [np.nan]], [1, 2])
     with pytest.raises(NotFittedError):
         model.predict([[0.0]])
-    points, y = X.copy(), wave(X)
+    points, y = X.copy(), RIPPLED.copy()
     before = model.fit(points, y).predict(Z)
     points[:], y[:] = 0, 0
     for bad in [(np.ones((4, 3)), np.ones(5)), (np.ones(4), np.ones(4)), (X, np.full(30, np.inf))]:

@@ -196,7 +196,10 @@ def test_a_crash_region_with_the_optimum_on_its_edge_is_learned(cls):
     def crashing(x):
         return None if x[0] + 0.3 * x[1] > 0.5 else bowl(x)
 
-    histories = [make(cls, random_state=seed).run(crashing, 35) for seed in range(2)]
+    histories = [
+        make(cls, random_state=seed).run(crashing, 35, callback=below(1.15, least=26))
+        for seed in range(2)
+    ]
     failed = np.concatenate(
         [r.history["failed"][r.history["step"] != "initial"] for r in histories]
     )

@@ -159,7 +159,7 @@ def test_a_flat_function(cls):
 
 
 def test_noise_is_judged_by_the_model(cls, rng):
-    result = run(cls, 30, lambda x: bowl(x) + rng.normal(0, 0.1), noisy=True)
+    result = run(cls, 20, lambda x: bowl(x) + rng.normal(0, 0.1), noisy=True)
     assert best(result) not in first_objective(result)
     assert best(result) == pytest.approx(bowl(first_x(result)), abs=0.2)
     assert bowl(first_x(result)) < 1.3

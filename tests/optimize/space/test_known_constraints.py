@@ -25,11 +25,7 @@ THIN = {
 def test_the_optimum_of_a_thin_set_is_found(name):
     known, nearest = THIN[name]
     optimizer = KrigingGradient([(-1, 2)] * 3, known_constraints=known, random_state=0)
-
-    def found(result):
-        return result.nfev > 9 and result.x == pytest.approx(nearest, abs=5e-3)
-
-    result = optimizer.run(lambda x: np.sum((x - TARGET) ** 2), 15, callback=found)
+    result = optimizer.run(lambda x: np.sum((x - TARGET) ** 2), 15)
     check = known[0] if isinstance(known, list) else known
     assert max(np.max(check(x)) for x in points_of(result)) < 1e-8
     assert result.x == pytest.approx(nearest, abs=5e-3)
