@@ -153,14 +153,14 @@ class Slopeless(optimize.InfillCriterion):
 
 
 def test_only_the_swarm_finds_a_maximum_without_derivatives():
-    points = cube(30, 3)
+    points = cube(50, 5)
     y = ((points - 0.45) ** 2).sum(axis=1)
     model = fixed(0.8).fit(points, y)
-    lowest = minimize(lambda x: model.predict([x])[0], [0.45] * 3, tol=1e-4).x
+    lowest = minimize(lambda x: model.predict([x])[0], [0.45] * 5, tol=1e-4).x
 
     def miss(search):
         options = {"surrogate": model, "infill": Slopeless(-1), "infill_search": search}
-        optimizer = make(EGO, [(0, 1)] * 3, **options)
+        optimizer = make(EGO, [(0, 1)] * 5, **options)
         optimizer.tell(points, y)
         return np.abs(optimizer.ask() - lowest).max()
 
