@@ -85,6 +85,11 @@ def test_version_1_opens_whole(path):
     assert result.history["cause"][1] == "licence server down"
     assert result.history["fidelity"].tolist() == [1, 1, 0] + [1] * 9
     assert optimizer.ask().keys() == bounds.keys()
+    optimizer.tell(optimizer.pending[0], None)
+    added = path.read_bytes().removeprefix(VERSION_1.read_bytes()).splitlines()
+    assert [json.loads(line)["event"] for line in added] == ["upgrade", "ask", "tell"]
+    again = KrigingGradient(bounds, n_constraints=1, n_equalities=1, maximize=True, journal=path)
+    assert again.result().nfev == 13 and again.pending == optimizer.pending
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -120,7 +125,9 @@ def test_a_mark_crlf_and_blank_lines(path, written):
         (lambda text: text.replace(b'"tell"', b'"tell', 1), {}, "Line 3 "),
         (lambda text: text.replace(b'"y": [', b'"y": [1, ', 1), {}, "Line 3 "),
         (lambda text: text + b"[1]\n", {}, "Line 10 "),
-        (lambda text: text.replace(b'"version": 1', b'"version": 2'), {}, "version 2, newer"),
+        (lambda text: text.replace(b'"version": 2', b'"version": 3'), {}, "version 3, newer"),
+        (lambda text: text + b'{"event": "upgrade", "version": 3}\n', {}, "version 3, newer"),
+        (lambda text: text.replace(b'"y":', b'"weight": 2, "y":'), {}, "does not know the fields"),
         (lambda text: b"x,y\n1,2\n", {}, "not a journal"),
         (lambda text: b"results", {}, "not a journal"),
         (lambda text: b'{"a": 1}', {}, "not a journal"),
