@@ -50,10 +50,10 @@ def _optimizer_class(method: str | type[Optimizer], options: dict[str, Any]) -> 
 
 
 def minimize(
-    fun: Callable[[Any], Any],
+    fun: Callable[..., Any],
     bounds: BoundsLike,
     *,
-    max_evals: int,
+    max_evals: int | None = None,
     method: str | type[Optimizer] = "auto",
     **options: Any,
 ) -> OptimizeResult:
@@ -62,11 +62,13 @@ def minimize(
     Parameters
     ----------
     fun : callable
-        Takes a point; returns y, or a dict such as ``{"y": 1.2, "constraints": [-0.3]}``.
+        Takes a point; returns y, or a dict such as ``{"y": 1.2, "constraints": [-0.3]}``. With
+        ``costs`` it takes the fidelity too.
     bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
         The design space, as in :class:`Optimizer`.
-    max_evals : int
-        The budget of runs, with those already in a journal.
+    max_evals : int, default=None
+        The budget of runs, with those already in a journal. With ``costs``, ``max_cost`` may
+        take its place.
     method : str or optimizer class, default="auto"
         ``"ego"``, ``"kriging_gradient"``, ``"knowledge_gradient"``, ``"active_subspace_kg"``,
         ``"trust_region"``, ``"tr_mums"`` or ``"multi_objective_ego"``. ``"auto"`` is
@@ -136,7 +138,7 @@ def calibrate(
 def _run(
     build: Callable[..., Optimizer],
     fun: Callable[[Any], Any],
-    max_evals: int,
+    max_evals: int | None,
     options: dict[str, Any],
 ) -> OptimizeResult:
     for_run = {k: options.pop(k) for k in signature(Optimizer.run).parameters if k in options}

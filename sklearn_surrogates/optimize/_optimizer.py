@@ -1,11 +1,11 @@
 """The ask/tell interface that every optimizer shares."""
 
+import math
 import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from functools import partial
 from inspect import signature
 from typing import Any, Self
 
@@ -14,22 +14,24 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 from sklearn.base import BaseEstimator
 
-from sklearn_surrogates._checks import check_count, generator
+from sklearn_surrogates._checks import check_count, check_number, generator
 from sklearn_surrogates._compat import Versioned
 from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._threads import blas_threads
 from sklearn_surrogates._typing import Array, BoundsLike, PointsLike, Seed
 from sklearn_surrogates.optimize._beliefs import Memory, Modeller, Models, RefitPolicy
-from sklearn_surrogates.optimize._execution import Runner, Status
+from sklearn_surrogates.optimize._execution import Runner, Status, Task
 from sklearn_surrogates.optimize._result import report
-from sklearn_surrogates.optimize._space import Constraint, Region, Space
+from sklearn_surrogates.optimize._space import Constraint, Region, Space, SpaceExhausted
 from sklearn_surrogates.optimize._step import Design, Proposal, Room, Step
 from sklearn_surrogates.optimize._study import (
     Asked,
+    Budget,
     Ledger,
     Measurement,
     Problem,
     Table,
+    checked_costs,
     objective_signs,
     parse_runs,
     summary,
@@ -71,6 +73,9 @@ class Optimizer(Versioned, ABC):
         When the hyperparameters of a Kriging surrogate are searched again: ``"always"``,
         ``"once"``, ``"tr-mums"``, ``"l-mums"``, or ``"auto"``, which takes a few steps as runs
         arrive and searches afresh as they grow. Other surrogates are fitted anew for every ask.
+    costs : sequence of float, default=None
+        The cost of a run at each fidelity, rising to that of the true simulation. :class:`EGO` and
+        :class:`KrigingGradient` then choose the fidelity too; the other optimizers refuse it.
     maximize : bool, default=False
         Whether to maximize y.
     noisy : bool, default=False
@@ -96,6 +101,7 @@ class Optimizer(Versioned, ABC):
     """
 
     _n_objectives = 1
+    _takes_costs = False
     _measurement: Measurement | None = None
     _memory: type[Memory] = Memory
     # What the last ask computed, for the next to use until a run is told.
@@ -113,6 +119,7 @@ class Optimizer(Versioned, ABC):
         equality_tol: float = 1e-4,
         known_constraints: Constraint | Sequence[Constraint] | None = None,
         refit: str | RefitPolicy = "auto",
+        costs: ArrayLike | None = None,
         maximize: bool | Sequence[bool] = False,
         noisy: bool = False,
         n_initial: int | None = None,
@@ -121,6 +128,11 @@ class Optimizer(Versioned, ABC):
     ) -> None:
         check_count("n_initial", n_initial, also=[None])
         check_size("initial points", n_initial or 0, _MOST_ASKED, "Lower n_initial.")
+        if costs is not None and not self._takes_costs:
+            raise ValueError(
+                f"{type(self).__name__} cannot choose a fidelity, so it takes no costs. Use "
+                "KrigingGradient or EGO, or tell cheap runs of your own choice with fidelity=."
+            )
         space, signs = Space(bounds), objective_signs(maximize, self._n_objectives)
         self._problem = problem = Problem(
             space,
@@ -130,6 +142,7 @@ class Optimizer(Versioned, ABC):
             constraint_tol,
             equality_tol,
             self._measurement,
+            checked_costs(costs),
         )
         self._noisy, self._region = bool(noisy), Region(space, known_constraints)
         self._check_problem()
@@ -197,14 +210,22 @@ class Optimizer(Versioned, ABC):
         memory = self._memory.read(self._ledger.state)
         return Models(table, self._modeller, self._noisy, memory, self._trust_ratios(table))
 
-    def _new_step(self, models: Models) -> Step:
+    def _new_step(self, models: Models, budget: Budget | None = None) -> Step:
         table, ledger, space = models.table, self._ledger, self._problem.space
         rng = np.random.default_rng([ledger.seed, len(table)])
         room = Room(table, self._region, space.to_unit(ledger.pending_values()), self._noisy, rng)
-        kinds = [point.notes.get("step", "") for point in ledger.pending.values()]
-        return Step(table, space, models, room, models.memory, rng, kinds)
+        return Step(
+            table,
+            space,
+            models,
+            room,
+            models.memory,
+            rng,
+            [*ledger.pending.values()],
+            budget or Budget(),
+        )
 
-    def ask(self, n: int | None = None) -> Any:
+    def ask(self, n: int | None = None, *, return_fidelity: bool = False) -> Any:
         """The next point to evaluate, or the next n.
 
         Points are inside the bounds, meet the known constraints, and differ from the pending ones
@@ -214,11 +235,16 @@ class Optimizer(Versioned, ABC):
         ----------
         n : int, default=None
             The size of a batch.
+        return_fidelity : bool, default=False
+            Whether to let an optimizer with ``costs`` choose the fidelity. If not, the point is
+            meant for the highest.
 
         Returns
         -------
         x : ndarray of shape (d,) or (n, d), or a dict or a list of n dicts
             Dicts if ``bounds`` is one.
+        fidelity : int or ndarray of shape (n,)
+            With ``return_fidelity``: an index of ``costs``, to pass on to :meth:`tell`.
 
         Raises
         ------
@@ -227,7 +253,16 @@ class Optimizer(Versioned, ABC):
         """
         check_count("n", n, least=1, also=[None])
         check_size("points in one ask", n or 1, _MOST_ASKED, _SMALLER_BATCH)
-        space, ledger = self._problem.space, self._ledger
+        if return_fidelity and self._problem.costs is None:
+            raise ValueError("return_fidelity needs the costs of the fidelities: pass costs=.")
+        points = self._ask(n or 1, Budget(any_fidelity=return_fidelity))
+        X = self._problem.space.points(np.array([point.values for point in points]))
+        levels = [point.fidelity for point in points]
+        x, fidelity = (X[0], levels[0]) if n is None else (X, np.array(levels))
+        return (x, fidelity) if return_fidelity else x
+
+    def _ask(self, n: int, budget: Budget) -> list[Asked]:
+        ledger = self._ledger
         with ledger.writing(), blas_threads():
             # Taken out while in use, so that an error cannot leave half a change behind.
             table, models, self._kept = ledger.table(), self._kept, None
@@ -235,27 +270,21 @@ class Optimizer(Versioned, ABC):
                 models, self._design = self._models(table), None
             if table.good.sum() >= 2:
                 n_designed = max(self._n_initial - table.top.sum() - len(ledger.pending), 0)
-                n_chosen = (n or 1) - n_designed
+                n_chosen = n - n_designed
                 check_size("points to choose by a model", n_chosen, _MOST_CHOSEN, _SMALLER_BATCH)
-            step, points = self._new_step(models), []
-            for number in range(ledger.n_asked, ledger.n_asked + (n or 1)):
+            step, points = self._new_step(models, budget), []
+            for number in range(ledger.n_asked, ledger.n_asked + n):
                 step = step.seeded([ledger.seed, len(table), number])
-                points.append(point := self._next(step, number, n or 1))
+                points.append(point := self._next(step, number, n))
                 step = step.with_pending(point)
             ledger.ask(points, models.memory)
             self._kept = models
-        asked = space.points(np.array([point.values for point in points]))
-        return asked[0] if n is None else asked
+        return points
 
     def _next(self, step: Step, number: int, n_wanted: int) -> Asked:
-        """The strategy's proposal, or a stand-in if that is not new or not allowed."""
-        space = step.space
-        if space.n_columns:
-            proposal = self._initial(step, n_wanted) or self._propose(step)
-            values = space.from_unit(np.nan_to_num(proposal.u)[None])
-            if not self._region.violation(values)[0] and step.room.is_new(space.to_unit(values)[0]):
-                return proposal.asked(space, number)
-        return step.fill_space().asked(space, number)
+        has_choice = step.space.n_columns > 0
+        proposal = (self._initial(step, n_wanted) or self._propose(step)) if has_choice else None
+        return step.asked(proposal, number)
 
     def tell(
         self,
@@ -286,7 +315,8 @@ class Optimizer(Versioned, ABC):
             Of the objective; or (k, d) for each point, of the objective, the constraints and the
             equalities in that order. NaN where not known.
         fidelity : int or array-like of shape (n,), default=None
-            Only the highest fidelity can be the best. None is the highest told, and at least 1.
+            Only the highest fidelity can be the best. None is the highest told, and at least 1;
+            with ``costs``, it is that of the ask which the run answers, or else the highest.
         cause : str, default=None
             Why the run failed, for the history. It is kept only with a failed run.
         """
@@ -314,8 +344,10 @@ class Optimizer(Versioned, ABC):
                 ``noisy``, the run that the model rates best, and that rating.
             ``success``, ``message``
                 Whether a run is feasible, and the same in words.
-            ``nfev``, ``n_refits``, ``n_likelihood_evals``
-                Runs told, searches of the surrogates' hyperparameters, and their cost.
+            ``nfev``, ``cost``
+                Runs told, and what they cost; without ``costs``, each costs 1.
+            ``n_refits``, ``n_likelihood_evals``
+                Searches of the surrogates' hyperparameters, and the evaluations that they took.
             ``history``
                 A dict of columns for ``pandas.DataFrame``: the variables, ``y``, ``constraint0``
                 and so on, ``feasible``, ``failed``, ``cause``, and the ``step`` that chose each
@@ -333,7 +365,7 @@ class Optimizer(Versioned, ABC):
     @property
     def converged(self) -> bool:
         """Whether a stopping rule is met. It is advice: ``ask`` goes on regardless."""
-        return bool(self._status(stop_early=True).stopping_rule)
+        return bool(self._met_rule())
 
     @property
     def pending(self) -> list[Any]:
@@ -341,18 +373,24 @@ class Optimizer(Versioned, ABC):
         with self._ledger.reading():
             return list(self._problem.space.points(self._ledger.pending_values()))
 
-    def _status(self, stop_early: bool) -> Status:
+    @property
+    def pending_fidelities(self) -> list[int | None]:
+        """The fidelity that each of :attr:`pending` was asked at; None without ``costs``."""
+        with self._ledger.reading():
+            return [point.fidelity for point in self._ledger.pending.values()]
+
+    def _met_rule(self) -> str:
         with self._ledger.reading() as table:
-            memory = self._memory.read(self._ledger.state) if stop_early else None
-        rule = self._stopping_rule(table, memory) if stop_early else ""
-        n_trials = int(min(self._n_trials_of_fun, self._problem.space.size))
-        return Status(len(table), table.good.any(), n_trials, rule, summary(table))
+            models, costs = self._models(table), self._problem.costs
+        models = models if costs is None else models.at_level(len(costs) - 1)
+        return self._stopping_rule(models.table, models.memory)
 
     def run(
         self,
-        fun: Callable[[Any], Any],
-        max_evals: int,
+        fun: Callable[..., Any],
+        max_evals: int | None = None,
         *,
+        max_cost: float | None = None,
         n_jobs: int | None = None,
         executor: Executor | None = None,
         timeout: float | None = None,
@@ -360,7 +398,7 @@ class Optimizer(Versioned, ABC):
         callback: Callable[[OptimizeResult], Any] | None = None,
         progress: bool = False,
     ) -> OptimizeResult:
-        """Ask, evaluate and tell until ``max_evals`` runs are told. Pending points go first.
+        """Ask, evaluate and tell until the budget is spent. Pending points go first.
 
         An exception in ``fun``, a worker that dies and a timeout are failed runs. If every initial
         run raises, that error is raised. Ctrl-C keeps every run that has finished.
@@ -369,9 +407,11 @@ class Optimizer(Versioned, ABC):
         ----------
         fun : callable
             Takes a point; returns y, or a dict of :meth:`tell`'s arguments such as
-            ``{"y": 1.2, "constraints": [-0.3]}``.
-        max_evals : int
-            The budget, which counts the runs already told.
+            ``{"y": 1.2, "constraints": [-0.3]}``. With ``costs`` it takes the fidelity too.
+        max_evals : int, default=None
+            The budget in runs, which counts those already told.
+        max_cost : float, default=None
+            The budget in the units of ``costs``, likewise. Give either or both; neither is passed.
         n_jobs : int, default=None
             Evaluations to keep going, in loky processes or on ``executor``; -1 is one for each
             core. By default 1, or with an executor its size if it shows one, else the cores here.
@@ -393,8 +433,8 @@ class Optimizer(Versioned, ABC):
         result : scipy.optimize.OptimizeResult
             As from :meth:`result`.
         """
-        status = partial(self._status, stop_early)
-        runner = Runner(self, status, fun, max_evals, n_jobs, executor, timeout, callback)
+        study = _Campaign(self, max_evals, max_cost, stop_early)
+        runner = Runner(study, fun, n_jobs, executor, timeout, callback)
         try:
             with self._ledger.writing():
                 pass  # a journal that is in use is refused before any work begins
@@ -425,6 +465,68 @@ class Optimizer(Versioned, ABC):
     def __repr__(self) -> str:
         counts = f"{len(self._ledger.runs)} told, {len(self._ledger.pending)} pending"
         return f"<{type(self).__name__} of {', '.join(self._problem.space.names)}: {counts}>"
+
+
+class _Campaign:
+    """An optimizer and a budget, as the runner sees them."""
+
+    def __init__(
+        self, optimizer: Optimizer, max_evals: int | None, max_cost: float | None, stop_early: bool
+    ) -> None:
+        check_count("max_evals", max_evals, also=[None])
+        check_number("max_cost", max_cost, also=[None])
+        if max_evals is None and max_cost is None:
+            raise ValueError("Give a budget: max_evals, or max_cost with costs.")
+        self.problem, self.ledger = problem, _ = optimizer._problem, optimizer._ledger
+        if max_cost is not None and problem.costs is None:
+            raise ValueError(
+                "max_cost needs the costs of the fidelities. Pass costs=, or max_evals."
+            )
+        if max_cost is not None and max_cost < problem.cost([None]):
+            raise ValueError(
+                f"max_cost={max_cost} cannot pay for one run at the highest fidelity, which costs "
+                f"{problem.cost([None]):g} and alone can be the answer. Raise max_cost."
+            )
+        self.optimizer, self.stop_early, self.result = optimizer, stop_early, optimizer.result
+        self.max_evals = math.inf if max_evals is None else max_evals
+        self.max_cost = math.inf if max_cost is None else max_cost
+
+    def task(self, running: list[Task]) -> Task | str:
+        problem, ledger, busy = self.problem, self.ledger, {task.number for task in running}
+        with ledger.writing():
+            waiting = [point for point in ledger.pending.values() if point.number not in busy]
+            levels = [run.fidelity for run in ledger.runs] + [task.fidelity for task in running]
+            # A hair is added, or ten costs of 0.1 could pass a budget of 1.
+            left = self.max_cost * (1 + 1e-14) - problem.cost(levels)
+            budget = Budget(self.max_evals - len(levels), left, problem.costs is not None)
+            if budget.n_runs < 1:
+                return f"Reached max_evals={self.max_evals}."
+            if not budget.allows(problem.cost([waiting[0].fidelity if waiting else None])):
+                return f"Reached max_cost={self.max_cost}."
+            if not waiting and self.stop_early and (rule := self.optimizer._met_rule()):
+                return f"Converged: {rule}."
+            try:
+                point = (waiting or self.optimizer._ask(1, budget))[0]
+            except SpaceExhausted:
+                return "Every point of the design space was evaluated."
+        fidelity = None if problem.costs is None else point.fidelity
+        return Task(point.number, problem.space.point(point.values), fidelity)
+
+    def tell(self, task: Task, outcome: dict[str, Any]) -> None:
+        if task.fidelity is not None:
+            outcome = outcome | {"fidelity": task.fidelity}
+        self.optimizer.tell(task.x, **outcome)
+
+    def is_pending(self, task: Task) -> bool:
+        return task.number in self.ledger.pending
+
+    def status(self) -> Status:
+        table, by_cost = table_of(self.optimizer), self.max_cost < math.inf
+        size = self.problem.space.size
+        n_trials = int(min(self.optimizer._n_trials_of_fun, self.max_evals, size))
+        spent = self.problem.cost(table.fidelity.tolist()) if by_cost else len(table)
+        bar = (spent, self.max_cost, "cost") if by_cost else (spent, self.max_evals, "run")
+        return Status(len(table), not table.failed.all(), n_trials, summary(table), *bar)
 
 
 def table_of(optimizer: Optimizer) -> Table:

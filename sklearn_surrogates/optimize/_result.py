@@ -66,12 +66,14 @@ def _judged_by_model(models: Models) -> tuple[Array, Array, bool]:
 
 def report(models: Models, columns: dict[str, Array], entries: dict[str, object]) -> Result:
     """The result of a study, with its strategy's own `columns` of history and `entries`."""
-    table, memory = models.table, models.memory
-    counts = {"n_refits": memory.n_refits, "n_likelihood_evals": memory.n_likelihood_evals}
+    table, memory, costs = models.table, models.memory, models.problem.costs
+    memories = [memory, *memory.levels.values()]
     result = Result(
-        **_best_runs(models),
+        **_best_runs(models if costs is None else models.at_level(len(costs) - 1)),
         nfev=len(table),
-        **counts,
+        cost=table.problem.cost(table.fidelity.tolist()),
+        n_refits=sum(one.n_refits for one in memories),
+        n_likelihood_evals=sum(one.n_likelihood_evals for one in memories),
         history=history_columns(table, columns),
         variables=list(table.problem.space.names),
         maximize=(table.problem.signs < 0).tolist(),

@@ -1,6 +1,7 @@
 """What every strategy remembers between asks: the state of its models."""
 
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -25,6 +26,8 @@ class Memory(Record):
 
     models: dict[str, LastSearch] = field(default_factory=dict)
     local_models: dict[str, dict[str, Array]] = field(default_factory=dict)
+    # With costs, each fidelity is searched with a memory of its own.
+    levels: dict[str, Self] = field(default_factory=dict)
     n_refits: int = 0
     n_likelihood_evals: int = 0
     refitted_at: int | None = None

@@ -34,6 +34,18 @@ class Models:
     memory: Memory
     trust_ratios: Array
     _beliefs: dict[str, Belief] = field(default_factory=dict)
+    _levels: dict[int, "Models"] = field(default_factory=dict)
+
+    def at_level(self, level: int) -> "Models":
+        """Of the runs of one fidelity alone."""
+        if level not in self._levels:
+            memory = self.memory.levels.setdefault(str(level), type(self.memory)())
+            table, ratios = (
+                self.table.at_level(level),
+                self.trust_ratios[self.table.fidelity == level],
+            )
+            self._levels[level] = Models(table, self.modeller, self.noisy, memory, ratios)
+        return self._levels[level]
 
     @property
     def problem(self) -> Problem:

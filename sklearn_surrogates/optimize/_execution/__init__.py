@@ -1,3 +1,3 @@
 """The loop of `run`, and its workers."""
 
-from .runner import Runner, Status
+from .runner import Runner, Status, Task

@@ -22,7 +22,6 @@ from sklearn_surrogates.optimize._execution.workers import (
     Workers,
     succeeded,
 )
-from sklearn_surrogates.optimize._space import SpaceExhausted
 from sklearn_surrogates.optimize._study import tell_arguments
 
 # After good runs, it takes this many errors in a row to suspect a bug rather than bad luck.
@@ -35,22 +34,33 @@ _MOST_PROCESSES = 1024
 _STILL_PENDING = "The points that were not evaluated stay pending, and the next run takes them up."
 
 
-class Study(Protocol):
-    """All that the runner knows of an optimizer, with a `Status` that it is given."""
-
-    @property
-    def pending(self) -> list[Any]: ...
-    def ask(self) -> Any: ...
-    def tell(self, x: Any, y: Any) -> None: ...
-    def result(self) -> OptimizeResult: ...
+class Task(NamedTuple):
+    number: int
+    x: Any
+    fidelity: int | None
 
 
 class Status(NamedTuple):
     n_told: int
     has_good_run: bool
     n_trials: int  # this many errors from the start are a bug in the function
-    stopping_rule: str  # in words, if one is met and is to be heeded
     summary: str
+    spent: float
+    total: float
+    unit: str
+
+
+class Study(Protocol):
+    """All that the runner knows of an optimizer and its budget."""
+
+    def task(self, running: list[Task]) -> Task | str:
+        """The next one, or in words why there is none for now."""
+
+    def tell(self, task: Task, outcome: dict[str, Any]) -> None: ...
+    def is_pending(self, task: Task) -> bool: ...
+    def status(self) -> Status: ...
+    @property
+    def result(self) -> Callable[[], OptimizeResult]: ...
 
 
 def _n_workers(n_jobs: int | None, executor: Executor | None) -> int:
@@ -78,10 +88,8 @@ def _never_ran(error: BaseException) -> RuntimeError:
 class Runner:
     def __init__(
         self,
-        optimizer: Study,
-        status: Callable[[], Status],
-        fun: Callable[[Any], Any],
-        max_evals: int,
+        study: Study,
+        fun: Callable[..., Any],
         n_jobs: int | None,
         executor: Executor | None,
         timeout: float | None,
@@ -94,21 +102,24 @@ class Runner:
                 "executor must be a concurrent.futures executor. With Dask, pass "
                 f"client.get_executor(); got {executor!r}."
             )
-        check_count("max_evals", max_evals)
         check_number("timeout", timeout, positive=True, also=[None])
-        self.optimizer, self.max_evals, self.timeout = optimizer, max_evals, timeout
-        self.status, self.callback = status, callback
+        self.study, self.timeout, self.callback = study, timeout, callback
         self.n_workers = _n_workers(n_jobs, executor)
         self.workers = Workers(fun)
         if executor is not None:
             self.workers = Borrowed(fun, executor, timed=timeout is not None)
         elif self.n_workers > 1 or timeout is not None:
             remedy = "Lower n_jobs, or pass a cluster's executor."
-            check_size("worker processes", min(self.n_workers, max_evals), _MOST_PROCESSES, remedy)
+            check_size(
+                "worker processes",
+                int(min(self.n_workers, study.status().total)),
+                _MOST_PROCESSES,
+                remedy,
+            )
             self.workers = Processes(fun, self.n_workers)
-        self.running: list[tuple[Job, Any]] = []
+        self.running: list[tuple[Job, Task]] = []
         self.errors: list[BaseException] = []
-        self.n_finished, self.reason = 0, ""
+        self.n_finished, self.reason, self.is_stopped = 0, "", False
         # Why no more jobs can begin. It is raised once those under way are in.
         self.obstacle: Exception | None = None
         # A future that is cancelled in its queue wakes its callbacks, but never `futures.wait`.
@@ -117,19 +128,18 @@ class Runner:
 
     def run(self, progress: bool) -> str:
         """Run to the end; return why that came."""
-        backlog = list(self.optimizer.pending)
-        told = self.status().n_told
+        *_, spent, total, unit = self.study.status()
         # tqdm starts a monitor thread even when it is disabled.
-        self.bar = tqdm(total=self.max_evals, initial=told, unit="run") if progress else None
+        self.bar = tqdm(total=total, initial=spent, unit=unit) if progress else None
         with self.workers, nullcontext() if self.bar is None else self.bar:
             try:
-                self._start(backlog)
+                self._start()
                 while self.running:
                     self._wait()
                     self._collect()
                     self._raise_if_nothing_works()
                     self._raise_if_stalled()
-                    self._start(backlog)
+                    self._start()
             except BaseException:
                 # Whatever ends the loop, Ctrl-C included, keep the results that are in.
                 self._rescue()
@@ -139,32 +149,23 @@ class Runner:
                     self.workers.finish(job)
         if self.obstacle is not None:
             raise self.obstacle
-        return self.reason or f"Reached max_evals={self.max_evals}."
+        return self.reason
 
-    def _start(self, backlog: list[Any]) -> None:
-        while not (self.reason or self.obstacle) and len(self.running) < self.n_workers:
-            status = self.status()
-            if status.n_told + len(self.running) >= self.max_evals:
-                return
-            if status.stopping_rule and not backlog:
-                self.reason = f"Converged: {status.stopping_rule}."
-                return
-            try:
-                x = backlog.pop(0) if backlog else self.optimizer.ask()
-            except SpaceExhausted:
-                # Under noise, a point that is pending now may be asked again later.
-                if not self.running:
-                    self.reason = "Every point of the design space was evaluated."
+    def _start(self) -> None:
+        while not (self.is_stopped or self.obstacle) and len(self.running) < self.n_workers:
+            if isinstance(task := self.study.task([task for _, task in self.running]), str):
+                self.reason = task
                 return
             try:
                 # The function gets a copy, since it may change its argument.
-                job = self.workers.submit(deepcopy(x))
+                extra = () if task.fidelity is None else (task.fidelity,)
+                job = self.workers.submit((deepcopy(task.x), *extra))
             except Exception as error:
                 error.add_note(f"The executor refused a job. {_STILL_PENDING}")
                 self.obstacle = error
                 return
             job.future.add_done_callback(lambda _: self.news.set())
-            self.running.append((job, x))
+            self.running.append((job, task))
             self.last_active = time.monotonic()
 
     def _wait(self) -> None:
@@ -193,14 +194,14 @@ class Runner:
         return {"y": None, "cause": f"{type(error).__name__}: {text}"[:1000]}
 
     def _collect(self) -> None:
-        for job, x in list(self.running):
+        for job, task in list(self.running):
             is_done = job.future.done()
             self.workers.observe(job)
             if is_done or job.began is not None:
                 self.last_active = time.monotonic()
             if is_done or self._is_late(job):
                 if (outcome := self._outcome(job, is_done)) is not None:
-                    self.optimizer.tell(x, **outcome)
+                    self.study.tell(task, outcome)
                 self.running = [pair for pair in self.running if pair[0] is not job]
                 self.workers.finish(job)
                 if outcome is not None:
@@ -208,11 +209,11 @@ class Runner:
                     self._report()
 
     def _rescue(self) -> None:
-        for job, x in self.running:
-            if succeeded(job.future) and any(np.array_equal(x, p) for p in self.optimizer.pending):
+        for job, task in self.running:
+            if succeeded(job.future) and self.study.is_pending(task):
                 # The error that ended the loop is the one to report.
                 with suppress(ValueError, OSError):
-                    self.optimizer.tell(x, **tell_arguments(job.future.result()))
+                    self.study.tell(task, tell_arguments(job.future.result()))
 
     def _raise_if_stalled(self) -> None:
         if self.timeout is None or not self.workers.can_stall:
@@ -228,25 +229,25 @@ class Runner:
 
     def _report(self) -> None:
         if self.bar is not None:
-            self.bar.set_postfix_str(self.status().summary, refresh=False)
-            self.bar.update()
+            status = self.study.status()
+            self.bar.set_postfix_str(status.summary, refresh=False)
+            self.bar.update(status.spent - self.bar.n)
         if self.callback is not None:
             try:
-                stop = self.callback(self.optimizer.result())
+                stop = self.callback(self.study.result())
             except StopIteration:
                 stop = True
             if isinstance(stop, bool | np.bool_) and stop:
-                self.reason = "Stopped by the callback."
+                self.reason, self.is_stopped = "Stopped by the callback.", True
 
     def _raise_if_nothing_works(self) -> None:
         if not self.errors or len(self.errors) < self.n_finished:
             return
-        status = self.status()
-        enough = min(status.n_trials, self.max_evals)
+        status = self.study.status()
         if status.has_good_run:
-            is_bug = self.n_finished >= max(enough, _ERRORS_AFTER_GOOD_RUNS)
+            is_bug = self.n_finished >= max(status.n_trials, _ERRORS_AFTER_GOOD_RUNS)
         else:
-            is_bug = status.n_told >= enough
+            is_bug = status.n_told >= status.n_trials
         if is_bug:
             self.errors[0].add_note(
                 f"All {self.n_finished} evaluations of fun raised an error. They are recorded as "

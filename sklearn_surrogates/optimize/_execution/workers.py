@@ -33,14 +33,14 @@ _TRANSPORT_ERRORS = (BrokenExecutor, PickleError, TypeError, AttributeError, Imp
 _TAG = "raised_by_the_simulation"
 
 
-def _marking(fun: Callable[[Any], Any]) -> Callable[[str, Any], Any]:
+def _marking(fun: Callable[..., Any]) -> Callable[[str, Any], Any]:
     """A closure, which loky and Dask send whole: their workers need not import this package."""
 
-    def evaluate(marker: str, x: Any) -> Any:
+    def evaluate(marker: str, arguments: tuple[Any, ...]) -> Any:
         with suppress(OSError):
             Path(marker).touch()
         try:
-            return fun(x)
+            return fun(*arguments)
         except BaseException as error:
             vars(error)[_TAG] = True
             raise
@@ -48,9 +48,9 @@ def _marking(fun: Callable[[Any], Any]) -> Callable[[str, Any], Any]:
     return evaluate
 
 
-def _evaluate(fun: Callable[[Any], Any], marker: str, x: Any) -> Any:
+def _evaluate(fun: Callable[..., Any], marker: str, arguments: tuple[Any, ...]) -> Any:
     """The same for plain pickle, which sends a function by its name."""
-    return _marking(fun)(marker, x)
+    return _marking(fun)(marker, arguments)
 
 
 @dataclass(eq=False)
@@ -69,7 +69,7 @@ class Workers:
     # Whether a job may wait behind work that is not ours to stop.
     can_stall = False
 
-    def __init__(self, fun: Callable[[Any], Any]) -> None:
+    def __init__(self, fun: Callable[..., Any]) -> None:
         self.fun = fun
 
     def __enter__(self) -> None:
@@ -78,10 +78,10 @@ class Workers:
     def __exit__(self, *error: object) -> None:
         """Free it."""
 
-    def submit(self, x: Any) -> Job:
+    def submit(self, arguments: tuple[Any, ...]) -> Job:
         job = Job(Future(), began=time.monotonic())
         try:
-            job.future.set_result(self.fun(x))
+            job.future.set_result(self.fun(*arguments))
         except Exception as error:
             job.future.set_exception(error)
         return job
@@ -130,18 +130,18 @@ class Borrowed(_Elsewhere):
 
     can_stall = True
 
-    def __init__(self, fun: Callable[[Any], Any], executor: Executor, timed: bool) -> None:
+    def __init__(self, fun: Callable[..., Any], executor: Executor, timed: bool) -> None:
         is_dask = type(executor).__module__.startswith("distributed.")
         self._task = _marking(fun) if is_dask else partial(_evaluate, fun)
         self._executor, self._timed = executor, timed
         self._leave_markers = isinstance(executor, _LOCAL_POOLS)
 
-    def submit(self, x: Any) -> Job:
+    def submit(self, arguments: tuple[Any, ...]) -> Job:
         marker, scout = self._new_path(), None
         if self._timed and not self._leave_markers:
             os.mkdir(f"{marker}.scout")  # a path of its own, or Dask would recall the last answer
             scout = self._executor.submit(os.path.isdir, f"{marker}.scout")
-        return Job(self._executor.submit(self._task, marker, x), marker, scout=scout)
+        return Job(self._executor.submit(self._task, marker, arguments), marker, scout=scout)
 
     def observe(self, job: Job) -> None:
         super().observe(job)
@@ -178,7 +178,7 @@ class _Process:
 class Processes(_Elsewhere):
     """Our own workers. They end with the study, however it ends."""
 
-    def __init__(self, fun: Callable[[Any], Any], n_workers: int) -> None:
+    def __init__(self, fun: Callable[..., Any], n_workers: int) -> None:
         self._task = _marking(fun)
         self._idle: list[_Process] = []
         self._busy: dict[Job, _Process] = {}
@@ -201,16 +201,16 @@ class Processes(_Elsewhere):
             self._watchdog.kill()
         super().__exit__(*error)
 
-    def submit(self, x: Any) -> Job:
+    def submit(self, arguments: tuple[Any, ...]) -> Job:
         is_new, marker = not self._idle, self._new_path()
         process = _Process(f"{marker}.pid", self._environment) if is_new else self._idle.pop()
         try:
-            job = Job(process.executor.submit(self._task, marker, x), marker)
+            job = Job(process.executor.submit(self._task, marker, arguments), marker)
         except BrokenExecutor:
             process.kill()
             if is_new:
                 raise
-            return self.submit(x)
+            return self.submit(arguments)
         self._busy[job] = process
         return job
 

@@ -1,7 +1,7 @@
 """What a strategy is handed for one point, and what it hands back."""
 
 from dataclasses import dataclass, replace
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs import Forecast, Memory, Models
 from sklearn_surrogates.optimize._space import Space
 from sklearn_surrogates.optimize._step.room import Room
-from sklearn_surrogates.optimize._study import Asked, Record, Table, plain
+from sklearn_surrogates.optimize._study import Asked, Budget, Record, Table, plain
 
 M = TypeVar("M", bound=Memory)
 
@@ -30,11 +30,6 @@ class Proposal(NamedTuple):
     kind: str
     notes: tuple[Record, ...] = ()
 
-    def asked(self, space: Space, number: int) -> Asked:
-        notes = {key: value for record in self.notes for key, value in plain(record).items()}
-        values = space.from_unit(np.nan_to_num(self.u)[None])[0]
-        return Asked(number, values, {"step": self.kind} | notes)
-
 
 @dataclass(frozen=True)
 class Step(Generic[M]):
@@ -44,8 +39,20 @@ class Step(Generic[M]):
     room: Room
     memory: M
     rng: np.random.Generator
-    # The kind of step that chose each of the room's pending points.
-    pending_kinds: list[str]
+    pending: list[Asked]
+    budget: Budget
+
+    @property
+    def pending_kinds(self) -> list[str]:
+        return [point.notes.get("step", "") for point in self.pending]
+
+    def at_level(self, level: int) -> Self:
+        """The step of a study of one fidelity alone."""
+        models: Any = self.models.at_level(level)
+        rows = [i for i, point in enumerate(self.pending) if point.fidelity == level]
+        room = replace(self.room, table=models.table, pending=self.room.pending[rows])
+        parts = {"table": models.table, "models": models, "memory": models.memory}
+        return replace(self, room=room, pending=[self.pending[i] for i in rows], **parts)
 
     def seeded(self, seed: list[int]) -> Self:
         rng = np.random.default_rng(seed)
@@ -53,8 +60,9 @@ class Step(Generic[M]):
 
     def with_pending(self, point: Asked) -> Self:
         pending = np.vstack([self.room.pending, self.space.to_unit(point.values[None])])
-        kinds = [*self.pending_kinds, point.notes["step"]]
-        return replace(self, room=replace(self.room, pending=pending), pending_kinds=kinds)
+        return replace(
+            self, room=replace(self.room, pending=pending), pending=[*self.pending, point]
+        )
 
     def forecast(self, constraint_model: str = "each") -> Forecast:
         return self.models.forecast(self.room.pending, constraint_model)
@@ -66,3 +74,13 @@ class Step(Generic[M]):
 
     def fill_space(self, kind: str = "space-filling") -> Proposal:
         return Proposal(self.room.far_point(), kind)
+
+    def asked(self, proposal: Proposal | None, number: int, fidelity: int | None = None) -> Asked:
+        """The proposal, or a stand-in if it is not new or not allowed."""
+        u, kind, records = proposal or self.fill_space()
+        values = self.space.from_unit(np.nan_to_num(u)[None])
+        is_fit = self.room.is_new(self.space.to_unit(values)[0])
+        if proposal and (self.room.region.violation(values)[0] or not is_fit):
+            return self.asked(None, number, fidelity)
+        notes = {key: value for record in records for key, value in plain(record).items()}
+        return Asked(number, values[0], {"step": kind} | notes, fidelity)

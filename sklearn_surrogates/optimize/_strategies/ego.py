@@ -29,8 +29,9 @@ from sklearn_surrogates.optimize._criteria import (
     two_stage,
 )
 from sklearn_surrogates.optimize._optimizer import Optimizer
-from sklearn_surrogates.optimize._step import Proposal, Step
-from sklearn_surrogates.optimize._study import Table
+from sklearn_surrogates.optimize._step import Design, Proposal, Step
+from sklearn_surrogates.optimize._strategies.fidelity import Ladder, Strategy, corrected_minimum
+from sklearn_surrogates.optimize._study import Asked, Table
 
 _CRITERIA: dict[str, InfillCriterion | OneStageCriterion] = {
     "ei": ExpectedImprovement(),
@@ -86,6 +87,8 @@ class EGO(Optimizer):
     array([ 1. , -0.5])
     """
 
+    _takes_costs = True
+
     def __init__(
         self,
         bounds: BoundsLike,
@@ -105,6 +108,22 @@ class EGO(Optimizer):
         self._infill, self._infill_search = infill, infill_search
         self._constraint_model, self._batch = constraint_model, batch
         super().__init__(bounds, **options)
+
+    def _next(self, step: Step, number: int, n_wanted: int) -> Asked:
+        if self._problem.costs is None:
+            return super()._next(step, number, n_wanted)
+        size, seed = self._n_initial, self._ledger.seed
+
+        def design(level: Step) -> Array:
+            return Design(level.room, size, seed).next_point(level.room)
+
+        strategy = Strategy(self._initial, self._propose, self._refine, design, size)
+        step, proposal, fidelity = Ladder(step, strategy).choose(n_wanted)
+        return step.asked(proposal, number, fidelity)
+
+    def _refine(self, step: Step, is_last: bool) -> Proposal:
+        """A step on corrected cheap models."""
+        return (corrected_minimum(step) if is_last else None) or EGO._propose(self, step)
 
     def _acquisition(self, step: Step, forecast: Forecast) -> Acquisition:
         if isinstance(self._infill, InfillCriterion):

@@ -1,5 +1,6 @@
 """What was asked and told, and how it is kept."""
 
+from .budget import Budget, checked_costs
 from .history import column_name, history_columns, summary
 from .journal.file import JournalError
 from .ledger import SAME_POINT, Ledger

@@ -28,6 +28,8 @@ def history_columns(table: Table, extra: dict[str, Array]) -> dict[str, Array]:
     own["cause"] = np.array([run.cause for run in table.runs], dtype=object)
     if any(run.fidelity is not None for run in table.runs):
         own["fidelity"] = table.fidelity.copy()
+    if problem.costs is not None:
+        own |= {"fidelity": table.fidelity.copy(), "cost": problem.costs[table.fidelity]}
     own["step"] = np.array([run.notes.get("step", "told") for run in table.runs], dtype=object)
     for name, column in (own | extra).items():
         columns[column_name(name, space.names)] = column

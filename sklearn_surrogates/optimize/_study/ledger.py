@@ -88,7 +88,7 @@ class Ledger:
                 elif record["event"] == "ask":
                     events.append(
                         (
-                            records.read_ask(self.problem.space, record, self._version),
+                            records.read_ask(self.problem, record, self._version),
                             {**record["state"]},
                         )
                     )
@@ -161,6 +161,9 @@ class Ledger:
         if state.get("owner") != self.owner:
             state = {"owner": self.owner} | {key: state[key] for key in _COUNTERS if key in state}
             points = [replace(p, notes={"step": p.notes.get("step", "")}) for p in points]
+        if self.problem.costs is not None:
+            top = len(self.problem.costs) - 1
+            points = [replace(p, fidelity=top) if p.fidelity is None else p for p in points]
         self.pending |= {point.number: point for point in points}
         self.n_asked = max([self.n_asked, *(point.number + 1 for point in points)])
         self.state = state
@@ -193,9 +196,15 @@ class Ledger:
         space, numbers, runs = self.problem.space, list(self.pending), list(runs)
         told = space.to_unit(np.array([run.values for run in runs]))
         distances = cdist(told, space.to_unit(self.pending_values()), "chebyshev")
+        levels = [point.fidelity for point in self.pending.values()]
+        has_costs = self.problem.costs is not None
+        for row, run in enumerate(runs if has_costs else []):
+            if run.fidelity is not None:
+                distances[row, [level != run.fidelity for level in levels]] = np.inf
         while distances.min() <= SAME_POINT:
             row, column = np.unravel_index(distances.argmin(), distances.shape)
-            runs[row] = replace(runs[row], asked=numbers[column])
+            fidelity = levels[column] if has_costs else runs[row].fidelity
+            runs[row] = replace(runs[row], asked=numbers[column], fidelity=fidelity)
             distances[row] = distances[:, column] = np.inf
         return runs
 

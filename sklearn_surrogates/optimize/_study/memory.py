@@ -22,17 +22,17 @@ def plain(item: Any) -> Any:
     return None if isinstance(item, float) and not math.isfinite(item) else item
 
 
-def _restored(kind: Any, item: Any) -> Any:
+def _restored(kind: Any, item: Any, owner: type) -> Any:
     if type(None) in get_args(kind):
-        return None if item is None else _restored(get_args(kind)[0], item)
+        return None if item is None else _restored(get_args(kind)[0], item, owner)
     if kind == Array:
         return np.array(item, dtype=float)
     if isinstance(item, dict):
         if get_origin(kind) is dict:
-            return {key: _restored(get_args(kind)[1], value) for key, value in item.items()}
-        return kind.read(item)
+            return {key: _restored(get_args(kind)[1], value, owner) for key, value in item.items()}
+        return cast(Any, owner if kind is Self else kind).read(item)
     if isinstance(item, list):
-        return [_restored(get_args(kind)[0], value) for value in item]
+        return [_restored(get_args(kind)[0], value, owner) for value in item]
     return math.nan if item is None and kind is float else item
 
 
@@ -46,4 +46,6 @@ class Record:
     def read(cls, stored: Plain) -> Self:
         """A new record of the keys of `stored` that are its own."""
         kinds = {f.name: f.type for f in fields(cast(Any, cls))}
-        return cls(**{key: _restored(kinds[key], stored[key]) for key in kinds.keys() & stored})
+        return cls(
+            **{key: _restored(kinds[key], stored[key], cls) for key in kinds.keys() & stored}
+        )

@@ -1,6 +1,7 @@
 """What is simulated, and each ask and run of it."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -34,6 +35,7 @@ class Problem:
     equality_tol: float
     # With one, each run is told as a curve, and its objective is the misfit.
     measurement: Measurement | None = None
+    costs: Array | None = None  # of a run at each fidelity, if the optimizer is to choose
 
     def __post_init__(self) -> None:
         check_count("n_constraints", self.n_constraints)
@@ -57,6 +59,11 @@ class Problem:
     def output_signs(self) -> Array:
         return np.concatenate([self.signs, np.ones(self.n_constraints + self.n_equalities)])
 
+    def cost(self, fidelities: Iterable[int | None]) -> float:
+        """Of runs at these levels, with None for the highest. Without costs, each costs 1."""
+        costs = self.costs
+        return math.fsum(1 if costs is None else costs[-1 if f is None else f] for f in fidelities)
+
     def split(self, outputs: Array) -> list[Array]:
         ends = [self.n_objectives, self.n_objectives + self.n_constraints]
         return np.split(outputs, ends, axis=-1)
@@ -72,6 +79,7 @@ class Asked:
     number: int
     values: Array
     notes: Plain
+    fidelity: int | None = None
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The runs of a study as arrays."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -38,7 +39,7 @@ class Table:
         self.failed = np.array([bool(run.cause) for run in runs], dtype=bool)
         # A run told without a fidelity is of the highest, which is at least 1.
         levels = [1 if r.fidelity is None else r.fidelity for r in runs if not r.cause]
-        highest = max(levels, default=1)
+        highest = max(levels, default=1) if problem.costs is None else len(problem.costs) - 1
         self.fidelity = np.array([highest if r.fidelity is None else r.fidelity for r in runs], int)
         self.top = self.fidelity >= highest
         # Points not to ask again, and those that the strategy chose after its initial design.
@@ -123,6 +124,13 @@ class Table:
     def front(self) -> Array:
         rows = np.flatnonzero(self.feasible)
         return rows[pareto_rows(self.outputs[rows, : self.problem.n_objectives])]
+
+    def at_level(self, level: int) -> "Table":
+        """The runs of one fidelity, as a study of their own."""
+        runs = [
+            replace(self.runs[i], fidelity=None) for i in np.flatnonzero(self.fidelity == level)
+        ]
+        return Table(replace(self.problem, costs=None), runs)
 
     def noted(self, key: str) -> Array:
         """A number that was noted for each run; NaN where it was not."""

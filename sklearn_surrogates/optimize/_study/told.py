@@ -92,12 +92,15 @@ def parse_gradients(problem: Problem, n: int, single: bool, gradients: Any) -> A
     return full
 
 
-def _parse_fidelity(n: int, fidelity: Any) -> list[int | None]:
+def _parse_fidelity(problem: Problem, n: int, fidelity: Any) -> list[int | None]:
     if fidelity is None:
         return [None] * n
     array = _numbers("fidelity", fidelity)
     if array.shape not in ((), (n,)) or not np.isfinite(array).all() or (array % 1).any():
         raise ValueError(f"fidelity must be an integer, or one for each point; got {fidelity!r}.")
+    if problem.costs is not None and not np.isin(array, range(len(problem.costs))).all():
+        top = len(problem.costs) - 1
+        raise ValueError(f"fidelity must be an index of costs, from 0 to {top}; got {fidelity!r}.")
     return np.broadcast_to(array, n).astype(int).tolist()
 
 
@@ -121,7 +124,7 @@ def parse_runs(
     outputs = parse_outputs(problem, len(values), y, g, h)
     slopes = parse_gradients(problem, len(values), single, gradients)
     runs = []
-    for i, level in enumerate(_parse_fidelity(len(values), fidelity)):
+    for i, level in enumerate(_parse_fidelity(problem, len(values), fidelity)):
         failure = failure_cause(problem, outputs[i])
         failure = str(cause) if failure and cause else failure
         slope = None if slopes is None else slopes[i]

@@ -11,6 +11,7 @@ from sklearn_surrogates.optimize._beliefs import Memory
 from sklearn_surrogates.optimize._criteria import constrained_minimum, log_uniform
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._strategies.ego import EGO
+from sklearn_surrogates.optimize._strategies.fidelity import corrected_minimum
 from sklearn_surrogates.optimize._strategies.kriging_gradient.local_search import LocalSearch
 from sklearn_surrogates.optimize._study import SAME_POINT, Table
 
@@ -24,6 +25,8 @@ _ONE_IN = 3
 _REGIONAL_DRAWS, _REGIONAL_MOVES, _REGIONAL_CLEARANCE = 600, (0.08, 0.4), 0.03
 # Such a point moves at least this many inputs on average: in many dimensions, few is what gains.
 _LEAST_MOVED = 1.5
+# A step on a corrected cheap model must promise this many of its std, or a global one teaches more.
+_SURETY = 0.5
 
 
 @dataclass
@@ -116,6 +119,12 @@ class KrigingGradient(EGO):
         if self._local_model == "global" or self._noisy:
             return self._alternate(step)
         return self._search_locally(step)
+
+    def _refine(self, step: Step, is_last: bool) -> Proposal:
+        is_free = "corrected" not in step.pending_kinds and not is_last
+        return (corrected_minimum(step, _SURETY) if is_free else None) or super()._refine(
+            step, is_last
+        )
 
     def _alternate(self, step: Step[SearchMemory]) -> Proposal:
         """Sekishiro's iteration, one of its two points at a time."""

@@ -25,7 +25,7 @@ _RUN_FIELDS = {
     "id",
     "curve",
 }
-_POINT_FIELDS = {"id", "x", "notes"}
+_POINT_FIELDS = {"id", "x", "notes", "fidelity"}
 # Appended to a journal of an earlier version before anything else, since no line is ever rewritten.
 UPGRADE = {"event": "upgrade", "version": VERSION}
 
@@ -78,10 +78,16 @@ def _describe(problem: Problem) -> Plain:
 
 
 def header(problem: Problem, seed: int) -> Plain:
-    return {"format": FORMAT, "version": VERSION, **_describe(problem), "seed": seed}
+    levels = {} if problem.costs is None else {"n_fidelities": len(problem.costs)}
+    return {"format": FORMAT, "version": VERSION, **_describe(problem), **levels, "seed": seed}
 
 
 def check_header(problem: Problem, found: Plain) -> None:
+    if problem.costs is not None and (n := found.get("n_fidelities")) not in (
+        None,
+        len(problem.costs),
+    ):
+        raise OtherProblem(f"it has {n} fidelities, and this one has {len(problem.costs)} costs")
     for key, ours in _describe(problem).items():
         theirs = found[key]
         if key == "variables" and len(theirs) != len(ours):
@@ -136,6 +142,13 @@ def _comparable(measurement: Measurement, curve: Array | None) -> Array:
     return curve
 
 
+def _level(problem: Problem, entry: Plain) -> int | None:
+    level = int(entry["fidelity"]) if "fidelity" in entry else None
+    if level is not None and problem.costs is not None and not 0 <= level < len(problem.costs):
+        raise OtherProblem(f"it has fidelity {level}, and this one has {len(problem.costs)} costs")
+    return level
+
+
 def _check_known(entry: Plain, known: set[str]) -> None:
     """A field that is passed over could change what the others mean."""
     if unknown := sorted(entry.keys() - known):
@@ -146,15 +159,19 @@ def write_ask(space: Space, points: list[Asked], state: Plain) -> Plain:
     entries = [
         {"id": p.number, "x": _write_point(space, p.values), "notes": p.notes} for p in points
     ]
+    for entry, point in zip(entries, points):
+        entry |= {} if point.fidelity is None else {"fidelity": point.fidelity}
     return {"event": "ask", "points": entries, "state": state}
 
 
-def read_ask(space: Space, record: Plain, version: int) -> list[Asked]:
+def read_ask(problem: Problem, record: Plain, version: int) -> list[Asked]:
     for point in record["points"] if version > 1 else []:
         _check_known(point, _POINT_FIELDS)
     return [
-        Asked(int(point["id"]), _read_point(space, point["x"]), dict(point["notes"]))
-        for point in record["points"]
+        Asked(
+            int(p["id"]), _read_point(problem.space, p["x"]), dict(p["notes"]), _level(problem, p)
+        )
+        for p in record["points"]
     ]
 
 
@@ -186,7 +203,7 @@ def read_tell(problem: Problem, record: Plain, version: int) -> list[Run]:
         values, gradients = _read_point(problem.space, entry["x"]), entry.get("gradients")
         if gradients is not None:
             gradients = np.array(gradients, dtype=float).reshape(len(outputs), len(values))
-        fidelity, asked = (int(entry[key]) if key in entry else None for key in ("fidelity", "id"))
+        fidelity, asked = _level(problem, entry), int(entry["id"]) if "id" in entry else None
         cause, curve = str(entry.get("cause") or ""), _read_array(entry.get("curve"))
         if problem.measurement is not None:
             # The misfit is to today's measurement, which may have been corrected since.

@@ -1,0 +1,181 @@
+"""Which fidelity to run at, and where, for a strategy that otherwise knows only one.
+
+Each level is a study of its own. The strategy first searches the cheapest level that has earned
+trust, and then the highest one on corrected models; each such point is run at the level that
+removes most of its uncertainty for the cost.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy.stats import t as student
+
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._beliefs import (
+    CorrectedBelief,
+    Models,
+    corrected,
+    expected_feasible,
+)
+from sklearn_surrogates.optimize._criteria import constrained_minimum
+from sklearn_surrogates.optimize._step import Proposal, Step
+
+# A level is trusted while its values and the true ones are so correlated, and by more than chance.
+_LEAST_CORRELATION, _CHANCE = 0.6, 0.15
+# The first true runs repeat the cheap ones at these quantiles of the ranking, to test that.
+_TESTED = (0.0, 0.8, 0.4)
+# The search of a cheap level is checked by a true run after this many times the cost of one ...
+_UNCHECKED = 3.0
+# ... and ends at this share of the budget, or this many runs for each input, or when its last runs
+# have gained less than this share of its spread.
+_SEARCH_SHARE, _RUNS_PER_INPUT, _LEAST_GAIN = 0.35, 15, 1e-3
+# After that, the cheap runs between two true ones cost at most this share of one.
+_BETWEEN = 0.8
+# A constraint whose limit is more than this many std away has no say in the choice of the level.
+_INACTIVE = 2.0
+# How far from the best run, on the unit cube, the correction is believed.
+_RADIUS = 0.2
+
+
+class Strategy(NamedTuple):
+    initial: Callable[[Step, int], Proposal | None]
+    propose: Callable[[Step], Proposal]
+    # On corrected models; the flag says that no more true runs will follow.
+    refine: Callable[[Step, bool], Proposal]
+    design: Callable[[Step], Array]
+    n_initial: int
+
+
+class Ladder:
+    def __init__(self, step: Step, strategy: Strategy) -> None:
+        self.step, self.strategy = step, strategy
+        self.costs: Array = np.asarray(step.table.problem.costs)
+        self.top = len(self.costs) - 1
+        self.levels = [step.at_level(level) for level in range(len(self.costs))]
+        asked = [point.fidelity for point in step.pending]
+        self.order = np.array([*step.table.fidelity, *asked], dtype=int)
+
+    def choose(self, n_wanted: int) -> tuple[Step, Proposal, int]:
+        """A proposal, with the step and the level that it is for."""
+        level, proposal = self._design() or self._pair() or self._search(n_wanted)
+        return self.levels[level], proposal, level
+
+    def _may_run(self, level: int) -> bool:
+        return self.step.budget.allows_cheap(self.costs[level], self.costs[-1])
+
+    def _design(self) -> tuple[int, Proposal] | None:
+        """The cheapest level runs the design that the highest would run alone."""
+        step = self.levels[0]
+        is_due = len(step.table) + len(step.pending) < self.strategy.n_initial
+        if is_due and self._may_run(0) and step.space.size > self.strategy.n_initial:
+            return 0, Proposal(self.strategy.design(step), "initial")
+        return None
+
+    def _pair(self) -> tuple[int, Proposal] | None:
+        """The first true runs, and the same points at every level between."""
+        cheapest, top = self.levels[0].table, self.levels[-1]
+        if len(cheapest.ranking) < len(_TESTED) or top.table.good.sum() > self.strategy.n_initial:
+            return None
+        ranked = cheapest.ranking[cheapest.ranking < self.strategy.n_initial]
+        n_true = len(top.table) + len(top.pending)
+        if n_true < len(_TESTED) <= len(ranked) and self.step.budget.cost >= 2 * self.costs[-1]:
+            u = cheapest.U[ranked[int(_TESTED[n_true] * len(ranked))]]
+            if top.room.is_new(u) and self.step.budget.n_runs > 1:
+                return self.top, Proposal(u, "initial")
+        for level, step in enumerate(self.levels[1:-1], 1):
+            wanted = np.vstack(
+                [top.table.U[top.table.good & ~top.table.proposed], top.room.pending]
+            )
+            u = step.room.first_new(wanted[: self.strategy.n_initial])
+            if u is not None and self._may_run(level) and not top.table.proposed.any():
+                return level, Proposal(u, "initial")
+        return None
+
+    def _is_trusted(self, level: int) -> bool:
+        cheap, true = self.levels[level].models, self.levels[-1].models
+        if min(cheap.table.good.sum(), true.table.good.sum()) < len(_TESTED):
+            return False
+        U, n, correlations = true.table.U[true.rows], len(true.rows), []
+        for k, y in enumerate(true.outputs.T):
+            guess = cheap.belief(k).output(cheap.belief(k).mean(U))
+            if np.ptp(y) > 0:
+                correlations.append(np.corrcoef(guess, y)[0, 1] if np.ptp(guess) > 0 else 0)
+        t = student.isf(_CHANCE, n - 2)
+        least = max(_LEAST_CORRELATION, t / np.sqrt(n - 2 + t * t))
+        return bool(correlations) and np.mean(correlations) > least
+
+    def _search(self, n_wanted: int) -> tuple[int, Proposal]:
+        top, strategy = self.levels[-1], self.strategy
+        trusted = [level for level in range(self.top) if self._is_trusted(level)]
+        if not trusted:
+            return self.top, self._alone(n_wanted)
+        cheap = self.levels[trusted[0]]
+        since = self.order[np.flatnonzero(self.order == self.top).max(initial=-1) + 1 :]
+        unchecked = self.costs[since].sum() / self.costs[-1]
+        if self._is_searching(trusted[0]):
+            u = cheap.table.U[cheap.table.ranking[0]]
+            if unchecked >= _UNCHECKED and top.room.is_new(u):
+                return self.top, Proposal(u, "check")
+            return trusted[0], strategy.initial(cheap, 1) or strategy.propose(cheap)
+        models = cheap.models
+        for below, level in pairwise([*trusted, self.top]):
+            models = corrected(self.levels[level].models, models, self.levels[below].room.pending)
+        is_last = self.step.budget.cost < 2 * self.costs[-1] or self.step.budget.n_runs < 2
+        proposal = strategy.refine(replace(top, models=models), is_last)
+        worth = _shares(models, proposal.u) / self.costs[[*trusted, self.top]]
+        for level in np.array([*trusted, self.top])[np.argsort(-worth)].tolist():
+            step = self.levels[level]
+            is_affordable = unchecked + self.costs[level] / self.costs[-1] <= _BETWEEN
+            if level == self.top:
+                break
+            works = expected_feasible(step.models.failure_limits, proposal.u[None])[0]
+            if is_affordable and self._may_run(level) and works and step.room.is_new(proposal.u):
+                return level, Proposal(proposal.u, "support")
+        return self.top, proposal
+
+    def _alone(self, n_wanted: int) -> Proposal:
+        top, cheapest = self.levels[-1], self.levels[0].table
+        if not (len(top.table) or len(top.pending)) and cheapest.good.any():
+            return Proposal(cheapest.U[cheapest.ranking[0]], "check")
+        return self.strategy.initial(top, n_wanted) or self.strategy.propose(top)
+
+    def _is_searching(self, level: int) -> bool:
+        """Whether the search of a cheap level on its own is still worth its cost."""
+        table, budget = self.levels[level].table, self.step.budget
+        n, d = len(table) + len(self.levels[level].pending), len(table.problem.space.free)
+        total = budget.cost + self.costs[self.order].sum()
+        most = min(_RUNS_PER_INPUT * (d + 1), _SEARCH_SHARE * total / self.costs[level])
+        if n >= min(most, table.problem.space.size) or not self._may_run(level):
+            return False
+        if any(run.notes.get("step") == "support" for run in table.runs):
+            return False
+        best = np.minimum.accumulate(np.where(table.feasible, table.outputs[:, 0], np.inf))
+        earlier = len(table) - 2 * (d + 2)
+        is_young = earlier < self.strategy.n_initial or np.isinf(best[earlier])
+        return bool(is_young or best[earlier] - best[-1] > _LEAST_GAIN * table.scales[0])
+
+
+def _shares(models: Models, u: Array) -> Array:
+    """How much of what matters at `u` is uncertain because of each level."""
+    found = []
+    for k in range(models.problem.n_outputs):
+        belief = cast(CorrectedBelief, models.belief(k))
+        (mean,), (std,) = belief.moments(u[None])
+        if k == 0 or abs(mean) < _INACTIVE * std:
+            found.append(belief.shares(u))
+    return np.mean(found, axis=0)
+
+
+def corrected_minimum(step: Step, surety: float = 0.0) -> Proposal | None:
+    """The least corrected value near the best run, if it promises `surety` times its own std."""
+    table, belief = step.table, step.models.belief(0)
+    row = step.models.ranking[0]
+    centre = np.clip(table.U[row], 0, 1)
+    u = constrained_minimum(belief, step.models.limits(), step, centre, _RADIUS)
+    (before, after), (_, std) = belief.moments(np.array([centre, u]))
+    if not step.room.is_new(u) or (table.feasible[row] and before - after <= surety * std):
+        return None
+    return Proposal(u, "corrected", (step.prediction(u),))
