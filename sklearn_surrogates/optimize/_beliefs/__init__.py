@@ -1,7 +1,7 @@
 """The surrogates, as a strategy sees them."""
 
 from .belief import Belief, ProcessBelief
-from .corrected import CorrectedBelief, corrected
+from .corrected import CorrectedBelief, CorrectedModels, corrected
 from .forecast import Forecast, Limit, expected_feasible, limits_of
 from .local_model import Neighbourhood
 from .memory import Memory

@@ -22,13 +22,18 @@ from sklearn_surrogates.optimize._beliefs.models import Models
 
 # Normal priors on the logarithms of the std of the offset, the factor and the shift, and of the
 # length scale over the diagonal. Values are in spreads of the cheap model, shifts on the unit cube.
-_USUAL, _LEEWAY = np.log([0.1, 0.15, 0.02, 0.35]), np.array([2.0, 1.0, 1.0, 0.6])
+_USUAL, _LEEWAY = np.log([0.1, 0.15, 0.006, 0.35]), np.array([2.0, 1.0, 1.0, 0.6])
 # The std of the constant parts: the offset's, and the factor's about its least-squares value.
 _OFFSET, _FACTOR = 10.0, 0.3
-# The share of the shift that varies from place to place.
-_VARYING = 0.3
+# Cheap values whose squared differences sum to less than this cannot show the factor.
+_ALIKE = 1e-3
+# The prior std of a shift that all outputs share, and the Gauss-Newton rounds that each ask spends
+# on it, of which no step is longer than that std.
+_SHIFT, _ROUNDS = 0.03, 2
 # Noise, in spreads: the log std that a noisy study expects, and a variance that keeps K regular.
 _NOISE, _JITTER = np.log(0.03), 1e-12
+# A step for slopes, well above the round-off of a cheap model with clustered runs.
+_DIFFERENCE = 1e-5
 # Steps of the search, and how many prior std it may go.
 _STEPS, _REACH = 15, 4
 
@@ -42,18 +47,32 @@ class Sites(NamedTuple):
     variances: Array
 
 
+class Shift(NamedTuple):
+    """The cheap model is read at the point plus `mean`, which is known to within `root` root'."""
+
+    mean: Array
+    root: Array
+
+
 class CorrectedBelief(Belief):
     """Of `y` at U, in its own units. `anchor` is the cheap value where accuracy matters most."""
 
     def __init__(
-        self, low: Belief, U: Array, y: Array, anchor: float, scale: float, noisy: bool
+        self,
+        low: Belief,
+        U: Array,
+        y: Array,
+        anchor: float,
+        scale: float,
+        shift: Shift,
+        noisy: bool,
     ) -> None:
-        self.low, self.anchor, self.scale = low, anchor, scale
+        self.low, self.anchor, self.scale, self.shift = low, anchor, scale, shift
         self.sites, self.y = self._sites(U), y
         values = self.sites.values - self.sites.values.mean()
         # Least squares, drawn to equal units where the runs are too alike to say.
-        self.spread = abs(values @ y + _JITTER**0.25 * scale) / (values @ values + _JITTER**0.25)
-        self.spread = max(self.spread, _FACTOR * float(y.std())) or 1.0
+        self.spread = abs(values @ y + _ALIKE * scale) / (values @ values + _ALIKE)
+        self.spread = max(self.spread, _FACTOR * min(float(y.std()), scale)) or 1.0
         start, leeway = np.r_[_USUAL, [_NOISE] * noisy], np.r_[_LEEWAY, [_LEEWAY[0]] * noisy]
 
         def cost(z: Array) -> float:
@@ -61,23 +80,34 @@ class CorrectedBelief(Belief):
             return self._white @ self._white / 2 + np.log(self._L.diagonal()).sum() + z @ z / 2
 
         limits = [(-_REACH, _REACH)] * len(start)
-        cost(minimize(cost, 0 * start, bounds=limits, options={"maxiter": _STEPS, "eps": 1e-5}).x)
+        found = minimize(cost, 0 * start, bounds=limits, options={"maxiter": _STEPS, "eps": 1e-5})
+        self.cost = cost(found.x) + len(y) * np.log(self.spread)
 
-    def _sites(self, U: Array) -> Sites:
-        t, std, slopes, _ = self.low.with_gradients(U)
+    def _scaled(self, U: Array, t: Array, slopes: Array, std: Array | float = 0.0) -> Sites:
         stretch = self.low.stretch(t) / self.scale
         values = (self.low.output(t) - self.anchor) / self.scale
         return Sites(U, values, stretch[:, None] * slopes, (stretch * std) ** 2)
 
+    def _sites(self, U: Array) -> Sites:
+        t, std, slopes, _ = self.low.with_gradients(U + self.shift.mean)
+        return self._scaled(U, t, slopes, std)
+
+    def evidence_of_shift(self) -> tuple[Array, Array]:
+        """A and b, such that a further shift s leaves the independent unit errors b - A s."""
+        own = self.sites.slopes @ self.shift.root
+        L = jittered_cholesky(self._L @ self._L.T - own @ own.T, np.ones(len(own)))
+        return solve_lower(L, self.sites.slopes), solve_lower(L, self._L @ self._white)
+
     def _kernel(self, products: Array, slopes: Array, distances: Array | float) -> Array:
         offset, factor, shift, length = np.exp(2 * self._logs[:4])
         near = np.exp(-distances / (2 * length * self.sites.U.shape[1]))
-        varying = offset + factor * products + _VARYING**2 * shift * slopes
-        return _OFFSET**2 + _FACTOR**2 * products + shift * slopes + near * varying
+        varying = offset + factor * products + shift * slopes
+        return _OFFSET**2 + _FACTOR**2 * products + near * varying
 
     def _between(self, a: Sites, b: Sites) -> Array:
-        distances = cdist(a.U, b.U, "sqeuclidean")
-        return self._kernel(np.outer(a.values, b.values), a.slopes @ b.slopes.T, distances)
+        distances, root = cdist(a.U, b.U, "sqeuclidean"), self.shift.root
+        shared = (a.slopes @ root) @ (b.slopes @ root).T
+        return shared + self._kernel(np.outer(a.values, b.values), a.slopes @ b.slopes.T, distances)
 
     def _condition(self, logs: Array) -> None:
         self._logs, sites, noise = logs, self.sites, np.exp(2 * logs[4:]).sum()
@@ -86,11 +116,13 @@ class CorrectedBelief(Belief):
         targets = self.y / self.spread - sites.values
         self._base = float(np.median(targets))
         self._white = solve_lower(self._L, targets - self._base)
+        self._alpha = solve_lower(self._L, self._white, transposed=True)
 
     def _parts(self, U: Array) -> tuple[Sites, Array, Array, Array]:
         sites = self._sites(U)
         white = solve_lower(self._L, self._between(self.sites, sites))
         prior = self._kernel(sites.values**2, (sites.slopes**2).sum(axis=1), 0.0)
+        prior += ((sites.slopes @ self.shift.root) ** 2).sum(axis=1)
         mean = self.spread * (self._base + sites.values + self._white @ white)
         return sites, white, mean, np.maximum(prior - (white**2).sum(axis=0), _JITTER)
 
@@ -107,6 +139,17 @@ class CorrectedBelief(Belief):
         sites, _, mean, variance = self._parts(U)
         return mean, self.spread * np.sqrt(variance + sites.variances)
 
+    def mean(self, U: Array) -> Array:
+        sites = self._scaled(U, *self.low.mean_and_gradient(U + self.shift.mean))
+        return self.spread * (
+            self._base + sites.values + self._between(sites, self.sites) @ self._alpha
+        )
+
+    def mean_and_gradient(self, U: Array) -> tuple[Array, Array]:
+        steps = _DIFFERENCE * np.vstack([0 * U[0], np.eye(U.shape[1])])
+        means = self.mean((U[:, None] + steps).reshape(-1, U.shape[1])).reshape(len(U), -1)
+        return means[:, 0], (means[:, 1:] - means[:, :1]) / _DIFFERENCE
+
     def covariance(self, U: Array) -> Array:
         sites, white, _, _ = self._parts(U)
         own = self._between(sites, sites) - white.T @ white
@@ -114,7 +157,7 @@ class CorrectedBelief(Belief):
 
     def given(self, U: Array, t: Array, noisy: bool = False) -> Belief:
         belief = copy(self)
-        belief.low = self.low.given(U, self.low.mean(U), noisy)
+        belief.low = self.low.given(U + self.shift.mean, self.low.mean(U + self.shift.mean), noisy)
         belief.sites, belief.y = belief._sites(np.vstack([self.sites.U, U])), np.r_[self.y, t]
         belief._condition(self._logs)
         return belief
@@ -122,7 +165,11 @@ class CorrectedBelief(Belief):
     def shares(self, u: Array) -> Array:
         """The share of the variance at `u` that is due to each level, from the cheapest up."""
         sites, _, _, variance = self._parts(u[None])
-        below = self.low.shares(u) if isinstance(self.low, CorrectedBelief) else np.ones(1)
+        below = (
+            self.low.shares(u + self.shift.mean)
+            if isinstance(self.low, CorrectedBelief)
+            else np.ones(1)
+        )
         return np.r_[below * sites.variances, variance] / (sites.variances + variance)
 
 
@@ -137,18 +184,40 @@ class CorrectedModels(Models):
     def outputs(self) -> Array:
         return np.clip(self.table.outputs[self.rows], -1e100, 1e100)
 
-    def model(self, name: str, y: Array, k: int | None = None, sign: float = 1.0) -> Belief:
-        if k is None:
-            return super().model(name, y)
-        if name not in self._beliefs:
-            low = self.cheaper.believed(self.cheaper.belief(k), self.cheaper_pending)
-            is_objective, table = k < self.problem.n_objectives, self.table
-            anchor = low.prediction(table.U[table.ranking[0]]) if is_objective else 0.0
-            scale = self.cheaper.table.scales[k]
-            self._beliefs[name] = CorrectedBelief(
-                low, table.U[self.rows], y, anchor, scale, self.noisy
+    def _corrected(self, shift: Shift) -> list[CorrectedBelief]:
+        beliefs, table, cheaper = [], self.table, self.cheaper
+        for k, y in enumerate(self.outputs.T):
+            low = cheaper.believed(cheaper.belief(k), self.cheaper_pending)
+            anchor = low.prediction(table.U[table.ranking[0]] + shift.mean) if k == 0 else 0.0
+            scale = cheaper.table.scales[k]
+            beliefs.append(
+                CorrectedBelief(low, table.U[self.rows], y, anchor, scale, shift, self.noisy)
             )
-        return self._beliefs[name]
+        return beliefs
+
+    @cached_property
+    def _fitted(self) -> list[CorrectedBelief]:
+        """With the shift that the runs favour, found from the last one (space mapping)."""
+        space = self.problem.space
+        free = np.eye(space.n_columns)[:, space.continuous]
+        last = np.zeros(len(free)) if self.memory.shift is None else self.memory.shift
+        beliefs = self._corrected(Shift(last, _SHIFT * free))
+        for _ in range(_ROUNDS if free.size else 0):
+            A, b = map(np.concatenate, zip(*[belief.evidence_of_shift() for belief in beliefs]))
+            A, prior = A @ free, np.eye(free.shape[1]) / _SHIFT**2
+            covariance = np.linalg.inv(A.T @ A + prior)
+            move = covariance @ (A.T @ b - prior @ (last @ free))
+            last = last + free @ move / max(np.abs(move).max() / _SHIFT, 1)
+            beliefs = self._corrected(Shift(last, free @ np.linalg.cholesky(covariance)))
+        self.memory.shift = last
+        return beliefs
+
+    def model(self, name: str, y: Array, k: int | None = None, sign: float = 1.0) -> Belief:
+        return super().model(name, y) if k is None else self._fitted[k]
+
+    def below(self, u: Array) -> Array:
+        """Where the cheaper level says most about `u`."""
+        return self.problem.space.snap((u + self._fitted[0].shift.mean)[None])[0]
 
 
 def corrected(own: Models, cheaper: Models, cheaper_pending: Array) -> CorrectedModels:

@@ -28,6 +28,7 @@ class Memory(Record):
     local_models: dict[str, dict[str, Array]] = field(default_factory=dict)
     # With costs, each fidelity is searched with a memory of its own.
     levels: dict[str, Self] = field(default_factory=dict)
+    shift: Array | None = None  # of the next cheaper level against this one
     n_refits: int = 0
     n_likelihood_evals: int = 0
     refitted_at: int | None = None

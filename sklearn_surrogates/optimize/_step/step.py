@@ -41,6 +41,8 @@ class Step(Generic[M]):
     rng: np.random.Generator
     pending: list[Asked]
     budget: Budget
+    # Whether the function only stands in for the true one, so that its last digits are of no use.
+    is_rough: bool = False
 
     @property
     def pending_kinds(self) -> list[str]:

@@ -16,11 +16,12 @@ from scipy.stats import t as student
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs import (
     CorrectedBelief,
+    CorrectedModels,
     Models,
     corrected,
     expected_feasible,
 )
-from sklearn_surrogates.optimize._criteria import constrained_minimum
+from sklearn_surrogates.optimize._criteria import Acquisition, constrained_minimum, near
 from sklearn_surrogates.optimize._step import Proposal, Step
 
 # A level is trusted while its values and the true ones are so correlated, and by more than chance.
@@ -31,13 +32,13 @@ _TESTED = (0.0, 0.8, 0.4)
 _UNCHECKED = 3.0
 # ... and ends at this share of the budget, or this many runs for each input, or when its last runs
 # have gained less than this share of its spread.
-_SEARCH_SHARE, _RUNS_PER_INPUT, _LEAST_GAIN = 0.35, 15, 1e-3
+_SEARCH_SHARE, _RUNS_PER_INPUT, _LEAST_GAIN, _PATIENCE = 0.35, 15, 1e-3, 5
 # After that, the cheap runs between two true ones cost at most this share of one.
 _BETWEEN = 0.8
 # A constraint whose limit is more than this many std away has no say in the choice of the level.
 _INACTIVE = 2.0
 # How far from the best run, on the unit cube, the correction is believed.
-_RADIUS = 0.2
+_RADIUS, _PROBES = 0.2, 400
 
 
 class Strategy(NamedTuple):
@@ -119,21 +120,29 @@ class Ladder:
             u = cheap.table.U[cheap.table.ranking[0]]
             if unchecked >= _UNCHECKED and top.room.is_new(u):
                 return self.top, Proposal(u, "check")
-            return trusted[0], strategy.initial(cheap, 1) or strategy.propose(cheap)
+            return trusted[0], strategy.initial(cheap, 1) or strategy.propose(
+                replace(cheap, is_rough=True)
+            )
         models = cheap.models
         for below, level in pairwise([*trusted, self.top]):
             models = corrected(self.levels[level].models, models, self.levels[below].room.pending)
         is_last = self.step.budget.cost < 2 * self.costs[-1] or self.step.budget.n_runs < 2
         proposal = strategy.refine(replace(top, models=models), is_last)
         worth = _shares(models, proposal.u) / self.costs[[*trusted, self.top]]
-        for level in np.array([*trusted, self.top])[np.argsort(-worth)].tolist():
-            step = self.levels[level]
-            is_affordable = unchecked + self.costs[level] / self.costs[-1] <= _BETWEEN
-            if level == self.top:
+        places = [proposal.u]
+        while isinstance(models, CorrectedModels):
+            places, models = [models.below(places[0]), *places], models.cheaper
+        for i in np.argsort(-worth):
+            if i == len(trusted):
                 break
-            works = expected_feasible(step.models.failure_limits, proposal.u[None])[0]
-            if is_affordable and self._may_run(level) and works and step.room.is_new(proposal.u):
-                return level, Proposal(proposal.u, "support")
+            level, u = trusted[i], places[i]
+            room, limits = self.levels[level].room, self.levels[level].models.failure_limits
+            is_affordable = unchecked + self.costs[level] / self.costs[-1] <= _BETWEEN
+            works = len(room.region.allowed(u[None])) and expected_feasible(limits, u[None])[0]
+            u = u if works else proposal.u
+            works = expected_feasible(limits, u[None])[0] and room.is_new(u)
+            if is_affordable and self._may_run(level) and works:
+                return level, Proposal(u, "support")
         return self.top, proposal
 
     def _alone(self, n_wanted: int) -> Proposal:
@@ -153,7 +162,7 @@ class Ladder:
         if any(run.notes.get("step") == "support" for run in table.runs):
             return False
         best = np.minimum.accumulate(np.where(table.feasible, table.outputs[:, 0], np.inf))
-        earlier = len(table) - 2 * (d + 2)
+        earlier = len(table) - _PATIENCE * (d + 2)
         is_young = earlier < self.strategy.n_initial or np.isinf(best[earlier])
         return bool(is_young or best[earlier] - best[-1] > _LEAST_GAIN * table.scales[0])
 
@@ -179,3 +188,17 @@ def corrected_minimum(step: Step, surety: float = 0.0) -> Proposal | None:
     if not step.room.is_new(u) or (table.feasible[row] and before - after <= surety * std):
         return None
     return Proposal(u, "corrected", (step.prediction(u),))
+
+
+def corrected_probe(step: Step, acquisition: Acquisition) -> Proposal | None:
+    """The point near the best run that promises most, for all that the correction may get wrong."""
+    best = step.table.U[step.models.ranking[:1]]
+    hint = constrained_minimum(
+        step.models.belief(0), step.models.limits(), step, best[0].clip(0, 1), _RADIUS
+    )
+    U = np.vstack([hint, near(step, np.vstack([best, hint]), _PROBES)])
+    U = U[np.abs(U - best)[:, : len(step.space.numbers)].max(axis=1, initial=0) <= _RADIUS * 1.01]
+    values = acquisition(U)
+    u = step.room.first_new(U[np.argsort(-values)])
+    is_worthless = step.table.feasible.any() and values.max() < np.log(_LEAST_GAIN**2)
+    return None if u is None or is_worthless else Proposal(u, "probe", (step.prediction(u),))

@@ -13,8 +13,9 @@ from sklearn_surrogates.optimize._study import EARLY_RUNS, Record, Table
 
 # A search begins with room to leave a ripple, and never spans more than the box.
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 0.5
-# A search ends when it promises less than this share of the objective's spread or descent ...
-_TOLERANCE = 2e-8
+# A search ends when it promises less than this share of the objective's spread or descent, on the
+# true function and on a cheap one ...
+_TOLERANCE, _ROUGH = 2e-8, 1e-3
 # ... or, in a basin that is not the best, than this share of its distance behind.
 _HOPELESS = 0.03
 # A step that the model doubts is at least this share of the radius long.
@@ -128,7 +129,9 @@ class LocalSearch(Record):
         (before, after), (_, doubt) = belief.moments(np.array([centre, u]))
         gain = float(belief.output(before) - belief.output(after))
         depth = max(table.scales[0], float(np.median(step.models.outputs[:EARLY_RUNS, 0])) - y)
-        negligible = gain < max(_TOLERANCE * depth, _HOPELESS * behind)
+        negligible = gain < max(
+            (_ROUGH if step.is_rough else _TOLERANCE) * depth, _HOPELESS * behind
+        )
         is_new = step.room.is_new(u)
         self.idle = self.idle + 1 if (negligible and table.feasible[row]) or not is_new else 0
         if self.idle > 1 or (limits and not is_new):
