@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._base import Surrogate
-from sklearn_surrogates.models._scaling import Categories
+from sklearn_surrogates.models._shared.base import Surrogate
+from sklearn_surrogates.models._shared.scaling import Categories
 from sklearn_surrogates.optimize._space import PointEncoder
 
 # pandas' kind of objects, and polars' types of text.

@@ -7,11 +7,12 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 from sklearn_surrogates import Kriging
-from sklearn_surrogates._gp import fit, fit_derivatives, search, vecchia_likelihood
-from sklearn_surrogates._gp.correlations import Blend
+from sklearn_surrogates._gp.fitting import fit, fit_derivatives
+from sklearn_surrogates._gp.learning import search, vecchia_likelihood
+from sklearn_surrogates._gp.learning.settings import Settings
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.parameters import Block, Layout
-from sklearn_surrogates._gp.settings import Settings
+from sklearn_surrogates._gp.prior.correlations import Blend
 
 X = cube(24, 3)
 Y = wave(X) + np.sin(7 * X[:, 2])

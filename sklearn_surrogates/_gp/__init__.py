@@ -26,3 +26,16 @@ theta, params
 latent
     On the scale of the warped output, where the process is Gaussian.
 """
+
+from sklearn_surrogates._gp.fitting import levels, trend_selection, vecchia
+from sklearn_surrogates._gp.fitting.fit import fit_values
+from sklearn_surrogates._gp.fitting.fit_derivatives import fit_derivatives
+from sklearn_surrogates._gp.learning.search import LOCAL_SEARCHES
+from sklearn_surrogates._gp.learning.settings import Settings
+from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp.parameters import Params
+from sklearn_surrogates._gp.prediction.process import Process
+from sklearn_surrogates._gp.prior import trends
+from sklearn_surrogates._gp.prior.correlations import CORRELATIONS
+from sklearn_surrogates._gp.prior.kernel import Kernel
+from sklearn_surrogates._gp.prior.trends import Polynomial, Term, central_differences, monomials

@@ -14,12 +14,17 @@ def cholesky(K: Array) -> Array | None:
     return L if info == 0 and np.isfinite(L[-1, -1]) else None
 
 
+def jitter(diagonal: Array) -> Array:
+    """The least nugget that usually covers the round-off of a Cholesky factorization."""
+    return 4 * EPS * np.sqrt(len(diagonal)) * diagonal
+
+
 def jittered_cholesky(K: Array, scale: Array) -> Array:
     """Lower factor of `K` plus the least multiple of diag(`scale`) that makes it factorizable."""
-    L, jitter = cholesky(K), 10 * EPS
-    while L is None and jitter < 1e3:
-        jitter *= 10
-        L = cholesky(K + np.diag(jitter * scale))
+    L, share = cholesky(K), 10 * EPS
+    while L is None and share < 1e3:
+        share *= 10
+        L = cholesky(K + np.diag(share * scale))
     if L is None:
         raise np.linalg.LinAlgError(
             "The covariance matrix is not finite. Check the data for extreme values."

@@ -13,9 +13,9 @@ from sklearn_surrogates._gp.subspace import active_directions, n_active
 from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._tables import numbers, unmasked
 from sklearn_surrogates._typing import Array, Seed
-from sklearn_surrogates.models import _members as members
-from sklearn_surrogates.models._data import TrainingData
 from sklearn_surrogates.models._kriging import Kriging
+from sklearn_surrogates.models._shared import members
+from sklearn_surrogates.models._shared.data import TrainingData
 
 # The eigenvectors of a larger matrix take minutes.
 _MOST_INPUTS = 5000

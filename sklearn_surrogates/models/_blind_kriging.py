@@ -7,12 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sklearn_surrogates._checks import check_count
-from sklearn_surrogates._gp import trend_selection
-from sklearn_surrogates._gp.process import Process
-from sklearn_surrogates._gp.trends import Polynomial, Term
+from sklearn_surrogates._gp import Polynomial, Process, Term, trend_selection
 from sklearn_surrogates._typing import Seed
-from sklearn_surrogates.models._base import term_name
-from sklearn_surrogates.models._kriging_base import KrigingBase
+from sklearn_surrogates.models._shared.base import term_name
+from sklearn_surrogates.models._shared.kriging.base import KrigingBase
 
 
 class BlindKriging(KrigingBase):

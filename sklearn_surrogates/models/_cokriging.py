@@ -9,14 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_surrogates._gp import levels
-from sklearn_surrogates._gp.fit import fit_values
-from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._gp.process import Process
+from sklearn_surrogates._gp import Observations, Process, fit_values, levels
 from sklearn_surrogates._threads import blas_threads
 from sklearn_surrogates._typing import Array, Seed
-from sklearn_surrogates.models._data import TrainingData
-from sklearn_surrogates.models._kriging_base import KrigingBase, Resume
+from sklearn_surrogates.models._shared.data import TrainingData
+from sklearn_surrogates.models._shared.kriging.base import KrigingBase
+from sklearn_surrogates.models._shared.kriging.fitting import Resume
 
 
 class CoKriging(KrigingBase):

@@ -8,17 +8,17 @@ from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 from sklearn.base import clone
 
-from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp import Observations
 from sklearn_surrogates._typing import Array, Seed
-from sklearn_surrogates.models import _members as members
-from sklearn_surrogates.models._base import Surrogate
-from sklearn_surrogates.models._clusters import group_labels, site_labels
-from sklearn_surrogates.models._data import TrainingData
-from sklearn_surrogates.models._held_out_base import HeldOutSurrogate
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._polynomial import PolynomialRegressor
 from sklearn_surrogates.models._rbf import RBFRegressor
-from sklearn_surrogates.models._scaling import UnitScaler
+from sklearn_surrogates.models._shared import members
+from sklearn_surrogates.models._shared.base import Surrogate
+from sklearn_surrogates.models._shared.data import TrainingData
+from sklearn_surrogates.models._shared.held_out.base import HeldOutSurrogate
+from sklearn_surrogates.models._shared.held_out.clusters import group_labels, site_labels
+from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 # A member is refitted in ten folds, but one of ours on more rows than this, in three.
 _FOLDS, _FEW_FOLDS, _MANY_ROWS = 10, 3, 300

@@ -10,15 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sklearn_surrogates._checks import check_choice
-from sklearn_surrogates._gp.fit import fit_values
-from sklearn_surrogates._gp.fit_derivatives import fit_derivatives
-from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._gp.process import Process
-from sklearn_surrogates._gp.settings import Settings
+from sklearn_surrogates._gp import Observations, Process, Settings, fit_derivatives, fit_values
 from sklearn_surrogates._threads import blas_threads
 from sklearn_surrogates._typing import Array, Seed
-from sklearn_surrogates.models._data import TrainingData
-from sklearn_surrogates.models._kriging_base import KrigingBase
+from sklearn_surrogates.models._shared.data import TrainingData
+from sklearn_surrogates.models._shared.kriging.base import KrigingBase
 
 
 def _plainly_disagree(data: Observations) -> bool:

@@ -6,12 +6,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from sklearn_surrogates._checks import check_choice
-from sklearn_surrogates._gp import vecchia
-from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._gp.process import Process
+from sklearn_surrogates._gp import Observations, Process, vecchia
 from sklearn_surrogates._typing import Array, Seed
-from sklearn_surrogates.models._data import TrainingData
-from sklearn_surrogates.models._kriging_base import KrigingBase
+from sklearn_surrogates.models._shared.data import TrainingData
+from sklearn_surrogates.models._shared.kriging.base import KrigingBase
 
 _MOST_EXACT_ROWS = 4000
 

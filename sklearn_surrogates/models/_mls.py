@@ -11,18 +11,17 @@ from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._checks import check_count, check_number
-from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._gp.trends import Polynomial, monomials
+from sklearn_surrogates._gp import Observations, Polynomial, monomials
 from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._held_out import ErrorScale, Standardized
-from sklearn_surrogates.models._held_out_base import (
+from sklearn_surrogates.models._shared.held_out.base import (
     FEWER_ROWS,
     HeldOutSurrogate,
     checked_terms,
     in_batches,
 )
-from sklearn_surrogates.models._table import Table
+from sklearn_surrogates.models._shared.held_out.standardized import ErrorScale, Standardized
+from sklearn_surrogates.models._shared.held_out.table import Table
 
 # Each of these rows is predicted from all the others, so a few see the finest pattern.
 _TUNING_ROWS = 300

@@ -10,19 +10,18 @@ from scipy.linalg import svd
 from scipy.special import fdtri
 
 from sklearn_surrogates._checks import check_count
-from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._gp.trends import Polynomial, Term, monomials
+from sklearn_surrogates._gp import Observations, Polynomial, Term, monomials
 from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._base import term_name
-from sklearn_surrogates.models._held_out import ErrorScale, Standardized
-from sklearn_surrogates.models._held_out_base import (
+from sklearn_surrogates.models._shared.base import term_name
+from sklearn_surrogates.models._shared.held_out.base import (
     MOST_DEGREE,
     HeldOutSurrogate,
     checked_terms,
     in_batches,
 )
-from sklearn_surrogates.models._table import Table
+from sklearn_surrogates.models._shared.held_out.standardized import ErrorScale, Standardized
+from sklearn_surrogates.models._shared.held_out.table import Table
 
 _MOST_TERMS = 20_000
 _MOST_TUNED_TERMS = 1000

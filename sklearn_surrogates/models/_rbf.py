@@ -9,16 +9,19 @@ from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
 from sklearn_surrogates._checks import check_choice, check_count, check_number
+from sklearn_surrogates._gp import Observations, Polynomial, monomials
 from sklearn_surrogates._gp.linalg import independent_columns
-from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._gp.trends import Polynomial, monomials
 from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._held_out import ErrorScale, Standardized
-from sklearn_surrogates.models._held_out_base import FEWER_ROWS, HeldOutSurrogate, checked_terms
-from sklearn_surrogates.models._smoother import Smoother
-from sklearn_surrogates.models._table import Table
-from sklearn_surrogates.models._tuning import tuned
+from sklearn_surrogates.models._shared.held_out.base import (
+    FEWER_ROWS,
+    HeldOutSurrogate,
+    checked_terms,
+)
+from sklearn_surrogates.models._shared.held_out.smoother import Smoother
+from sklearn_surrogates.models._shared.held_out.standardized import ErrorScale, Standardized
+from sklearn_surrogates.models._shared.held_out.table import Table
+from sklearn_surrogates.models._shared.held_out.tuning import tuned
 
 _TUNING_ROWS = 250
 # Each limit is about half a minute on one core: an eigendecomposition, the tail's terms, rows

@@ -6,12 +6,12 @@ import numpy as np
 from sklearn.base import clone
 
 from sklearn_surrogates._checks import check_choice
-from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp import Observations
 from sklearn_surrogates._gp.scaling import Scaling
 from sklearn_surrogates._typing import Array, Seed
-from sklearn_surrogates.models import _members as members
 from sklearn_surrogates.models._kriging import Kriging
-from sklearn_surrogates.models._low_fidelity import CheapFunction, CorrectedSurrogate
+from sklearn_surrogates.models._shared import members
+from sklearn_surrogates.models._shared.low_fidelity import CheapFunction, CorrectedSurrogate
 
 
 class _Scaled:

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from sklearn_surrogates._checks import check_choice
-from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp import Observations
 from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.models._kriging import Kriging
-from sklearn_surrogates.models._low_fidelity import CheapFunction, CorrectedSurrogate
+from sklearn_surrogates.models._shared.low_fidelity import CheapFunction, CorrectedSurrogate
 
 # Each costs a call of the cheap function in every step of the fit.
 _MOST_PARAMETERS = 1000

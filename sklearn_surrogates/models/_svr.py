@@ -10,28 +10,26 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import SVR, NuSVR
 
 from sklearn_surrogates._checks import check_choice, check_count, check_number
-from sklearn_surrogates._gp.fit import fit_values
-from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._gp.settings import Settings
+from sklearn_surrogates._gp import Observations, Settings, fit_values
 from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._held_out import ErrorScale, Standardized
-from sklearn_surrogates.models._held_out_base import (
+from sklearn_surrogates.models._shared.held_out.base import (
     FEWER_ROWS,
     MOST_DEGREE,
     HeldOutSurrogate,
     in_batches,
 )
-from sklearn_surrogates.models._outliers import outliers
-from sklearn_surrogates.models._smoother import Smoother
-from sklearn_surrogates.models._svr_kernels import (
+from sklearn_surrogates.models._shared.held_out.outliers import outliers
+from sklearn_surrogates.models._shared.held_out.smoother import Smoother
+from sklearn_surrogates.models._shared.held_out.standardized import ErrorScale, Standardized
+from sklearn_surrogates.models._shared.held_out.svr_kernels import (
     GaussianKernel,
     KrigingKernel,
     PowerKernel,
     SVRKernel,
 )
-from sklearn_surrogates.models._table import Table
-from sklearn_surrogates.models._tuning import tuned
+from sklearn_surrogates.models._shared.held_out.table import Table
+from sklearn_surrogates.models._shared.held_out.tuning import tuned
 
 _TUNING_ROWS, _POWER_ROWS, _MOST_FOLDS = 200, 1000, 200
 # The solver keeps the kernel in single precision, which a larger C would turn into noise.

@@ -12,7 +12,7 @@ from sklearn_surrogates._probe import Probe
 from sklearn_surrogates._tables import numbers
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.inspection import sobol_indices
-from sklearn_surrogates.models._members import final_step
+from sklearn_surrogates.models._shared.members import final_step
 from sklearn_surrogates.plot._axes import (
     MAIN,
     MARKED,

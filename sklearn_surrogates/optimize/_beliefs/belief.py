@@ -17,11 +17,10 @@ from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_surrogates._gp.process import Process
-from sklearn_surrogates._gp.trends import central_differences
+from sklearn_surrogates._gp import Process, central_differences
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models import _members as members
-from sklearn_surrogates.models._data import TrainingData
+from sklearn_surrogates.models._shared import members
+from sklearn_surrogates.models._shared.data import TrainingData
 
 # So many rows show the least std well enough.
 _NOISE_ROWS = 100

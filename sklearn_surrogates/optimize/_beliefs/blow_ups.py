@@ -4,10 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import median_abs_deviation
 
-from sklearn_surrogates._gp.fit import fit_values
-from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._gp.process import Process
-from sklearn_surrogates._gp.settings import Settings
+from sklearn_surrogates._gp import Observations, Process, Settings, fit_values
 from sklearn_surrogates._typing import Array
 
 # One short search: these models only judge rows.

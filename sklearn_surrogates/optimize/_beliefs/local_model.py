@@ -7,10 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_surrogates._gp.fit import fit_values
-from sklearn_surrogates._gp.fit_derivatives import fit_derivatives
-from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._gp.settings import Settings
+from sklearn_surrogates._gp import Observations, Settings, fit_derivatives, fit_values
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs.belief import Belief, ProcessBelief
 from sklearn_surrogates.optimize._beliefs.models import Models

@@ -10,14 +10,15 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from sklearn_surrogates._checks import check_choice
-from sklearn_surrogates._gp.process import Process
+from sklearn_surrogates._gp import Process
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models import _members as members
-from sklearn_surrogates.models._base import Surrogate
 from sklearn_surrogates.models._cokriging import CoKriging
-from sklearn_surrogates.models._data import TrainingData
 from sklearn_surrogates.models._kriging import Kriging
-from sklearn_surrogates.models._kriging_base import KrigingBase, Resume
+from sklearn_surrogates.models._shared import members
+from sklearn_surrogates.models._shared.base import Surrogate
+from sklearn_surrogates.models._shared.data import TrainingData
+from sklearn_surrogates.models._shared.kriging.base import KrigingBase
+from sklearn_surrogates.models._shared.kriging.fitting import Resume
 from sklearn_surrogates.optimize._beliefs.belief import (
     Belief,
     EstimatorBelief,

@@ -5,9 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sklearn_surrogates._gp.fit import fit_values
-from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._gp.settings import Settings
+from sklearn_surrogates._gp import Observations, Settings, fit_values
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs.belief import Belief, ProcessBelief
 from sklearn_surrogates.optimize._beliefs.forecast import Forecast, Limit, expected_front, limits_of

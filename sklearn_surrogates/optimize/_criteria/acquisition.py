@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sklearn_surrogates._gp.trends import central_differences
+from sklearn_surrogates._gp import central_differences
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs import Belief, Forecast, Limit
 from sklearn_surrogates.optimize._criteria.infill import InfillCriterion

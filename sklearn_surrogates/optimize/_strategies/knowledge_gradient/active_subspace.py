@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 
 from sklearn_surrogates._checks import check_number
-from sklearn_surrogates._gp.fit import fit_values
-from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._gp.settings import Settings
+from sklearn_surrogates._gp import Observations, Settings, fit_values
 from sklearn_surrogates._gp.subspace import active_directions, n_active
 from sklearn_surrogates._typing import Array, BoundsLike
 from sklearn_surrogates.optimize._beliefs import Belief, Forecast, ProcessBelief

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sklearn_surrogates._gp.trends import Polynomial, monomials
+from sklearn_surrogates._gp import Polynomial, monomials
 from sklearn_surrogates._typing import Array
 
 # In radii, so that the centre's own weight is finite.

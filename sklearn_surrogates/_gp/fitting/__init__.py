@@ -1,0 +1,1 @@
+"""From observations to a `Process`, for each kind of Kriging."""

@@ -1,0 +1,124 @@
+"""Choosing the terms of a trend, at the hyperparameters of a model with a constant one."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from sklearn_surrogates._gp.linalg import solve_lower
+from sklearn_surrogates._gp.prediction.posterior import Posterior
+from sklearn_surrogates._gp.prediction.process import Process
+from sklearn_surrogates._gp.prior.kernel import Kernel
+from sklearn_surrogates._gp.prior.trends import (
+    CONSTANT,
+    Contrasts,
+    Polynomial,
+    Term,
+    monomials,
+    trend_rows,
+)
+from sklearn_surrogates._typing import Array
+
+# Blind Kriging stops after this many terms in a row that do not lower the leave-one-out error.
+_PATIENCE = 6
+_MOST_TERMS = 40
+
+
+class _ForwardSelection:
+    """Generalized least squares that takes candidate columns one at a time."""
+
+    def __init__(self, posterior: Posterior, candidates: Polynomial) -> None:
+        F = trend_rows(candidates, posterior.sites.U, posterior.sites.axes)
+        self.white = solve_lower(posterior.L, F)
+        self.floor = 1e-14 * (self.white**2).sum(axis=0)
+        # What of each candidate the chosen terms do not explain.
+        self.rest = self.white - posterior.Q @ (posterior.Q.T @ self.white)
+        self.residual = posterior.residual.copy()
+        self.chosen: list[int] = []
+        self.most = min(_MOST_TERMS, len(F) // 2 - 1)
+
+    def sizes(self) -> Array:
+        """The squared size of each candidate's new part; inf for one that adds nothing."""
+        sizes = (self.rest**2).sum(axis=0)
+        return np.where(sizes > self.floor, sizes, np.inf)
+
+    def add(self, index: int) -> Array:
+        direction = self.rest[:, index] / np.linalg.norm(self.rest[:, index])
+        self.rest -= np.outer(direction, direction @ self.rest)
+        self.residual -= direction * (direction @ self.residual)
+        self.chosen.append(index)
+        return direction
+
+
+def by_aicc(process: Process, columns: Array) -> Polynomial:
+    """Linear and quadratic terms, added while they lower the corrected AIC (Martin, section 5)."""
+    terms = monomials(columns.tolist(), 2)
+    selection = _ForwardSelection(process.posterior, Polynomial(terms))
+    n, scores = len(selection.residual), []
+    while True:
+        k = len(selection.chosen) + 2 + len(process.params["length"])
+        misfit = max(selection.residual @ selection.residual, 1e-300)
+        scores.append(n * np.log(misfit) + 2 * k * n / max(n - k - 1, 1e-3))
+        gains = (selection.residual @ selection.rest) ** 2 / selection.sizes()
+        stalled = len(scores) - np.argmin(scores) > 2
+        if stalled or len(selection.chosen) >= selection.most or not gains.any():
+            break
+        selection.add(int(gains.argmax()))
+    return Polynomial([(), *(terms[i] for i in sorted(selection.chosen[: np.argmin(scores)]))])
+
+
+def _contrast_priors(kernel: Kernel, d: int) -> Array:
+    """Prior variances of the linear, then the quadratic contrasts (Forrester's eq. 27)."""
+    origin = kernel.sites(np.zeros((1, d)))
+    half, whole = (kernel.between(kernel.sites(h * np.eye(d)), origin)[:, 0] for h in (0.5, 1))
+    total = 3 + 4 * half + 2 * whole
+    return np.maximum(np.r_[(3 - 3 * whole) / total, (3 - 4 * half + whole) / total], 0)
+
+
+def _forward_terms(process: Process, columns: Array, most: int | None) -> tuple[list[Term], int]:
+    """The terms in the order of Bayesian forward selection, and how many of them predict best."""
+    last, d = process.posterior, process.posterior.sites.U.shape[1]
+    posterior = Posterior(last.prior, CONSTANT, last.sites, last.L, last.F[:, :1], last.y)
+    single = [*columns.tolist(), *(columns + d).tolist()]
+    terms: list[Term] = [t for t in monomials(single, 2) if len({j % d for j in t}) == len(t)]
+    variances = _contrast_priors(process.kernel, d)
+    priors = np.array([variances[list(term)].prod() for term in terms])
+    selection = _ForwardSelection(posterior, Contrasts(terms))
+    root = posterior.projected_root()
+    errors = []
+    while True:
+        precision = np.maximum((root**2).sum(axis=0), 1e-300)
+        errors.append(np.linalg.norm(selection.residual @ root / precision))
+        effects = priors * np.abs(selection.residual @ selection.white)
+        effects[np.isinf(selection.sizes())] = 0
+        stalled = len(errors) - np.argmin(errors) > _PATIENCE
+        full = len(selection.chosen) >= min(selection.most, np.inf if most is None else most)
+        if stalled or full or not effects.any():
+            break
+        direction = selection.add(int(effects.argmax()))
+        root -= np.outer(direction, direction @ root)
+    return [(), *(terms[i] for i in selection.chosen)], int(np.argmin(errors)) + 1
+
+
+def blind(
+    first: Process, refit: Callable[[Polynomial], Process], columns: Array, most: int | None
+) -> Process:
+    """Blind Kriging (Forrester, section 3.5.2), from the process with a constant trend.
+
+    Under that process's short length scales, a true term may seem not to help. So the selection
+    runs a second time, at the hyperparameters of a model with every term that the first one tried.
+    """
+    tried, size = _forward_terms(first, columns, most)
+    generous = refit(Contrasts(tried))
+    again, new_size = _forward_terms(generous, columns, most)
+    fits = {((),): first, tuple(tried): generous}
+    for terms in dict.fromkeys([tuple(tried[:size]), tuple(again[:new_size])]):
+        fits[terms] = fits.get(terms) or refit(Contrasts(terms))
+
+    def loss(terms: tuple[Term, ...]) -> float:
+        # Each chosen term flatters the error a little; below round-off, fewer terms win.
+        error = max(fits[terms].posterior.leave_one_out()[0].std(), 1e-9)
+        return error * (1 + 2 * len(terms) / len(first.t))
+
+    spent = sum(fit.n_evaluations for fit in fits.values())
+    return replace(fits[min(fits, key=loss)], n_evaluations=spent)

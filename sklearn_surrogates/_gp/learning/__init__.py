@@ -1,0 +1,1 @@
+"""Learning the hyperparameters: their likelihood, and the search for its maximum."""

@@ -1,0 +1,29 @@
+"""Widening the process variance until the error bars hold on new points."""
+
+import numpy as np
+
+from sklearn_surrogates._gp.learning.likelihood import Evaluation
+from sklearn_surrogates._typing import Array
+
+# Set on 34 smooth, rough and noisy data sets, for 95 % intervals that cover about 94 % on average.
+_OPTIMISM = 9.0
+
+
+def variance_factor(at: Evaluation, held_out: tuple[Array, Array], covariance: Array) -> float:
+    """By how much the plug-in variance understates the errors on new points.
+
+    Two things are missing from it. Hyperparameters fitted to the data make that data look easier
+    than new data, the more so the more of them the data determines. And the model may be wrong,
+    which shows as leave-one-out residuals beyond their 95 % interval.
+    """
+    n, layout = len(at.likelihood.targets.y), at.likelihood.layout
+    free = np.count_nonzero(layout.low < layout.high)
+    determined = np.clip(free - np.vdot(covariance, layout.prior_precision), 0, n)
+    freedom = max(at.likelihood.freedom, 1)
+    # The normal interval that matches Student's, since the variance too is estimated.
+    student = (1 + 1.25 / freedom) ** 2
+    excess = 1.0
+    if n >= 8:
+        residuals, variances = held_out
+        excess = np.quantile(residuals**2 / (variances * at.variance), 0.95) / 1.96**2
+    return float(student * (1 + _OPTIMISM * determined / n) * np.sqrt(max(excess, 1)))

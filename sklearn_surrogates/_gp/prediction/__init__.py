@@ -1,0 +1,1 @@
+"""The process given its data and its hyperparameters."""

@@ -1,0 +1,193 @@
+"""The prior correlation between points: warp, length scales, correlation and effects."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from sklearn_surrogates._gp.linalg import add_product
+from sklearn_surrogates._gp.parameters import Block, Params
+from sklearn_surrogates._gp.prior.correlations import Radial, Separable
+from sklearn_surrogates._gp.prior.effects import Effects
+from sklearn_surrogates._gp.warps import bend
+from sklearn_surrogates._typing import Array
+
+# Takes weights (m, n) to the gradients (m, d) of each query's weighted sum of covariances.
+Pullback: TypeAlias = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class KernelForm:
+    """A kernel without values for its hyperparameters."""
+
+    correlation: Radial | Separable
+    groups: Array  # (d,) the length scale of each column; the levels of a category share one
+    warped: Array  # indices of the columns with an input warp
+    effects: Effects | None = None
+    # The prior of the log length scales: its shift from the usual centre, and its deviation.
+    length_prior: tuple[float, float] = (0.0, 2.5)
+
+    @property
+    def n_scales(self) -> int:
+        return int(self.groups.max()) + 1
+
+    def blocks(self) -> list[Block]:
+        """In the order that every list of derivatives follows."""
+        shift, deviation = self.length_prior
+        centre = np.log(np.sqrt(self.n_scales) / 2) + shift
+        blocks = [
+            Block("length", self.n_scales, centre, np.log(1e-3), np.log(1e4), centre, deviation)
+        ]
+        if len(self.warped):
+            blocks.append(Block("input_warp", len(self.warped), 0.0, -10.0, 10.0, 0.0, 1.0, 0.5))
+        blocks += self.correlation.blocks(len(self.groups))
+        if self.effects:
+            blocks += self.effects.blocks()
+        return blocks
+
+    def scale(self, U: Array, params: Params) -> tuple[Array, Array]:
+        """Z, and dZ/dU. Centring keeps distances from matrix products accurate."""
+        inverse = np.exp(-params["length"])[self.groups]
+        Z, slopes = (U - 0.5) * inverse, inverse + np.zeros(U.shape)
+        if len(self.warped):
+            bent, slope = bend(U[:, self.warped], params["input_warp"])
+            Z[:, self.warped] = (bent - 0.5) * inverse[self.warped]
+            slopes[:, self.warped] *= slope
+        return Z, slopes
+
+
+def squared_distances(A: Array, B: Array, exact: bool = False) -> Array:
+    """From one matrix product, unless that would lose digits that matter."""
+    if exact or len(A) * B.size < 20_000 or np.abs(B).max() > 15:
+        return cdist(A, B, "sqeuclidean")
+    a2, b2 = np.einsum("ij,ij->i", A, A), np.einsum("ij,ij->i", B, B)
+    left, right = np.empty((len(A), A.shape[1] + 2)), np.empty((len(B), B.shape[1] + 2))
+    left[:, :-2], left[:, -2], left[:, -1] = -2 * A, a2, 1
+    right[:, :-2], right[:, -2], right[:, -1] = B, 1, b2
+    r2 = left @ right.T
+    return np.abs(r2, out=r2)
+
+
+def separable_product(correlation: Separable, A: Array, B: Array, params: Params) -> Array:
+    k = np.ones((len(A), len(B)))
+    for j in range(A.shape[1]):
+        k *= correlation.factor(A[:, j, None] - B[:, j], j, params)
+    return k
+
+
+class Sites(NamedTuple):
+    """Points as a kernel sees them."""
+
+    U: Array
+    Z: Array
+    slopes: Array
+    effects: Array  # the effects' features times their amplitudes
+    # (n, 2): the inputs along which each row is differentiated, with -1 for none.
+    axes: Array
+    # In co-Kriging, the `Query` of the level below at these points.
+    below: Any = None
+
+    def joined(self, other: "Sites") -> "Sites":
+        return Sites(*map(np.vstack, zip(self[:-1], other[:-1])))
+
+
+class Prior(Protocol):
+    """What a posterior needs to know of the covariance, over the process variance."""
+
+    def sites(self, U: Array) -> Sites: ...
+
+    def adopted(self, a: Sites) -> Sites:
+        """`a` as `sites` would give it, though it was joined, loaded or made by another prior."""
+
+    def pullback(self, a: Sites, terms: Sequence[tuple[Sites, Array]]) -> Array:
+        """The gradients at `a` of a sum of covariances with sites, each under its weights."""
+
+    def between(self, a: Sites, b: Sites) -> Array: ...
+
+    def between_with_pullback(self, a: Sites, b: Sites) -> tuple[Array, Pullback]: ...
+
+    def variance(self, a: Sites) -> Array: ...
+
+    def variance_gradient(self, a: Sites) -> Array: ...
+
+
+class Kernel:
+    """A kernel with fixed hyperparameters."""
+
+    def __init__(self, form: KernelForm, params: Params) -> None:
+        self.form, self.params = form, params
+        self.amplitudes = form.effects.amplitudes(params) if form.effects else np.empty(0)
+
+    def sites(self, U: Array) -> Sites:
+        axes = np.full((len(U), 2), -1)
+        features = self.form.effects.features(U) if self.form.effects else U[:, :0]
+        return Sites(U, *self.form.scale(U, self.params), features * self.amplitudes, axes)
+
+    def adopted(self, a: Sites) -> Sites:
+        return a
+
+    def pullback(self, a: Sites, terms: Sequence[tuple[Sites, Array]]) -> Array:
+        return np.sum([self.between_with_pullback(a, b)[1](w) for b, w in terms], axis=0)
+
+    def _with_effects(self, k: Array, a: Sites, b: Sites) -> Array:
+        return add_product(k, a.effects, b.effects) if self.form.effects else k
+
+    def between(self, a: Sites, b: Sites) -> Array:
+        correlation = self.form.correlation
+        if isinstance(correlation, Radial):
+            k = correlation.value(squared_distances(a.Z, b.Z, not correlation.smooth), self.params)
+        else:
+            k = separable_product(correlation, a.Z, b.Z, self.params)
+        return self._with_effects(k, a, b)
+
+    def between_with_pullback(self, a: Sites, b: Sites) -> tuple[Array, Pullback]:
+        correlation = self.form.correlation
+        if isinstance(correlation, Radial):
+            r2 = squared_distances(a.Z, b.Z, not correlation.smooth)
+            k, G, _ = correlation.evaluate(r2, self.params)
+        else:
+            k = separable_product(correlation, a.Z, b.Z, self.params)
+        effects = self.form.effects
+        slopes = effects.slopes(a.U) if effects else (k, k)
+
+        def pullback(weights: Array) -> Array:
+            if isinstance(correlation, Radial):
+                M = weights * G
+                gradient = M @ b.Z - M.sum(axis=1, keepdims=True) * a.Z
+            else:
+                M, gradient = weights * k, np.empty_like(a.Z)
+                for j in range(a.Z.shape[1]):
+                    slope = correlation.log_slopes(a.Z[:, j, None] - b.Z[:, j], j, self.params)[0]
+                    gradient[:, j] = np.einsum("ij,ij->i", M, slope)
+            gradient *= a.slopes
+            if effects:
+                loads = weights @ b.effects * self.amplitudes
+                gradient[:, effects.columns] += effects.gradient(slopes, loads)
+            return gradient
+
+        return self._with_effects(k.copy(), a, b), pullback
+
+    def variance(self, a: Sites) -> Array:
+        return 1 + np.einsum("ij,ij->i", a.effects, a.effects)
+
+    def variance_gradient(self, a: Sites) -> Array:
+        gradient, effects = np.zeros_like(a.Z), self.form.effects
+        if effects:
+            loads = 2 * a.effects * self.amplitudes
+            gradient[:, effects.columns] = effects.gradient(effects.slopes(a.U), loads)
+        return gradient
+
+    def length_scales(self) -> Array:
+        """On the unit cube. With effects: those of one correlation with the same mean slopes."""
+        lengths, effects = np.exp(self.params["length"]), self.form.effects
+        if not effects:
+            return lengths
+        variances, rates = self.amplitudes**2, lengths**-2
+        rates[self.form.groups[effects.columns]] += variances @ effects.mean_squared_slopes
+        return np.sqrt((1 + variances.sum()) / rates)
+
+    def derivative_noise(self, axes: Array) -> Array:
+        """The noise of derivatives along `axes`, over the process variance."""
+        return np.zeros(len(axes))

@@ -1,0 +1,101 @@
+"""The training data in the user's units, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sklearn_surrogates import _tables as tables
+from sklearn_surrogates._gp import Observations
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.models._shared.scaling import UnitScaler
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """Every array but X and `fidelity` has an axis of outputs after its axis of rows."""
+
+    X: Array
+    y: Array
+    noise_variance: Array | None = None
+    gradients: Array | None = None
+    hessians: Array | None = None
+    fidelity: Array | None = None
+
+    @classmethod
+    def checked(
+        cls, X: Array, y: Array, inputs: Any, outputs: Any, **per_sample: Any
+    ) -> "TrainingData":
+        """`inputs` and `outputs` are the names of the columns of X and of y, or None."""
+        y = y.reshape(len(y), -1)
+        given = {name: value for name, value in per_sample.items() if value is not None}
+        ordered = {name: _ordered(name, value, inputs, outputs) for name, value in given.items()}
+        arrays = {name: _checked(name, value, X, y) for name, value in ordered.items()}
+        return cls(X, y, **arrays)
+
+    def joined(self, other: "TrainingData") -> "TrainingData":
+        def join(name: str) -> Array | None:
+            parts = [getattr(self, name), getattr(other, name)]
+            if parts[0] is None and parts[1] is None:
+                return None
+            known = parts[parts[0] is None]
+            fill = {"noise_variance": known.mean(axis=0), "fidelity": known.max()}.get(name, np.nan)
+            sizes = (len(self.X), len(other.X))
+            blanks = (np.full((size, *known.shape[1:]), fill) for size in sizes)
+            return np.concatenate([b if part is None else part for part, b in zip(parts, blanks)])
+
+        names = ("noise_variance", "gradients", "hessians", "fidelity")
+        return TrainingData(np.r_[self.X, other.X], np.r_[self.y, other.y], *map(join, names))
+
+    def scaled(self, scaler: UnitScaler) -> list[Observations]:
+        """The observations of each output, on the unit cube."""
+        U, span = scaler.transform(self.X), scaler.span
+        return [
+            Observations(
+                U,
+                self.y[:, k].copy(),
+                None if self.noise_variance is None else self.noise_variance[:, k],
+                None if self.gradients is None else self.gradients[:, k] * span,
+                None if self.hessians is None else self.hessians[:, k] * np.outer(span, span),
+                self.fidelity,
+            )
+            for k in range(self.y.shape[1])
+        ]
+
+
+def _ordered(name: str, value: Any, inputs: Any, outputs: Any) -> Any:
+    if name == "hessians" and isinstance(value, list | tuple):
+        return [_ordered(name, part, inputs, outputs) for part in value]
+    if name == "hessians" and hasattr(value, "iloc") and inputs is not None:
+        # A frame has names along its rows too.
+        rows = tables.names_in(value.T) and tables.positions(inputs, value.index, name)
+        value = value.iloc[rows] if rows else value
+    if name in ("gradients", "hessians"):
+        return tables.in_order(value, inputs, name, optional=name == "gradients")
+    several = name == "noise_variance" and tables.is_frame(value) and len(outputs or []) > 1
+    return tables.in_order(value, outputs, name) if several else value
+
+
+def _checked(name: str, value: Any, X: Array, y: Array) -> Array:
+    (n, d), m = X.shape, y.shape[1]
+    try:
+        array = tables.numbers(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers with one row per sample.") from error
+    tail = {"gradients": (d,), "hessians": (d, d)}.get(name, ())
+    shapes = [(n, *tail)] if m == 1 or not tail else []
+    shapes += [] if name == "fidelity" else [(n, m, *tail)]
+    if array.shape not in shapes:
+        raise ValueError(
+            f"{name} must have shape {' or '.join(map(str, shapes))}, with one row for each row "
+            f"of X; got {array.shape}."
+        )
+    if tail and np.isinf(array).any():
+        raise ValueError(f"{name} contains infinity. Use NaN for what was not observed.")
+    if name == "fidelity":
+        if not (np.isfinite(array).all() and (array == np.round(array)).all()):
+            raise ValueError("fidelity must hold integers, the highest for the most accurate rows.")
+        return array.astype(int)
+    if not tail and not (np.isfinite(array).all() and (array >= 0).all()):
+        raise ValueError(f"{name} must be finite and not negative.")
+    return np.broadcast_to(array.reshape(n, -1, *tail), (n, m, *tail)).copy()

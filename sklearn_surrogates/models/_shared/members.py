@@ -1,0 +1,103 @@
+"""Other people's regressors and functions, as parts of our models and optimizers."""
+
+from collections.abc import Callable, Sequence
+from inspect import signature
+from typing import Any
+
+import numpy as np
+from sklearn import get_config
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
+
+from sklearn_surrogates import _tables as tables
+from sklearn_surrogates._gp import central_differences
+from sklearn_surrogates._typing import Array
+
+
+def final_step(estimator: Any) -> Any:
+    return final_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
+
+
+def check_gives_std(name: str, estimator: Any) -> None:
+    last = final_step(estimator)
+    usable = not isinstance(last, type) and hasattr(last, "fit") and hasattr(last, "predict")
+    if not usable or "return_std" not in signature(last.predict).parameters:
+        raise ValueError(
+            f"{name} must be a regressor or Pipeline whose predict takes return_std, such as "
+            f"Kriging(); got {estimator!r}."
+        )
+
+
+def accepts(estimator: Any, argument: str) -> bool:
+    return bool(has_fit_parameter(final_step(estimator), argument))
+
+
+def fitted(estimator: Any, X: Array, y: Array, **per_sample: Array | None) -> Any:
+    """`estimator` fitted with what it can take. If not fidelities, then the highest only."""
+    fidelity, rows = per_sample.get("fidelity"), np.ones(len(X), dtype=bool)
+    if fidelity is not None and not accepts(estimator, "fidelity"):
+        rows = fidelity == fidelity.max()
+    prefix, step = "", estimator
+    while isinstance(step, Pipeline) and not get_config()["enable_metadata_routing"]:
+        prefix, step = f"{prefix}{step.steps[-1][0]}__", step[-1]
+    given = {k: v[rows] for k, v in per_sample.items() if v is not None and accepts(estimator, k)}
+    return estimator.fit(X[rows], y[rows], **{prefix + k: v for k, v in given.items()})
+
+
+def mean_and_std(estimator: Any, X: Array) -> tuple[Array, Array]:
+    if get_config()["enable_metadata_routing"]:
+        # Routing would withhold return_std from a last step that never asked for it.
+        while isinstance(estimator, Pipeline):
+            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+            estimator = estimator[-1]
+    mean, std = estimator.predict(X, return_std=True)
+    return np.ravel(mean), np.ravel(std)
+
+
+def differences(function: Callable[[Array], Array], X: Array, spans: Array) -> Array:
+    """Central differences, with steps in proportion to `spans`."""
+    return central_differences(lambda U: function(U * spans), X / spans) / spans
+
+
+def gradient(estimator: Any, X: Array, spans: Array) -> Array:
+    """The estimator's own gradient if it has one, or else differences."""
+    if hasattr(estimator, "predict_gradient"):
+        return np.reshape(estimator.predict_gradient(X), X.shape)
+    return differences(lambda Z: np.ravel(estimator.predict(Z)), X, spans)
+
+
+def spans_of(X: Array) -> Array:
+    spans = np.ptp(X, axis=0)
+    return np.where(spans > 0, spans, np.maximum(np.abs(X[0]), 1))
+
+
+def held_out(model: Any, X: Array, y: Array, **per_sample: Array | None) -> tuple[Array, Array]:
+    """Mean and std of a fitted model at its highest-fidelity rows, each from the other rows."""
+    fidelity = per_sample.get("fidelity")
+    top = np.arange(len(X)) if fidelity is None else np.flatnonzero(fidelity == fidelity.max())
+    if hasattr(model, "leave_one_out"):
+        mean, std = model.leave_one_out()
+        return (mean, std) if len(mean) == len(top) else (mean[top], std[top])
+    if len(top) < 2:
+        return mean_and_std(model, X[top])
+    moments, folds = np.empty((2, len(top))), np.arange(len(top)) % 10
+    for fold in np.unique(folds):
+        train = np.delete(np.arange(len(X)), top[folds == fold])
+        given = {name: value[train] for name, value in per_sample.items() if value is not None}
+        part = fitted(clone(model), X[train], y[train], **given)
+        moments[:, folds == fold] = mean_and_std(part, X[top[folds == fold]])
+    return moments[0], moments[1]
+
+
+class Inputs:
+    """Hands a fitted regressor, or its `predict`, the columns that it knows from among `names`."""
+
+    def __init__(self, source: Any, names: Sequence[str] | None, what: str = "X") -> None:
+        self.names = getattr(getattr(source, "__self__", source), "feature_names_in_", None)
+        self.order = None
+        if self.names is not None and names is not None:
+            self.order = tables.positions(self.names, names, f"{what}, for the cheap model,")
+
+    def __call__(self, X: Array) -> Any:
+        return tables.as_frame(X if self.order is None else X[:, self.order], self.names)
