@@ -1,21 +1,47 @@
 """All that lets the pickles of earlier releases load. tests/data has a sample of each version.
 
 When a stored class moves, enter its old module in `_MOVED`. When its attributes change, raise
-`PICKLE_VERSION` and enter the change in `_SET` or `_DROPPED`.
+`PICKLE_VERSION` and enter the change in `_SET`, `_DERIVED` or `_DROPPED`.
 """
 
 import pickle
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import import_module
 from types import ModuleType
 from typing import Any
+
+import numpy as np
 
 # Pickles that name no version are of version 0.
 PICKLE_VERSION = 1
 
 # For each module of an earlier release, those that now hold its classes.
 _MOVED = {
+    "_gp.correlations": ["_gp.prior.correlations"],
+    "_gp.derivative_kernel": ["_gp.prior.derivative_kernel"],
+    "_gp.effects": ["_gp.prior.effects"],
+    "_gp.gram": ["_gp.prior.gram"],
+    "_gp.kernel": ["_gp.prior.kernel"],
+    "_gp.levels": ["_gp.fitting.levels"],
+    "_gp.likelihood": ["_gp.learning.likelihood"],
+    "_gp.posterior": ["_gp.prediction.posterior"],
+    "_gp.process": ["_gp.prediction.process"],
+    "_gp.search": ["_gp.learning.search"],
+    "_gp.settings": ["_gp.learning.settings"],
+    "_gp.targets": ["_gp.learning.targets"],
+    "_gp.trend_selection": ["_gp.fitting.trend_selection"],
+    "_gp.trends": ["_gp.prior.trends"],
+    "_gp.vecchia": ["_gp.fitting.vecchia"],
+    "_gp.vecchia_likelihood": ["_gp.learning.vecchia_likelihood"],
+    "models._base": ["models._shared.base"],
+    "models._data": ["models._shared.data"],
+    "models._held_out": ["models._shared.held_out.standardized"],
+    "models._kriging_base": ["models._shared.kriging.fitting", "models._shared.kriging.base"],
+    "models._low_fidelity": ["models._shared.low_fidelity"],
+    "models._scaling": ["models._shared.scaling"],
+    "models._smoother": ["models._shared.held_out.smoother"],
+    "models._svr_kernels": ["models._shared.held_out.svr_kernels"],
     "optimize._active_subspace_kg": ["optimize"],
     "optimize._base": ["optimize"],
     "optimize._ego": ["optimize"],
@@ -39,40 +65,65 @@ _MOVED = {
 # By the version that brought them, and by class: the values that attributes take in older pickles.
 _SET: dict[int, dict[str, dict[str, object]]] = {
     1: {
+        "_Equations": {"counts": 1.0, "members": None},
+        "_MovingFit": {"by_slope": 0.0},
+        "_UserBasis": {"inputs": np.asarray},
+        "CheapFunction": {"output_names": None},
         "Journal": {"_seen": None, "_n_records": 0},
         "Ledger": {"_table": None, "_has_header": True},
         "Region": {"_tight": False, "_stepwise": False, "_scales": 1.0},
+        "Smoother": {"counts": 1.0},
+        "Surrogate": {"_output_names": None},
+    },
+}
+# Likewise, for values that follow from the rest of the object, whose parts are up to date by then.
+_DERIVED: dict[int, dict[str, Callable[[Any], dict[str, object]]]] = {
+    1: {
+        "_Machine": lambda old: {
+            "table": _module("models._shared.held_out.table").Table.plain(old.Z, old.y)
+        },
+        "_MovingFit": lambda old: {"_left_out": (old.residuals, old.held_out_std)},
+        "CheapFunction": lambda old: {
+            "inputs": _module("models._shared.members").Inputs(old.source, None)
+        },
+        "Posterior": lambda old: {"sites": old.prior.adopted(old.sites)},
     },
 }
 _DROPPED = {1: {"Optimizer": ["_lock", "_step"]}}
+
+
+def _module(name: str) -> ModuleType:
+    return import_module(f"{__package__}.{name}")
 
 
 def restore_old_modules() -> None:
     for old, homes in _MOVED.items():
         module = sys.modules[f"{__package__}.{old}"] = ModuleType(f"{__package__}.{old}")
         for home in homes:
-            found = vars(import_module(f"{__package__}.{home}"))
+            found = vars(_module(home))
             vars(module).update({k: v for k, v in found.items() if not k.startswith("__")})
 
 
 def _our_objects(item: object, seen: set[int]) -> Iterator[object]:
-    """`item` and its parts, except those that bring themselves up to date."""
+    """The parts of `item`, except those that bring themselves up to date, and then `item`."""
     is_ours = any(cls.__module__.startswith(str(__package__)) for cls in type(item).__mro__)
     if id(item) in seen or (seen and isinstance(item, Versioned)):
         return
     seen.add(id(item))
-    if is_ours and hasattr(item, "__dict__"):
-        yield item
-        item = vars(item)
-    if isinstance(item, dict | list | tuple):
-        for part in list(item.values() if isinstance(item, dict) else item):
+    parts = vars(item) if is_ours and hasattr(item, "__dict__") else item
+    if isinstance(parts, dict | list | tuple):
+        for part in list(parts.values() if isinstance(parts, dict) else parts):
             yield from _our_objects(part, seen)
+    if parts is not item:
+        yield item
 
 
 def _upgrade(root: object, version: int) -> None:
-    for item in _our_objects(root, set()):
+    for item in list(_our_objects(root, set())):
         for name in (cls.__name__ for cls in type(item).__mro__):
             vars(item).update(_SET.get(version, {}).get(name, {}))
+            if derive := _DERIVED.get(version, {}).get(name):
+                vars(item).update(derive(item))
             for key in _DROPPED.get(version, {}).get(name, []):
                 vars(item).pop(key, None)
 

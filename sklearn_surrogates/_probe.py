@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._typing import Array
+from sklearn_surrogates.models._shared import access
 from sklearn_surrogates.models._shared.base import Surrogate
 from sklearn_surrogates.models._shared.scaling import Categories
 from sklearn_surrogates.optimize._space import PointEncoder
@@ -40,18 +40,17 @@ class Probe:
         self.X, self.names, self.levels, self.log = values, space.names, space.choices, space.log
 
     def _read_table(self, X: Any) -> None:
-        model = self.model
+        model, self.categories = self.model, access.categories(self.model)
         known = getattr(model, "feature_names_in_", None)
         if X is None:
             if not isinstance(model, Surrogate):
                 raise ValueError("Pass X: only this library's own models keep their inputs.")
-            check_is_fitted(model)
-            self.X, self.categories = model._data.X, getattr(model, "_categories", None)
+            self.X = access.training_data(model).X
         else:
             X = tables.unmasked(X)
             if known is not None and tables.is_frame(X) and (found := tables.names_in(X)):
                 X = X if tables.positions(known, found, "X") is None else X[list(known)]
-            self.categories = getattr(model, "_categories", None) or Categories(X, _labelled(X))
+            self.categories = self.categories or Categories(X, _labelled(X))
             self.X = tables.numbers(self.categories.encode(X))
         names, d = tables.labels(X) if known is None else list(known), self.X.shape[1]
         self.levels = {j: list(v) for j, v in getattr(self.categories, "levels", {}).items()}

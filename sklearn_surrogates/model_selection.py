@@ -9,6 +9,7 @@ from sklearn.model_selection import BaseCrossValidator, KFold
 from sklearn.utils import check_consistent_length
 
 from sklearn_surrogates._checks import check_count
+from sklearn_surrogates._gp import top_level
 from sklearn_surrogates._tables import is_missing, unmasked
 from sklearn_surrogates._typing import Array
 
@@ -61,7 +62,7 @@ class HighFidelityKFold(BaseCrossValidator):
         fidelity = np.asarray(unmasked(groups))
         if any(map(is_missing, fidelity)):
             raise ValueError("groups has a missing fidelity. Fill it in, or drop its row.")
-        highest = np.flatnonzero(fidelity == fidelity.max())
+        highest = np.flatnonzero(top_level(fidelity, len(fidelity)))
         if len(highest) < self.n_splits:
             raise ValueError(
                 f"n_splits={self.n_splits} is more than the {len(highest)} rows of the highest "

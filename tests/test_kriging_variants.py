@@ -265,7 +265,8 @@ class TestCoKriging:
         expected = model.predict(Z, return_std=True)
         for level in model._levels(model._outputs[0]):
             level.posterior.sites = level.posterior.sites._replace(below=None)
-        loaded = pickle.loads(pickle.dumps(model))
+        loaded = CoKriging()
+        loaded.__setstate__(pickle.loads(pickle.dumps(vars(model))))  # as in a release: no version
         assert np.allclose(loaded.predict(Z, return_std=True), expected)
 
     def test_two_runs_that_agree_by_chance_keep_a_wide_band(self):

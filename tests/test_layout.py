@@ -4,6 +4,7 @@ import ast
 import inspect
 import pkgutil
 import re
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -34,11 +35,32 @@ OPTIMIZE_LAYERS = [
     {"_minimize"},
     {"__init__"},
 ]
+GP_LAYERS = [
+    {"linalg", "observations", "parameters", "scaling", "subspace", "warps"},
+    {"prior"},
+    {"learning", "prediction"},
+    {"fitting"},
+    {"__init__"},
+]
+SHARED_LAYERS = [
+    {"scaling", "members", "__init__"},
+    {"data"},
+    {"base"},
+    {"held_out", "kriging", "low_fidelity"},
+    {"access"},
+]
+# Underscored by the standard library: those of a named tuple, and an executor's only sign of size.
+FOREIGN_MEMBERS = {"_fields", "_replace", "_max_workers"}
+BY_STRING = ("getattr", "hasattr", "setattr")
 PUBLIC_MODULES = ["inspection", "model_selection", "optimize", "plot", "problems", "sampling"]
 
 
+def nodes(path):
+    return ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+
+
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in nodes(path):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and not node.level:
@@ -68,9 +90,69 @@ def test_imports_within_optimize_run_one_way():
                 assert len(rest) == 1, f"{path} must import from the __init__ of {other}"
 
 
+@pytest.mark.parametrize(
+    ("folder", "layers"), [("_gp", GP_LAYERS), ("models/_shared", SHARED_LAYERS)]
+)
+def test_imports_within_the_models_run_one_way(folder, layers):
+    prefix = ["sklearn_surrogates", *folder.split("/")]
+    for path in (PACKAGE / folder).rglob("*.py"):
+        part = path.relative_to(PACKAGE / folder).parts[0].removesuffix(".py")
+        (layer,) = [i for i, parts in enumerate(layers) if part in parts]
+        for name in (name for name in imports(path) if name[:2] == prefix[:2]):
+            assert name[: len(prefix)] == prefix, f"{path} must not import an estimator"
+            assert name[len(prefix)] in {part}.union(*layers[:layer]), path
+
+
+def test_each_file_in_models_is_one_estimator():
+    files = [path.stem for path in (PACKAGE / "models").glob("*.py") if path.stem != "__init__"]
+    public = [getattr(sklearn_surrogates, name) for name in sklearn_surrogates.__all__]
+    homes = [item.__module__.split(".")[-1] for item in public if inspect.isclass(item)]
+    assert sorted(files) == sorted(homes)
+
+
 def test_a_folder_can_be_read_at_a_glance():
-    for folder in {path.parent for path in (PACKAGE / "optimize").rglob("*.py")}:
-        assert len([*folder.glob("*.py"), *folder.glob("*/__init__.py")]) <= 13, folder
+    for top in ["_gp", "models/_shared", "optimize", "plot"]:
+        for folder in {path.parent for path in (PACKAGE / top).rglob("*.py")}:
+            assert len([*folder.glob("*.py"), *folder.glob("*/__init__.py")]) <= 13, folder
+
+
+def is_own(node):
+    return ast.unparse(node) in ("self", "cls", "super()")
+
+
+def members_defined(path):
+    for node in nodes(path):
+        is_set = isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+        if is_set and is_own(node.value):
+            yield node.attr
+        for line in node.body if isinstance(node, ast.ClassDef) else []:
+            if isinstance(line, ast.FunctionDef):
+                yield line.name
+            elif isinstance(line, ast.Assign | ast.AnnAssign):
+                yield from map(ast.unparse, getattr(line, "targets", None) or [line.target])
+
+
+def members_of_others(path):
+    """The names that `path` reads or sets on any object but its own, by a dot or by a string."""
+    for node in nodes(path):
+        if isinstance(node, ast.Attribute) and not is_own(node.value):
+            yield node.attr
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in BY_STRING:
+            owner, name = node.args[:2]
+            if isinstance(name, ast.Constant) and not is_own(owner):
+                yield name.value
+
+
+def test_no_package_touches_the_underscored_members_of_another():
+    packages = defaultdict(list)
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).parts
+        packages[parts[: 2 if parts[0] == "optimize" else 1]].append(path)
+    for paths in packages.values():
+        allowed = FOREIGN_MEMBERS.union(*map(members_defined, paths))
+        for path in paths:
+            private = {name for name in members_of_others(path) if re.match("_[^_]", name)}
+            assert private <= allowed, path
 
 
 def parameters(function):

@@ -54,6 +54,11 @@ class Observations:
         return Derivatives(*map(np.concatenate, zip(*found)))
 
 
+def top_level(fidelity: Array | None, n: int) -> Array:
+    """Which of n rows have the highest fidelity. Without fidelities, all have."""
+    return np.full(n, True) if fidelity is None or not n else fidelity == fidelity.max()
+
+
 def site_labels(points: Array) -> Array:
     """A label for each row, shared by rows that coincide."""
     tree = KDTree(points)

@@ -9,6 +9,7 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sklearn_surrogates._checks import check_count, check_number, unchanged_on_error
+from sklearn_surrogates._compat import Versioned
 from sklearn_surrogates._gp.subspace import active_directions, n_active
 from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._tables import numbers, unmasked
@@ -21,7 +22,7 @@ from sklearn_surrogates.models._shared.data import TrainingData
 _MOST_INPUTS = 5000
 
 
-class ActiveSubspace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class ActiveSubspace(Versioned, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Project the inputs onto the directions along which the output changes most.
 
     The directions are the leading eigenvectors of the mean of ``g g'`` over the training rows,

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 from sklearn.base import clone
 
-from sklearn_surrogates._gp import Observations
+from sklearn_surrogates._gp import Observations, top_level
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._polynomial import PolynomialRegressor
@@ -20,8 +20,8 @@ from sklearn_surrogates.models._shared.held_out.base import HeldOutSurrogate
 from sklearn_surrogates.models._shared.held_out.clusters import group_labels, site_labels
 from sklearn_surrogates.models._shared.scaling import UnitScaler
 
-# A member is refitted in ten folds, but one of ours on more rows than this, in three.
-_FOLDS, _FEW_FOLDS, _MANY_ROWS = 10, 3, 300
+# One of our own models on many rows is slow to refit, so it gets fewer folds.
+_FEW_FOLDS, _MANY_ROWS = 3, 300
 # With fewer groups for each site than this, twins flatter a member that leaves out single rows.
 _CLUSTERED = 0.75
 
@@ -51,19 +51,13 @@ def _held_out(model: Any, data: Observations, top: Array) -> tuple[Array, Array]
     honest = isinstance(model, HeldOutSurrogate) or groups.max() > _CLUSTERED * sites.max()
     if (own and honest) or not groups.any():
         return members.held_out(model, data.U, data.y, **_per_sample(data))
-    folds = groups % (_FEW_FOLDS if own and len(top) > _MANY_ROWS else _FOLDS)
-    moments = np.empty((2, len(top)))
-    for fold in np.unique(folds):
-        train = data[np.delete(np.arange(len(data)), top[folds == fold])]
-        part = members.fitted(clone(model), train.U, train.y, **_per_sample(train))
-        moments[:, folds == fold] = members.mean_and_std(part, data.U[top[folds == fold]])
-    return moments[0], moments[1]
+    folds = groups % (_FEW_FOLDS if own and len(top) > _MANY_ROWS else members.FOLDS)
+    return members.cross_validated(model, data.U, data.y, folds, **_per_sample(data))
 
 
 class _Mixture:
     def __init__(self, estimators: Sequence[Any], data: Observations) -> None:
-        fidelity = np.zeros(len(data)) if data.fidelity is None else data.fidelity
-        top = np.flatnonzero(fidelity == fidelity.max())
+        top = np.flatnonzero(top_level(data.fidelity, len(data)))
         self.spans, given = members.spans_of(data.U), _per_sample(data)
         self.models = [members.fitted(clone(e), data.U, data.y, **given) for e in estimators]
         held_out, y = [_held_out(model, data, top) for model in self.models], data.y[top]
@@ -196,11 +190,10 @@ class SurrogateEnsemble(Surrogate):
 
     def _fit_data(self, data: TrainingData) -> None:
         # A later member must not refuse after an earlier one has spent its time.
-        X = data.X if data.fidelity is None else data.X[data.fidelity == data.fidelity.max()]
         for member in self._members():
             if isinstance(member, HeldOutSurrogate):
                 member._check_params()
-                member._check_table(X, data.y.shape[1])
+                member._check_table(data.X[data.top], data.y.shape[1])
         super()._fit_data(data)
 
     def _fit_output(self, data: Observations, index: int) -> _Mixture:

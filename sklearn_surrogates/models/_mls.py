@@ -42,12 +42,10 @@ _FREQUENCY = 2 * np.pi
 class _Equations:
     """Each row's share of the normal equations, so that a weighted sum is one matrix product."""
 
-    counts: Array | float = 1.0
-    members: csr_array | None = None  # rows by groups, if any group has several
-
     def __init__(self, table: Table, slopes: Array | None, polynomial: Polynomial) -> None:
         Z, y = table.Z, table.y
         self.Z, self.y, self.counts, self.groups = Z, y, table.counts, table.groups
+        self.members: csr_array | None = None  # rows by groups, if any group has several
         if table.blocks:
             self.members = csr_array((np.ones(len(y)), (np.arange(len(y)), table.groups)))
         self.polynomial, self.has_slopes = polynomial, slopes is not None
@@ -113,10 +111,9 @@ class _Sums:
 
 
 class _MovingFit:
-    by_slope = 0.0  # the first Taylor coefficient over that of the remainder
-
     def __init__(self, equations: _Equations, width: float, ridge: float) -> None:
         self.equations, self.width, self.ridge = equations, width, ridge
+        self.by_slope = 0.0  # the first Taylor coefficient over that of the remainder
         if not equations.has_slopes:
             self.by_slope = factorial(equations.degree + 1) / _FREQUENCY**equations.degree
 
@@ -151,18 +148,6 @@ class _MovingFit:
         self.scale = ErrorScale.calibrated(residuals, remainders, gains)
         return self
 
-    @cached_property
-    def _left_out(self) -> Array:
-        return self._held_out(np.arange(len(self.equations.Z)))
-
-    @cached_property
-    def residuals(self) -> Array:
-        return self._left_out[0]
-
-    @cached_property
-    def held_out_std(self) -> Array:
-        return self.scale.std(*self._left_out[1:])
-
     def mean(self, Z: Array) -> Array:
         return in_batches(lambda Z: self._solve(Z).mean(), Z, self.equations.floats_each())
 
@@ -181,8 +166,13 @@ class _MovingFit:
         by_basis = e.polynomial.gradient(np.clip(Z, -_REACH, _REACH) + 0.5, at.coefficients)
         return by_basis * (np.abs(Z) < _REACH) + 2 / self.width**2 * by_weights
 
+    @cached_property
+    def _left_out(self) -> tuple[Array, Array]:
+        residuals, *shapes = self._held_out(np.arange(len(self.equations.Z)))
+        return residuals, self.scale.std(*shapes)
+
     def leave_one_out(self) -> tuple[Array, Array]:
-        return self.residuals, self.held_out_std
+        return self._left_out
 
 
 class MLSRegressor(HeldOutSurrogate):

@@ -20,7 +20,7 @@ class _Scaled:
         self.scaling = Scaling.of(kind, low, data.y)
         self.targets = self.scaling.correction(low, data.y)
         self.least_factor = np.abs(self.scaling.slopes(low, self.targets)[1]).min()
-        self.model = members.fitted(clone(model), data.U, self.targets)
+        self.model = members.fitted(model, data.U, self.targets)
 
     def _applied(self, X: Array, mean: Array, std: Array) -> tuple[Array, Array]:
         low = self.cheap(X)
@@ -107,8 +107,9 @@ class ScaledSurrogate(CorrectedSurrogate):
 
     def _fit_output(self, data: Observations, index: int) -> _Scaled:
         default = Kriging(random_state=self.random_state)
-        model = default if self.correction is None else self.correction
-        return _Scaled(*self._split(data, index), model, self.scaling)
+        cheap, data = self._split(data, index, default)
+        model = clone(default if self.correction is None else self.correction)
+        return _Scaled(cheap, data, model, self.scaling)
 
     def _publish(self) -> None:
         self.correction_ = self._each([output.model for output in self._outputs])

@@ -124,7 +124,7 @@ class SpaceMapping(CorrectedSurrogate):
         check_choice("mapping", self.mapping, ["auto", "shift", "diagonal", "affine"])
 
     def _fit_output(self, data: Observations, index: int) -> _Mapped:
-        cheap, data = self._split(data, index)
+        cheap, data = self._split(data, index, Kriging(random_state=self.random_state))
         n, d = data.U.shape
         check_size("inputs for SpaceMapping", d, _MOST_PARAMETERS, "Use ScaledSurrogate.")
         forms = {"shift": np.zeros((d, d)), "diagonal": np.eye(d), "affine": np.ones((d, d))}

@@ -77,10 +77,8 @@ def _cross_validate(solver: Any, K: Array, table: Table, n_folds: int) -> Array:
 
 
 class _Machine:
-    table: Table | None = None
-
     def __init__(self, table: Table, kernel: SVRKernel, solver: Any, ridge: float) -> None:
-        self.table, self.Z, self.y = table, table.Z, table.y
+        self.table, self.Z = table, table.Z
         self.kernel, self.solver, self.ridge = kernel, solver, ridge
         K, leaders = self._matrix(), table.leaders
         self.weights, self.bias = _solve(solver, K, table)
@@ -114,9 +112,8 @@ class _Machine:
 
     @cached_property
     def _left_out(self) -> Array:
-        n_folds = len(self.y) if len(self.y) <= _MOST_FOLDS else 10
-        table = self.table or Table.plain(self.Z, self.y)
-        return _cross_validate(self.solver, self._matrix(), table, n_folds)
+        n_folds = len(self.Z) if len(self.Z) <= _MOST_FOLDS else 10
+        return _cross_validate(self.solver, self._matrix(), self.table, n_folds)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         return self._left_out, self.scale.std(self.held_out_power)

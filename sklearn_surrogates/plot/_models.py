@@ -12,6 +12,7 @@ from sklearn_surrogates._probe import Probe
 from sklearn_surrogates._tables import numbers
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.inspection import sobol_indices
+from sklearn_surrogates.models._shared import access
 from sklearn_surrogates.models._shared.members import final_step
 from sklearn_surrogates.plot._axes import (
     MAIN,
@@ -70,9 +71,9 @@ def slices(
             band = mean - 1.96 * std, mean + 1.96 * std
             panel.fill_between(grid, *band, color=MAIN, alpha=0.2, lw=0, label="95 % band")
         name_axis(panel.xaxis, probe.names[j], probe.log[j])
-    if len(point) == 1 and hasattr(model, "_data") and not probe.levels:
-        rows = _highest_rows(model)
-        runs = model._data.X[rows, 0], model._data.y[rows, output]
+    if len(point) == 1 and access.keeps_data(model) and not probe.levels:
+        data = access.training_data(model)
+        runs = data.X[data.top, 0], data.y[data.top, output]
         axes[0].plot(*runs, "o", color="black", markersize=4, label="runs")
     axes[0].set_ylabel("y")
     if columns[0] not in probe.levels:
@@ -123,11 +124,6 @@ def contours(
     return np.array(axes)
 
 
-def _highest_rows(model: Any) -> Array:
-    fidelity = model._data.fidelity
-    return np.full(len(model._data.X), True) if fidelity is None else fidelity == fidelity.max()
-
-
 def leave_one_out(model: Any, *, output: int = 0, ax: Any = None) -> Array:
     """Each run against its prediction from the others, and the residuals in units of their std.
 
@@ -152,9 +148,9 @@ def leave_one_out(model: Any, *, output: int = 0, ax: Any = None) -> Array:
         model, output = final_step(model.estimators_[output]), 0
     if not hasattr(model, "leave_one_out"):
         raise ValueError(f"{model!r} has no leave_one_out. Use one of this library's regressors.")
-    moments, rows = np.atleast_3d(model.leave_one_out())[..., output], _highest_rows(model)
-    mean, std = moments[:, rows] if moments.shape[1] == len(rows) else moments
-    y, (left, right) = model._data.y[rows, output], panels(ax, 2)
+    moments, data = np.atleast_3d(model.leave_one_out())[..., output], access.training_data(model)
+    mean, std = moments[:, data.top] if moments.shape[1] == len(data.y) else moments
+    y, (left, right) = data.y[data.top, output], panels(ax, 2)
     left.errorbar(y, mean, 1.96 * std, fmt="o", color=MAIN, markersize=4, elinewidth=0.8)
     left.axline((y[0], y[0]), slope=1, color=MUTED, zorder=0)
     error = np.sqrt(np.mean((y - mean) ** 2))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_surrogates._gp import top_level
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._optimizer import table_of
 from sklearn_surrogates.optimize._study import column_name
@@ -64,8 +65,8 @@ def convergence(result: Any, *, optimum: float | None = None, ax: Any = None) ->
         _column(result, "failed"),
         np.arange(len(y)) + 1,
     )
-    fidelity = result.history.get(column_name("fidelity", result.variables), np.zeros(len(y)))
-    valid = ~failed & (fidelity == fidelity.max(initial=-np.inf))
+    fidelity = result.history.get(column_name("fidelity", result.variables))
+    valid = ~failed & top_level(fidelity, len(y))
     best = (np.fmax if result.maximize[0] else np.fmin).accumulate(np.where(feasible, y, np.nan))
     beyond = np.zeros(len(y), dtype=bool)
     if optimum is not None:

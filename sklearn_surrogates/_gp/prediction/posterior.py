@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.linalg import cho_solve, lapack
@@ -23,10 +23,6 @@ class Posterior:
     def __init__(self, prior: Prior, trend: Trend, sites: Sites, L: Array, F: Array, y: Array):
         self.prior, self.trend, self.sites = prior, trend, prior.adopted(sites)
         self._solve(L, F, y)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # The sites in an older pickle lack what their level inherits.
-        vars(self).update(state, sites=state["prior"].adopted(state["sites"]))
 
     def _solve(self, L: Array, F: Array, y: Array) -> None:
         self.L, self.F, self.y = L, F, y

@@ -59,6 +59,11 @@ class Process:
         kept = 1 - self.noise @ posterior.alpha**2 / misfit if misfit > 0 else 1.0
         return exact, self.variance * max(kept, 1e-12)
 
+    def reinterpolated(self) -> "Process":
+        """The process with that interpolator for its posterior, and so without noise."""
+        exact, variance = self._reinterpolation
+        return replace(self, posterior=exact, variance=variance, noise=0 * self.noise)
+
     def latent_moments(self, U: Array) -> tuple[Array, Array]:
         if self.uncertainty == "reinterpolation":
             exact, scale = self._reinterpolation

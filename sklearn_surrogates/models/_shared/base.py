@@ -11,10 +11,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._checks import unchanged_on_error
+from sklearn_surrogates._compat import Versioned
 from sklearn_surrogates._gp import Observations
 from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._typing import Array, Names
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.scaling import UnitScaler
 
@@ -47,13 +48,12 @@ def _refuse_text(X: Any) -> None:
             )
 
 
-class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
+class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
     """A subclass checks its arguments and fits one output; the rest is done here."""
 
     __metadata_request__predict = {"return_std": True}
 
     _outputs: Sequence[Any]
-    _output_names: list[str] | None = None
 
     @abstractmethod
     def _check_params(self) -> None: ...
@@ -112,14 +112,11 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         check_size("outputs", y[0].size, _MOST_OUTPUTS, "Model their principal components.")
         if reset:
             self._flat = y.ndim == 1
-        names = getattr(self, "feature_names_in_", None), self._output_names
-        return TrainingData.checked(X, y, *names, **per_sample)
+        return TrainingData.checked(X, y, self._input_names, self._output_names, **per_sample)
 
     def _fit_data(self, data: TrainingData) -> None:
         self._data, self._scaler = data, self._make_scaler(data.X)
-        self._outputs = [
-            self._fit_output(*pair[::-1]) for pair in enumerate(data.scaled(self._scaler))
-        ]
+        self._outputs = [self._fit_output(o, k) for k, o in enumerate(data.scaled(self._scaler))]
 
     def _each(self, values: Sequence[Any]) -> Any:
         """A fitted attribute: the value of the only output, or the values of all."""
@@ -129,6 +126,10 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
 
     def _stacked(self, parts: Sequence[Array], axis: int = 1) -> Array:
         return parts[0] if self._flat else np.stack(parts, axis=axis)
+
+    @property
+    def _input_names(self) -> Names:
+        return getattr(self, "feature_names_in_", None)
 
     def _feature_names(self) -> list[str]:
         default = [f"x{j}" for j in range(self.n_features_in_)]

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._gp import Observations
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._gp import Observations, top_level
+from sklearn_surrogates._typing import Array, Names
 from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 
@@ -24,14 +25,17 @@ class TrainingData:
 
     @classmethod
     def checked(
-        cls, X: Array, y: Array, inputs: Any, outputs: Any, **per_sample: Any
+        cls, X: Array, y: Array, inputs: Names, outputs: Names, **per_sample: ArrayLike | None
     ) -> "TrainingData":
-        """`inputs` and `outputs` are the names of the columns of X and of y, or None."""
         y = y.reshape(len(y), -1)
         given = {name: value for name, value in per_sample.items() if value is not None}
         ordered = {name: _ordered(name, value, inputs, outputs) for name, value in given.items()}
         arrays = {name: _checked(name, value, X, y) for name, value in ordered.items()}
         return cls(X, y, **arrays)
+
+    @property
+    def top(self) -> Array:
+        return top_level(self.fidelity, len(self.X))
 
     def joined(self, other: "TrainingData") -> "TrainingData":
         def join(name: str) -> Array | None:
@@ -63,7 +67,7 @@ class TrainingData:
         ]
 
 
-def _ordered(name: str, value: Any, inputs: Any, outputs: Any) -> Any:
+def _ordered(name: str, value: Any, inputs: Names, outputs: Names) -> Any:
     if name == "hessians" and isinstance(value, list | tuple):
         return [_ordered(name, part, inputs, outputs) for part in value]
     if name == "hessians" and hasattr(value, "iloc") and inputs is not None:

@@ -7,9 +7,8 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._gp import Observations
-from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._kriging import Kriging
+from sklearn_surrogates._gp import Observations, top_level
+from sklearn_surrogates._typing import Array, Names
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.base import Surrogate
 from sklearn_surrogates.models._shared.scaling import UnitScaler
@@ -18,29 +17,22 @@ from sklearn_surrogates.models._shared.scaling import UnitScaler
 class CheapFunction:
     """One output of the user's cheap function or fitted model; zero if there is none."""
 
-    inputs: members.Inputs | None = None
-    output_names: list[str] | None = None
-
-    def __init__(self, source: Any, index: int, n_outputs: int, spans: Array) -> None:
+    def __init__(
+        self, source: Any, index: int, n_outputs: int, spans: Array, inputs: Names, outputs: Names
+    ) -> None:
+        """The source's columns are matched to our names, as far as it has names too."""
         self.source, self.index, self.n_outputs, self.spans = source, index, n_outputs, spans
-
-    def by_name(self, inputs: Any, outputs: list[str] | None) -> Self:
-        """Match the source's columns to these names of ours, as far as it has names too."""
-        self.inputs, self.output_names = members.Inputs(self.source, inputs), outputs
-        theirs = getattr(getattr(self.source, "__self__", self.source), "_output_names", None)
+        self.inputs, self.output_names = members.Inputs(source, inputs), outputs
+        theirs = getattr(getattr(source, "__self__", source), "_output_names", None)
         if outputs and theirs and len(theirs) > 1:
             order = tables.positions(outputs, theirs, "The y that low_fidelity was fitted to")
             if order is not None:
-                self.index, self.n_outputs = order[self.index], len(theirs)
-        return self
-
-    def _table(self, X: Array) -> Any:
-        return (self.inputs or members.Inputs(self.source, None))(X)
+                self.index, self.n_outputs = order[index], len(theirs)
 
     def __call__(self, X: Array) -> Array:
         if self.source is None:
             return np.zeros(len(X))
-        values = getattr(self.source, "predict", self.source)(self._table(X))
+        values = getattr(self.source, "predict", self.source)(self.inputs(X))
         if tables.is_frame(values):
             values = tables.in_order(values, self.output_names, "What low_fidelity returns")
         values = tables.numbers(values)
@@ -56,7 +48,7 @@ class CheapFunction:
     def gradient(self, X: Array) -> Array:
         if not hasattr(self.source, "predict_gradient"):
             return members.differences(self, X, self.spans)
-        table, order = self._table(X), self.inputs and self.inputs.order
+        table, order = self.inputs(X), self.inputs.order
         theirs = self.source.predict_gradient(table).reshape(len(X), -1, table.shape[1])
         gradients = np.zeros(X.shape)
         gradients[:, order or slice(None)] = theirs[:, self.index if theirs.shape[1] > 1 else 0]
@@ -95,16 +87,15 @@ class CorrectedSurrogate(Surrogate):
         """
         return self._fit(X, y, fidelity=fidelity)
 
-    def _split(self, data: Observations, index: int) -> tuple[CheapFunction, Observations]:
-        """The cheap function, and the expensive rows."""
-        source, top = self.low_fidelity, np.full(len(data), True)
-        if data.fidelity is not None:
-            top = data.fidelity == data.fidelity.max()
+    def _split(
+        self, data: Observations, index: int, default: Surrogate
+    ) -> tuple[CheapFunction, Observations]:
+        """The cheap function, and the expensive rows. `default` is to model the cheap ones."""
+        source, top = self.low_fidelity, top_level(data.fidelity, len(data))
         if not top.all() and (source is None or hasattr(source, "fit")):
             rows = data[~top]
-            source = Kriging(random_state=self.random_state) if source is None else clone(source)
+            source = default if source is None else clone(source)
             source = members.fitted(source, rows.U, rows.y, fidelity=rows.fidelity)
-        cheap = CheapFunction(source, index, self._data.y.shape[1], members.spans_of(data.U))
-        return cheap.by_name(getattr(self, "feature_names_in_", None), self._output_names), data[
-            top
-        ]
+        m, spans = self._data.y.shape[1], members.spans_of(data.U)
+        cheap = CheapFunction(source, index, m, spans, self._input_names, self._output_names)
+        return cheap, data[top]

@@ -1,6 +1,6 @@
 """Other people's regressors and functions, as parts of our models and optimizers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from inspect import signature
 from typing import Any
 
@@ -11,8 +11,11 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
 from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._gp import central_differences
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._gp import central_differences, top_level
+from sklearn_surrogates._typing import Array, Names
+
+# Enough that each refit is nearly as good as the model itself.
+FOLDS = 10
 
 
 def final_step(estimator: Any) -> Any:
@@ -35,9 +38,7 @@ def accepts(estimator: Any, argument: str) -> bool:
 
 def fitted(estimator: Any, X: Array, y: Array, **per_sample: Array | None) -> Any:
     """`estimator` fitted with what it can take. If not fidelities, then the highest only."""
-    fidelity, rows = per_sample.get("fidelity"), np.ones(len(X), dtype=bool)
-    if fidelity is not None and not accepts(estimator, "fidelity"):
-        rows = fidelity == fidelity.max()
+    rows = top_level(None if accepts(estimator, "fidelity") else per_sample.get("fidelity"), len(X))
     prefix, step = "", estimator
     while isinstance(step, Pipeline) and not get_config()["enable_metadata_routing"]:
         prefix, step = f"{prefix}{step.steps[-1][0]}__", step[-1]
@@ -74,14 +75,21 @@ def spans_of(X: Array) -> Array:
 
 def held_out(model: Any, X: Array, y: Array, **per_sample: Array | None) -> tuple[Array, Array]:
     """Mean and std of a fitted model at its highest-fidelity rows, each from the other rows."""
-    fidelity = per_sample.get("fidelity")
-    top = np.arange(len(X)) if fidelity is None else np.flatnonzero(fidelity == fidelity.max())
+    top = np.flatnonzero(top_level(per_sample.get("fidelity"), len(X)))
     if hasattr(model, "leave_one_out"):
         mean, std = model.leave_one_out()
         return (mean, std) if len(mean) == len(top) else (mean[top], std[top])
     if len(top) < 2:
         return mean_and_std(model, X[top])
-    moments, folds = np.empty((2, len(top))), np.arange(len(top)) % 10
+    return cross_validated(model, X, y, np.arange(len(top)) % FOLDS, **per_sample)
+
+
+def cross_validated(
+    model: Any, X: Array, y: Array, folds: Array, **per_sample: Array | None
+) -> tuple[Array, Array]:
+    """Likewise, from copies fitted without each of `folds`, which labels those rows."""
+    top = np.flatnonzero(top_level(per_sample.get("fidelity"), len(X)))
+    moments = np.empty((2, len(top)))
     for fold in np.unique(folds):
         train = np.delete(np.arange(len(X)), top[folds == fold])
         given = {name: value[train] for name, value in per_sample.items() if value is not None}
@@ -93,7 +101,7 @@ def held_out(model: Any, X: Array, y: Array, **per_sample: Array | None) -> tupl
 class Inputs:
     """Hands a fitted regressor, or its `predict`, the columns that it knows from among `names`."""
 
-    def __init__(self, source: Any, names: Sequence[str] | None, what: str = "X") -> None:
+    def __init__(self, source: Any, names: Names, what: str = "X") -> None:
         self.names = getattr(getattr(source, "__self__", source), "feature_names_in_", None)
         self.order = None
         if self.names is not None and names is not None:

@@ -165,13 +165,11 @@ class EstimatorBelief(Belief):
         belief = copy(self)
         more = TrainingData(self.features(U), self.sign * self.output(t)[:, None])
         belief.data = self.data.joined(more)
-        belief.model = fit_copy(self.model, belief.data)
+        belief.model = quietly_fitted(clone(self.model), belief.data)
         return belief
 
 
-def fit_copy(estimator: BaseEstimator, data: TrainingData, **private: object) -> BaseEstimator:
-    model = clone(estimator)
-    vars(model).update(private)
+def quietly_fitted(model: BaseEstimator, data: TrainingData) -> BaseEstimator:
     gradients = None if data.gradients is None else data.gradients[:, 0]
     with warnings.catch_warnings():
         # Points that cluster and hyperparameters on a bound are the normal course of a search.

@@ -1,6 +1,5 @@
 """From the runs to fitted surrogates, searched as hard as the refit policy asks."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -14,8 +13,7 @@ from sklearn_surrogates._gp import Process
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models._cokriging import CoKriging
 from sklearn_surrogates.models._kriging import Kriging
-from sklearn_surrogates.models._shared import members
-from sklearn_surrogates.models._shared.base import Surrogate
+from sklearn_surrogates.models._shared import access, members
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging.base import KrigingBase
 from sklearn_surrogates.models._shared.kriging.fitting import Resume
@@ -23,7 +21,7 @@ from sklearn_surrogates.optimize._beliefs.belief import (
     Belief,
     EstimatorBelief,
     ProcessBelief,
-    fit_copy,
+    quietly_fitted,
 )
 from sklearn_surrogates.optimize._beliefs.memory import LastSearch, Memory
 from sklearn_surrogates.optimize._beliefs.refit import (
@@ -54,8 +52,7 @@ class Modeller:
         if surrogate is not None:
             members.check_gives_std("surrogate", surrogate)
         self.surrogate = Kriging() if surrogate is None else clone(surrogate)
-        if isinstance(self.surrogate, Surrogate):
-            self.surrogate._check_params()
+        access.check_arguments(self.surrogate)
         self.is_kriging = isinstance(self.surrogate, KrigingBase)
         self.one_hot = not (
             self.is_kriging and "categorical_features" in self.surrogate.get_params()
@@ -94,16 +91,16 @@ class Modeller:
         estimator, n_runs, last = self._estimator(data), len(ratios), memory.models.get(name)
         if not self.is_kriging:
             memory.count(n_runs)
-            return fit_copy(estimator, data)
+            return quietly_fitted(clone(estimator), data)
         box = self.features(np.outer([0, 1], np.ones(self.space.n_columns)))
         params = [last.params] if last else []
 
         @cache
         def fitted(kind: str, steps: int = Resume([]).steps) -> KrigingBase:
             resume = Resume([] if kind == "global" else params, kind == "none", steps, box)
-            model = fit_copy(estimator, data, _resume=resume)
+            with access.resuming(model := clone(estimator), resume):
+                quietly_fitted(model, data)
             memory.count(None, model.n_likelihood_evals_)
-            model._resume = None
             return model
 
         several = data.fidelity is not None and isinstance(estimator, CoKriging)
@@ -121,7 +118,7 @@ class Modeller:
                 last.searched_globally,
                 float(news.min()) if len(news) else None,
                 sum(block.size for level in last.params for block in level.values()),
-                lambda: _standard_likelihood(fitted("none")) - last.likelihood,
+                lambda: access.kriging_fit(fitted("none")).likelihood - last.likelihood,
                 lambda: fitted("local", 1).log_likelihood_ - fitted("none").log_likelihood_,
             )
             decision = self.policy.decide(evidence)
@@ -131,22 +128,23 @@ class Modeller:
         if decision != "none" and np.ptp(data.y) > 0:
             memory.count(n_runs)
             globally = last.searched_globally if last and decision == "local" else n_runs
-            found = model._hyperparameters()[0]
-            memory.models[name] = LastSearch(found, n_runs, globally, _standard_likelihood(model))
+            found = access.kriging_fit(model)
+            memory.models[name] = LastSearch(found.params, n_runs, globally, found.likelihood)
         return model
 
     def belief(self, model: BaseEstimator, data: TrainingData, sign: float) -> Belief:
         plain_columns = not (self.one_hot and self.space.choices)
-        if not (self.is_kriging and plain_columns and type(model._outputs[0]) is Process):
+        fit = access.kriging_fit(model) if self.is_kriging and plain_columns else None
+        if fit is None or type(fit.process) is not Process:
             return EstimatorBelief(model, self.features, data, sign)
-        space, scaler, n = self.space, model._scaler, len(self.space.numbers)
+        space, scaler, n = self.space, fit.scaler, len(self.space.numbers)
         jacobian = np.zeros((len(scaler.groups), space.n_columns))
         jacobian[scaler.first[space.numbers], np.arange(n)] = (space.span / scaler.span)[
             space.numbers
         ]
         codes = {
             j: np.array([known.get(level, -1) for level in range(len(space.choices[j]))])
-            for j, known in model._categories.levels.items()
+            for j, known in fit.categories.levels.items()
         }
 
         def embed(U: Array) -> Array:
@@ -157,10 +155,8 @@ class Modeller:
 
         origin = embed(np.zeros((1, space.n_columns)))
         affine = embed if codes else lambda U: origin + U @ jacobian.T
-        process = model._outputs[0]
-        if process.uncertainty == "reinterpolation":
-            exact, variance = process._reinterpolation
-            process = replace(process, posterior=exact, variance=variance, noise=0 * process.noise)
+        exact = fit.process.uncertainty == "reinterpolation"
+        process = fit.process.reinterpolated() if exact else fit.process
         return ProcessBelief(process, affine, jacobian, sign)
 
     def for_user(self, table: Table, noisy: bool) -> BaseEstimator | None:
@@ -171,7 +167,7 @@ class Modeller:
         y = tamed_outputs(table, rows)[:, : len(signs)] * signs
         data = self.training_data(table, rows, y[:, 0], 0)
         if len(signs) == 1:
-            model = fit_copy(self._estimator(data), data)
+            model = quietly_fitted(clone(self._estimator(data)), data)
         else:
             model = clone(self._estimator(data))
             if not get_tags(members.final_step(model)).target_tags.multi_output:
@@ -182,10 +178,3 @@ class Modeller:
         encoder = PointEncoder(self.space, self.one_hot)
         encoder.values_ = table.values[rows]
         return Pipeline([("encode", encoder), ("model", model)])
-
-
-def _standard_likelihood(model: KrigingBase) -> float:
-    """The log-likelihood of the standardized y, as Gano takes it: y's units then drop out."""
-    posteriors = [level.posterior for level in model._levels(model._outputs[0])]
-    freedom = sum(len(p.y) - p.F.shape[1] * (model.estimation != "ml") for p in posteriors)
-    return float(model.log_likelihood_ + freedom * np.log(model._data.y.std() or 1.0))

@@ -20,8 +20,6 @@ class Smoother:
     those of a group are its w over its block of P.
     """
 
-    counts: Array | float = 1.0
-
     def __init__(self, K: Array, F: Array, table: Table) -> None:
         self.K, self.y, self.counts, q = K, table.y, table.counts, F.shape[1]
         root = np.sqrt(table.counts)[:, None]

@@ -56,9 +56,8 @@ class KrigingArguments(Surrogate):
         return self._categories.encode(X)
 
     def _given_lengths(self, d: int) -> Array:
-        names = getattr(self, "feature_names_in_", None)
         lengths = np.asarray(
-            tables.unmasked(tables.in_order(self.length_scale, names, "length_scale"))
+            tables.unmasked(tables.in_order(self.length_scale, self._input_names, "length_scale"))
         )
         numeric = lengths.dtype.kind in "fiu" and lengths.shape in ((), (1,), (d,))
         if not (numeric and np.isfinite(lengths).all() and (lengths > 0).all()):

@@ -21,7 +21,7 @@ from sklearn_surrogates._gp import (
     trends,
 )
 from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._typing import Array, Names
 from sklearn_surrogates.models._shared.base import term_name
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging.arguments import DEGREES, KrigingArguments
@@ -43,10 +43,8 @@ class Resume(NamedTuple):
 class _UserBasis:
     """The user's trend function, on the unit cube."""
 
-    inputs: Callable[[Array], Any] = np.asarray
-
     def __init__(
-        self, function: Callable[..., Any], scaler: UnitScaler, table: Categories, names: Any
+        self, function: Callable[..., Any], scaler: UnitScaler, table: Categories, names: Names
     ) -> None:
         self.function, self.scaler, self.table = function, scaler, table
         self.inputs = Inputs(function, names)
@@ -64,10 +62,13 @@ class _UserBasis:
 
 
 class KrigingFitting(KrigingArguments):
-    # Set by an optimizer, which decides by itself when hyperparameters are searched again.
+    # See `access.resuming`: an optimizer decides by itself when to search again.
     _resume: Resume | None = None
 
     _outputs: Sequence[Process]
+    # Only the copy that `_fit_outputs` hands to its workers has these.
+    _start: Resume | None
+    _seed: int
 
     def _make_scaler(self, X: Array) -> UnitScaler:
         if self._resume is not None and self._resume.box is not None:
@@ -94,7 +95,7 @@ class KrigingFitting(KrigingArguments):
         # Workers get a copy without the last fit, which they would otherwise be sent.
         blank = copy(self)
         blank._outputs = []
-        blank._start, blank._seed = resume, checks.generator(self.random_state).integers(2**31)
+        blank._start, blank._seed = resume, int(checks.generator(self.random_state).integers(2**31))
         outputs = data.scaled(self._scaler)
         if len(outputs) == 1:
             self._outputs = [blank._fit_output(outputs[0], 0)]
@@ -164,8 +165,7 @@ class KrigingFitting(KrigingArguments):
         """The result of `fit`, with the trend that depends on the data settled."""
         rng = np.random.default_rng(self._seed)
         if callable(self.trend):
-            names = getattr(self, "feature_names_in_", None)
-            basis = _UserBasis(self.trend, self._scaler, self._categories, names)
+            basis = _UserBasis(self.trend, self._scaler, self._categories, self._input_names)
             settings = replace(settings, trend=trends.FunctionTrend(basis, data.U))
         first = fit(data, settings, rng)
         # Terms are chosen on the first model's output scale, so that scale must stay.

@@ -1,0 +1,67 @@
+"""All that the optimizers and the plots may know of a model, beyond its public API."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_surrogates._gp import Params, Process
+from sklearn_surrogates.models._shared.base import Surrogate
+from sklearn_surrogates.models._shared.data import TrainingData
+from sklearn_surrogates.models._shared.kriging.base import KrigingBase
+from sklearn_surrogates.models._shared.kriging.fitting import Resume
+from sklearn_surrogates.models._shared.scaling import Categories, UnitScaler
+
+
+def check_arguments(model: BaseEstimator) -> None:
+    """Refuse the bad arguments of one of our models, before there is data to fit it to."""
+    if isinstance(model, Surrogate):
+        model._check_params()
+
+
+def keeps_data(model: BaseEstimator) -> bool:
+    return hasattr(model, "_data")
+
+
+def training_data(model: Surrogate) -> TrainingData:
+    """With categories as their codes."""
+    check_is_fitted(model)
+    return model._data
+
+
+def categories(model: BaseEstimator) -> Categories | None:
+    return getattr(model, "_categories", None)
+
+
+@contextmanager
+def resuming(model: KrigingBase, resume: Resume) -> Iterator[None]:
+    """Within this, a fit of `model` goes on as `resume` says."""
+    model._resume = resume
+    try:
+        yield
+    finally:
+        model._resume = None
+
+
+class KrigingFit(NamedTuple):
+    """A Kriging model of one output."""
+
+    process: Process
+    # From X to the inputs of the process: first the categories' codes, then the scaler.
+    categories: Categories
+    scaler: UnitScaler
+    # For each level, as `Resume` takes them.
+    params: list[Params]
+    # The log-likelihood of the standardized y, as Gano takes it: y's units then drop out.
+    likelihood: float
+
+
+def kriging_fit(model: KrigingBase) -> KrigingFit:
+    (process,), (params,) = model._outputs, model._hyperparameters()
+    posteriors = [level.posterior for level in model._levels(process)]
+    freedom = sum(len(p.y) - p.F.shape[1] * (model.estimation != "ml") for p in posteriors)
+    likelihood = float(model.log_likelihood_ + freedom * np.log(model._data.y.std() or 1.0))
+    return KrigingFit(process, model._categories, model._scaler, params, likelihood)
