@@ -36,12 +36,15 @@ _MOVED = {
     "_gp.vecchia_likelihood": ["_gp.learning.vecchia_likelihood"],
     "models._base": ["models._shared.base"],
     "models._data": ["models._shared.data"],
-    "models._held_out": ["models._shared.held_out.standardized"],
+    "models._held_out": [
+        "models._shared.holdout.error_scale",
+        "models._shared.holdout.standardized",
+    ],
     "models._kriging_base": ["models._shared.kriging.fitting", "models._shared.kriging.base"],
     "models._low_fidelity": ["models._shared.low_fidelity"],
     "models._scaling": ["models._shared.scaling"],
-    "models._smoother": ["models._shared.held_out.smoother"],
-    "models._svr_kernels": ["models._shared.held_out.svr_kernels"],
+    "models._smoother": ["models._shared.holdout.smoother"],
+    "models._svr_kernels": ["models._shared.holdout.svr_kernels"],
     "optimize._active_subspace_kg": ["optimize"],
     "optimize._base": ["optimize"],
     "optimize._ego": ["optimize"],
@@ -80,7 +83,7 @@ _SET: dict[int, dict[str, dict[str, object]]] = {
 _DERIVED: dict[int, dict[str, Callable[[Any], dict[str, object]]]] = {
     1: {
         "_Machine": lambda old: {
-            "table": _module("models._shared.held_out.table").Table.plain(old.Z, old.y)
+            "table": _module("models._shared.holdout.table").Table.plain(old.Z, old.y)
         },
         "_MovingFit": lambda old: {"_left_out": (old.residuals, old.held_out_std)},
         "CheapFunction": lambda old: {

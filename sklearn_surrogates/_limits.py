@@ -1,13 +1,20 @@
-"""Refusals of work that is too large, made before any of it is begun."""
+"""Work that is too large: it is refused before any of it is begun, or done in batches."""
 
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+
+import numpy as np
+
+from sklearn_surrogates._typing import Array
 
 # What a model may need unless its `memory_limit` says otherwise: a laptop has that much to spare.
 DEFAULT_GIGABYTES = 4.0
 # Smaller needs are not worth a look at the system.
 _TRIFLING_GIGABYTES = 0.1
+# The floats that one batch of queries may take: 80 MB.
+_BATCH_FLOATS = 10**7
 
 
 class MemoryLimitError(MemoryError, ValueError):
@@ -44,3 +51,8 @@ def check_memory(
     else:
         return
     raise MemoryLimitError(f"{what} needs about {need:.3g} GB of memory, above {limit}. {remedy}")
+
+
+def in_batches(method: Callable[[Array], Array], rows: Array, floats_each: int) -> Array:
+    size = max(_BATCH_FLOATS // floats_each, 1)
+    return np.concatenate([method(rows[i : i + size]) for i in range(0, len(rows), size)])

@@ -9,11 +9,14 @@ from sklearn_surrogates._typing import Array
 
 # The criterion sums distance^-20 over all pairs, which is close to pure maximin.
 _POWER = 10
-_SWAPS_AT_ONCE = 16
+# Swaps tried in a step, steps for each row, and steps in all: later ones gain little.
+_SWAPS_AT_ONCE, _STEPS_PER_ROW, _MOST_STEPS = 16, 10, 2000
 # Beyond these rows, or these terms in all their distances, a hypercube stays a random one.
 _MOST_SPREAD_ROWS, _MOST_SPREAD_TERMS = 5000, 1e10
 # The distances that an exchange may work through: about ten seconds' worth.
 _EXCHANGE_BUDGET, _MOST_PASSES = 2e8, 20
+# Small choices are cheap, and get several starts within this many distances.
+_START_BUDGET, _MOST_STARTS = 2e7, 10
 
 
 def _crowding(r2: Array) -> Array:
@@ -26,7 +29,7 @@ def _spread_out(U: Array, rng: np.random.Generator) -> None:
     r2 = cdist(U, U, "sqeuclidean")
     np.fill_diagonal(r2, np.inf)
     nearest, swaps = r2.min(axis=1), np.arange(_SWAPS_AT_ONCE)
-    for step in range(min(10 * n, 2000)):
+    for step in range(min(_STEPS_PER_ROW * n, _MOST_STEPS)):
         # Every other step takes a random row, which gets the closest pair unstuck.
         i = rng.integers(n) if step % 2 else rng.choice(np.argpartition(nearest, 1)[:2])
         others = (i + rng.integers(1, n, _SWAPS_AT_ONCE)) % n
@@ -61,11 +64,8 @@ def _exchange(U: Array, chosen: Array) -> float:
     crowding = _crowding(cdist(U[chosen], U, "sqeuclidean"))
     for _ in range(int(np.clip(_EXCHANGE_BUDGET // crowding.size, 1, _MOST_PASSES))):
         # Summed from both ends: the terms differ by too many orders to subtract one from a total.
-        before, earlier, later = (
-            chosen.copy(),
-            np.zeros(len(U)),
-            crowding[::-1].cumsum(axis=0)[::-1],
-        )
+        earlier, later = np.zeros(len(U)), crowding[::-1].cumsum(axis=0)[::-1]
+        before = chosen.copy()
         for k in range(len(chosen)):
             cost = earlier + (later[k + 1] if k + 1 < len(chosen) else 0)
             cost[np.delete(chosen, k)] = np.inf
@@ -82,6 +82,6 @@ def spread_rows(U: Array, n: int, rng: np.random.Generator) -> Array:
     """The sorted indices of the n rows that lie farthest apart."""
     remedy = "Choose fewer, or from a random sample of the rows."
     check_memory(f"Choosing {n} of {len(U)} rows", 4 * n * len(U), remedy)
-    n_starts = int(np.clip(2e7 // (n * n * len(U)), 1, 10))
+    n_starts = int(np.clip(_START_BUDGET // (n * n * len(U)), 1, _MOST_STARTS))
     starts = [rng.choice(len(U), n, replace=False) for _ in range(n_starts)]
     return np.sort(min(starts, key=lambda chosen: _exchange(U, chosen)))

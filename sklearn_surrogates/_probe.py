@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline
 
@@ -20,7 +21,7 @@ _LABEL_KINDS = ("O", "String", "Categorical", "Enum")
 class Probe:
     """One output of a model over the range of a table, with a category as its code."""
 
-    def __init__(self, model: Any, X: Any, output: int) -> None:
+    def __init__(self, model: BaseEstimator, X: Any, output: int) -> None:
         self.model, self.output = model, output
         first = model[0] if isinstance(model, Pipeline) else None
         self.space = first.space if isinstance(first, PointEncoder) else None

@@ -13,6 +13,7 @@ from functools import cache
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the pools are listed)
 from threadpoolctl import ThreadpoolController
 
+# Smaller matrices are done before the threads have paid for their start.
 _ROWS_WORTH_THREADS = 800
 
 # The limit is global to the process, and threadpoolctl lets only the thread that set it lift it.

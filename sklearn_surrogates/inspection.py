@@ -1,10 +1,9 @@
 """Which inputs matter to a fitted surrogate."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
+from sklearn.base import BaseEstimator
 from sklearn.utils import Bunch
 
 from sklearn_surrogates._checks import check_count, generator
@@ -16,7 +15,7 @@ __all__ = ["sobol_indices"]
 
 
 def sobol_indices(
-    model: Any,
+    model: BaseEstimator,
     X: ArrayLike | None = None,
     *,
     output: int = 0,

@@ -48,12 +48,12 @@ class HighFidelityKFold(BaseCrossValidator):
         self.shuffle = shuffle
         self.random_state = random_state
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+    def get_n_splits(self, X: object = None, y: object = None, groups: object = None) -> int:
         """The number of folds. The arguments are ignored."""
         return self.n_splits
 
     def split(
-        self, X: Any, y: Any = None, groups: ArrayLike | None = None
+        self, X: ArrayLike, y: ArrayLike | None = None, groups: ArrayLike | None = None
     ) -> Iterator[tuple[Array, Array]]:
         """Yield the training and test indices of each fold; ``groups`` is the fidelity (n,)."""
         if groups is None or np.ndim(groups) != 1:

@@ -46,7 +46,7 @@ SHARED_LAYERS = [
     {"scaling", "members", "__init__"},
     {"data"},
     {"base"},
-    {"held_out", "kriging", "low_fidelity"},
+    {"holdout", "kriging", "low_fidelity"},
     {"access"},
 ]
 # Underscored by the standard library: those of a named tuple, and an executor's only sign of size.

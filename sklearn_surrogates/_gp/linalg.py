@@ -6,6 +6,8 @@ from scipy.linalg import blas, lapack
 from sklearn_surrogates._typing import Array
 
 EPS = float(np.finfo(float).eps)
+# The half-width of a normal 95 % interval, in standard deviations.
+Z_95 = 1.96
 
 
 def cholesky(K: Array) -> Array | None:

@@ -6,6 +6,10 @@ import numpy as np
 
 from sklearn_surrogates._typing import Array
 
+# As multiples of the largest cheap value: a ratio is unsafe below the first, and is then shifted
+# by the second, which keeps its denominator within a factor of two.
+_NEAR_ZERO, _SHIFT = 0.05, 3
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -19,11 +23,11 @@ class Scaling:
     def of(cls, kind: str, low: Array, high: Array, nears_zero: bool = False) -> "Scaling":
         """The scaling for these values: shifted only if a plain ratio is, or will be, unsafe."""
         size = np.abs(low).max()
-        away_from_zero = (low > 0.05 * size).all() or (low < -0.05 * size).all()
+        away_from_zero = (low > _NEAR_ZERO * size).all() or (low < -_NEAR_ZERO * size).all()
         if kind == "additive" or (away_from_zero and not nears_zero):
             return cls(kind != "additive")
         slope = np.polyfit(low / size, high, 1)[0] / size if np.ptp(low) > 0 else 1.0
-        return cls(True, float(3 * size or np.abs(high).max() or 1.0), float(slope))
+        return cls(True, float(_SHIFT * size or np.abs(high).max() or 1.0), float(slope))
 
     def correction(self, low: Array, high: Array) -> Array:
         if not self.multiplicative:

@@ -1,11 +1,12 @@
 """The active subspace as a transformer."""
 
-from typing import Any, Self
+from dataclasses import KW_ONLY, dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
-from sklearn.utils import check_array
+from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sklearn_surrogates._checks import check_count, check_number, unchanged_on_error
@@ -22,6 +23,7 @@ from sklearn_surrogates.models._shared.data import TrainingData
 _MOST_INPUTS = 5000
 
 
+@dataclass(eq=False, repr=False)
 class ActiveSubspace(Versioned, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Project the inputs onto the directions along which the output changes most.
 
@@ -70,20 +72,12 @@ class ActiveSubspace(Versioned, ClassNamePrefixFeaturesOutMixin, TransformerMixi
 
     __metadata_request__fit = {"gradients": True}
 
-    def __init__(
-        self,
-        n_components: int | None = None,
-        *,
-        threshold: float = 0.01,
-        surrogate: Any = None,
-        scale: bool = True,
-        random_state: Seed = None,
-    ) -> None:
-        self.n_components = n_components
-        self.threshold = threshold
-        self.surrogate = surrogate
-        self.scale = scale
-        self.random_state = random_state
+    n_components: int | None = None
+    _: KW_ONLY
+    threshold: float = 0.01
+    surrogate: BaseEstimator | None = None
+    scale: bool = True
+    random_state: Seed = None
 
     def fit(
         self, X: ArrayLike, y: ArrayLike | None = None, gradients: ArrayLike | None = None
@@ -157,7 +151,7 @@ class ActiveSubspace(Versioned, ClassNamePrefixFeaturesOutMixin, TransformerMixi
         check_is_fitted(self)
         return self.mean_ + check_array(unmasked(X), dtype=float) @ self.components_ * self.scale_
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags

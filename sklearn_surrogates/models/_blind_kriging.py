@@ -1,7 +1,7 @@
 """Blind Kriging."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from sklearn_surrogates.models._shared.base import term_name
 from sklearn_surrogates.models._shared.kriging.base import KrigingBase
 
 
+@dataclass(eq=False, repr=False)
 class BlindKriging(KrigingBase):
     """Kriging whose trend terms are chosen from the data.
 
@@ -54,40 +55,22 @@ class BlindKriging(KrigingBase):
     ['1', 'x0 x2']
     """
 
-    def __init__(
-        self,
-        correlation: str = "auto",
-        *,
-        max_terms: int | None = None,
-        noise: str | float = "auto",
-        length_scale: ArrayLike | None = None,
-        input_warp: str | None = None,
-        output_warp: str | None = None,
-        estimation: str = "map",
-        optimizer: str | None = "auto",
-        n_restarts: str | int = "auto",
-        uncertainty: str = "observation",
-        categorical_features: Any = "from_dtype",
-        memory_limit: float | None = 4.0,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Seed = None,
-    ) -> None:
-        self.correlation = correlation
-        self.max_terms = max_terms
-        self.noise = noise
-        self.length_scale = length_scale
-        self.input_warp = input_warp
-        self.output_warp = output_warp
-        self.estimation = estimation
-        self.optimizer = optimizer
-        self.n_restarts = n_restarts
-        self.uncertainty = uncertainty
-        self.categorical_features = categorical_features
-        self.memory_limit = memory_limit
-        self.warm_start = warm_start
-        self.n_jobs = n_jobs
-        self.random_state = random_state
+    correlation: str = "auto"
+    _: KW_ONLY
+    max_terms: int | None = None
+    noise: str | float = "auto"
+    length_scale: ArrayLike | None = None
+    input_warp: str | None = None
+    output_warp: str | None = None
+    estimation: str = "map"
+    optimizer: str | None = "auto"
+    n_restarts: str | int = "auto"
+    uncertainty: str = "observation"
+    categorical_features: ArrayLike | None = "from_dtype"
+    memory_limit: float | None = 4.0
+    warm_start: bool = False
+    n_jobs: int | None = None
+    random_state: Seed = None
 
     def _check_params(self) -> None:
         super()._check_params()

@@ -1,7 +1,7 @@
 """Co-Kriging."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -17,6 +17,7 @@ from sklearn_surrogates.models._shared.kriging.base import KrigingBase
 from sklearn_surrogates.models._shared.kriging.fitting import Resume
 
 
+@dataclass(eq=False, repr=False)
 class CoKriging(KrigingBase):
     """Kriging of an expensive function with the help of cheaper approximations of it.
 
@@ -72,42 +73,23 @@ class CoKriging(KrigingBase):
     __metadata_request__fit = {"fidelity": True, "noise_variance": True}
     __metadata_request__partial_fit = {"fidelity": True, "noise_variance": True}
 
-    def __init__(
-        self,
-        correlation: str = "auto",
-        *,
-        trend: str | Callable[[Array], Any] = "constant",
-        noise: str | float = "auto",
-        length_scale: ArrayLike | None = None,
-        input_warp: str | None = "auto",
-        output_warp: str | None = "auto",
-        polynomial_effects: str | bool = "auto",
-        estimation: str = "map",
-        optimizer: str | None = "auto",
-        n_restarts: str | int = "auto",
-        uncertainty: str = "observation",
-        categorical_features: Any = "from_dtype",
-        memory_limit: float | None = 4.0,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Seed = None,
-    ) -> None:
-        self.correlation = correlation
-        self.trend = trend
-        self.noise = noise
-        self.length_scale = length_scale
-        self.input_warp = input_warp
-        self.output_warp = output_warp
-        self.polynomial_effects = polynomial_effects
-        self.estimation = estimation
-        self.optimizer = optimizer
-        self.n_restarts = n_restarts
-        self.uncertainty = uncertainty
-        self.categorical_features = categorical_features
-        self.memory_limit = memory_limit
-        self.warm_start = warm_start
-        self.n_jobs = n_jobs
-        self.random_state = random_state
+    correlation: str = "auto"
+    _: KW_ONLY
+    trend: str | Callable[[Array], ArrayLike] = "constant"
+    noise: str | float = "auto"
+    length_scale: ArrayLike | None = None
+    input_warp: str | None = "auto"
+    output_warp: str | None = "auto"
+    polynomial_effects: str | bool = "auto"
+    estimation: str = "map"
+    optimizer: str | None = "auto"
+    n_restarts: str | int = "auto"
+    uncertainty: str = "observation"
+    categorical_features: ArrayLike | None = "from_dtype"
+    memory_limit: float | None = 4.0
+    warm_start: bool = False
+    n_jobs: int | None = None
+    random_state: Seed = None
 
     def _validated(self, X: Any, y: Any, reset: bool, **per_sample: Any) -> TrainingData:
         data = super()._validated(X, y, reset, **per_sample)
@@ -179,14 +161,10 @@ class CoKriging(KrigingBase):
 
         Parameters
         ----------
-        X : array-like of shape (n, d)
-            Inputs of all levels, in any order.
-        y : array-like of shape (n,) or (n, m)
-            Outputs, each modelled on its own.
+        X, y, noise_variance : array-like
+            As in :meth:`Kriging.fit`, with the rows of all levels in any order.
         fidelity : array-like of int, of shape (n,), default=None
             The level of each row; the highest is the truth. None is one level.
-        noise_variance : array-like of shape (n,) or (n, m), default=None
-            Known noise variance of each row.
 
         Returns
         -------

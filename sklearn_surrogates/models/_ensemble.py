@@ -1,14 +1,15 @@
 """A weighted ensemble of surrogates."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from dataclasses import KW_ONLY, dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import nnls
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
-from sklearn_surrogates._gp import Observations, top_level
+from sklearn_surrogates._gp import Z_95, Observations, top_level
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._polynomial import PolynomialRegressor
@@ -16,8 +17,8 @@ from sklearn_surrogates.models._rbf import RBFRegressor
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.base import Surrogate
 from sklearn_surrogates.models._shared.data import TrainingData
-from sklearn_surrogates.models._shared.held_out.base import HeldOutSurrogate
-from sklearn_surrogates.models._shared.held_out.clusters import group_labels, site_labels
+from sklearn_surrogates.models._shared.holdout.base import HeldOutSurrogate
+from sklearn_surrogates.models._shared.holdout.clusters import group_labels, site_labels
 from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 # One of our own models on many rows is slow to refit, so it gets fewer folds.
@@ -35,7 +36,7 @@ def _convex_weights(residuals: Array) -> Array:
     return weights / weights.sum()
 
 
-def _per_sample(data: Observations) -> dict[str, Any]:
+def _per_sample(data: Observations) -> dict[str, Array | None]:
     return {
         "noise_variance": data.noise,
         "gradients": data.gradients,
@@ -44,7 +45,7 @@ def _per_sample(data: Observations) -> dict[str, Any]:
     }
 
 
-def _held_out(model: Any, data: Observations, top: Array) -> tuple[Array, Array]:
+def _held_out(model: BaseEstimator, data: Observations, top: Array) -> tuple[Array, Array]:
     """Mean and std at the rows `top`, where no twin has helped."""
     U = UnitScaler(data.U[top]).transform(data.U[top])
     groups, own = group_labels(U, sites := site_labels(U)), hasattr(model, "leave_one_out")
@@ -56,7 +57,7 @@ def _held_out(model: Any, data: Observations, top: Array) -> tuple[Array, Array]
 
 
 class _Mixture:
-    def __init__(self, estimators: Sequence[Any], data: Observations) -> None:
+    def __init__(self, estimators: Sequence[BaseEstimator], data: Observations) -> None:
         top = np.flatnonzero(top_level(data.fidelity, len(data)))
         self.spans, given = members.spans_of(data.U), _per_sample(data)
         self.models = [members.fitted(clone(e), data.U, data.y, **given) for e in estimators]
@@ -66,10 +67,10 @@ class _Mixture:
         self.widening = 1.0
         mean, std = self._mixed([pair for pair, w in zip(held_out, self.weights) if w > 0])
         misses = np.divide(np.abs(y - mean), std, out=np.zeros(len(y)), where=std > 0)
-        self.widening = max(1.0, float(np.quantile(misses, 0.95)) / 1.96)
+        self.widening = max(1.0, float(np.quantile(misses, 0.95)) / Z_95)
         self.held_out = mean, self.widening * std
 
-    def _weighted(self, parts: Any) -> Array:
+    def _weighted(self, parts: ArrayLike) -> Array:
         return np.einsum("k,k...->...", self.weights[self.weights > 0], np.array(parts))
 
     def _mixed(self, moments: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
@@ -90,6 +91,7 @@ class _Mixture:
         return self.held_out
 
 
+@dataclass(eq=False, repr=False)
 class SurrogateEnsemble(Surrogate):
     """A weighted mean of surrogates, with the weights that cross-validate best.
 
@@ -135,11 +137,11 @@ class SurrogateEnsemble(Surrogate):
         ["noise_variance", "gradients", "hessians", "fidelity"], True
     )
 
-    def __init__(self, estimators: Sequence[Any] | None = None, *, random_state: Seed = None):
-        self.estimators = estimators
-        self.random_state = random_state
+    estimators: Sequence[BaseEstimator | tuple[str, BaseEstimator]] | None = None
+    _: KW_ONLY
+    random_state: Seed = None
 
-    def _members(self) -> list[Any]:
+    def _members(self) -> list[BaseEstimator]:
         if self.estimators is None:
             return [Kriging(random_state=self.random_state), RBFRegressor(), PolynomialRegressor()]
         return [entry[1] if isinstance(entry, tuple) else entry for entry in self.estimators]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -15,26 +15,34 @@ from sklearn_surrogates._threads import blas_threads
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging.base import KrigingBase
+from sklearn_surrogates.models._shared.scaling import UnitScaler
+
+# Fewer values tell nothing of the slopes, and more would slow the check down.
+_LEAST_ROWS, _MOST_ROWS = 6, 150
+# Relative held-out errors at which the values alone tell the slopes: roughly, and one by one.
+_ROUGH, _CLOSE = 0.3, 0.05
+# Told roughly, the sizes may differ by this factor; told closely, the vectors by this share.
+_MOST_FACTOR, _MOST_GAP = 3, 0.45
+# Otherwise, the change that the gradients imply must be between these multiples of that of y.
+_LEAST_RATIO, _MOST_RATIO = 0.15, 40
 
 
 def _plainly_disagree(data: Observations) -> bool:
     """Whether the gradients cannot belong to the values."""
-    if data.gradients is None or len(data) < 6 or np.ptp(data.y) == 0:
+    if data.gradients is None or len(data) < _LEAST_ROWS or np.ptp(data.y) == 0:
         return False
-    data = data[np.arange(min(len(data), 150))]
+    data = data[np.arange(min(len(data), _MOST_ROWS))]
     assert data.gradients is not None
     seen, given = ~np.isnan(data.gradients), np.nan_to_num(data.gradients)
     values = fit_values(Observations(data.U, data.y), Settings(), np.random.default_rng(0))
     error = np.std(values.leave_one_out()[0] - data.y) / data.y.std()
-    if error < 0.3:
-        # The values alone tell the slopes: roughly, or well enough to compare them one by one.
+    if error < _ROUGH:
         implied = values.gradient(data.U) * seen
         small, large = sorted([np.linalg.norm(implied), np.linalg.norm(given)])
-        apart = error < 0.05 and np.linalg.norm(implied - given) > 0.45 * large
-        return bool(apart or large > 3 * small or np.vdot(implied, given) < 0)
-    # Otherwise only their size can be checked, against the spread of the values.
+        apart = error < _CLOSE and np.linalg.norm(implied - given) > _MOST_GAP * large
+        return bool(apart or large > _MOST_FACTOR * small or np.vdot(implied, given) < 0)
     ratio = np.sqrt(np.mean((given * (data.U - data.U.mean(axis=0))).sum(1) ** 2)) / data.y.std()
-    return bool(seen.all() and not 0.15 < ratio < 40)
+    return bool(seen.all() and not _LEAST_RATIO < ratio < _MOST_RATIO)
 
 
 def _warn_of_wrong_units(outputs: list[Observations]) -> None:
@@ -48,6 +56,7 @@ def _warn_of_wrong_units(outputs: list[Observations]) -> None:
         )
 
 
+@dataclass(eq=False, repr=False)
 class GradientEnhancedKriging(KrigingBase):
     """Kriging of values together with their gradients and Hessians.
 
@@ -97,40 +106,22 @@ class GradientEnhancedKriging(KrigingBase):
     _correlations = ("auto", "gaussian", "matern52")
     _has_derivatives = False
 
-    def __init__(
-        self,
-        correlation: str = "auto",
-        *,
-        trend: str | Callable[[Array], Any] = "constant",
-        noise: str | float = "auto",
-        gradient_noise: str | int = "auto",
-        length_scale: ArrayLike | None = None,
-        input_warp: str | None = "auto",
-        output_warp: str | None = "auto",
-        estimation: str = "map",
-        optimizer: str | None = "auto",
-        n_restarts: str | int = "auto",
-        uncertainty: str = "observation",
-        memory_limit: float | None = 4.0,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Seed = None,
-    ) -> None:
-        self.correlation = correlation
-        self.trend = trend
-        self.noise = noise
-        self.gradient_noise = gradient_noise
-        self.length_scale = length_scale
-        self.input_warp = input_warp
-        self.output_warp = output_warp
-        self.estimation = estimation
-        self.optimizer = optimizer
-        self.n_restarts = n_restarts
-        self.uncertainty = uncertainty
-        self.memory_limit = memory_limit
-        self.warm_start = warm_start
-        self.n_jobs = n_jobs
-        self.random_state = random_state
+    correlation: str = "auto"
+    _: KW_ONLY
+    trend: str | Callable[[Array], ArrayLike] = "constant"
+    noise: str | float = "auto"
+    gradient_noise: str | int = "auto"
+    length_scale: ArrayLike | None = None
+    input_warp: str | None = "auto"
+    output_warp: str | None = "auto"
+    estimation: str = "map"
+    optimizer: str | None = "auto"
+    n_restarts: str | int = "auto"
+    uncertainty: str = "observation"
+    memory_limit: float | None = 4.0
+    warm_start: bool = False
+    n_jobs: int | None = None
+    random_state: Seed = None
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -149,14 +140,14 @@ class GradientEnhancedKriging(KrigingBase):
         outputs = data.scaled(self._make_scaler(data.X))
         return len(data.X) + max(len(output.derivatives().values) for output in outputs)
 
-    def _make_scaler(self, X: Array) -> Any:
+    def _make_scaler(self, X: Array) -> UnitScaler:
         # A column that is constant can still have a gradient, so it must not be ignored.
         scaler = super()._make_scaler(X)
         if self._has_derivatives and not (self.optimizer is None and self.length_scale is not None):
             scaler.span[scaler.constant] = np.maximum(np.abs(X[0]), 1)[scaler.constant]
         return scaler
 
-    def _fit(self, X: Any, y: Any, **per_sample: Any) -> Self:
+    def _fit(self, X: ArrayLike, y: ArrayLike, **per_sample: ArrayLike | None) -> Self:
         super()._fit(X, y, **per_sample)
         if self._resume is None:
             with blas_threads():
@@ -201,16 +192,12 @@ class GradientEnhancedKriging(KrigingBase):
 
         Parameters
         ----------
-        X : array-like of shape (n, d)
-            Inputs, in any units.
-        y : array-like of shape (n,) or (n, m)
-            Outputs, each modelled on its own.
+        X, y, noise_variance : array-like
+            As in :meth:`Kriging.fit`. The noise is that of the values.
         gradients : array-like of shape (n, d) or (n, m, d), default=None
             In the units of X and y; NaN where not observed.
         hessians : array-like of shape (n, d, d) or (n, m, d, d), default=None
             Likewise.
-        noise_variance : array-like of shape (n,) or (n, m), default=None
-            Known noise variance of each value.
 
         Returns
         -------

@@ -1,7 +1,7 @@
 """Kriging."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 from numpy.typing import ArrayLike
 
@@ -11,9 +11,11 @@ from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging.base import KrigingBase
 
+# An exact fit to this many rows takes half of the default memory limit.
 _MOST_EXACT_ROWS = 4000
 
 
+@dataclass(eq=False, repr=False)
 class Kriging(KrigingBase):
     """Kriging, or Gaussian process regression, on raw units and with nothing to tune.
 
@@ -107,44 +109,24 @@ class Kriging(KrigingBase):
     (array([0.997]), True)
     """
 
-    def __init__(
-        self,
-        correlation: str = "auto",
-        *,
-        trend: str | Callable[[Array], Any] = "constant",
-        noise: str | float = "auto",
-        length_scale: ArrayLike | None = None,
-        input_warp: str | None = "auto",
-        output_warp: str | None = "auto",
-        polynomial_effects: str | bool = "auto",
-        estimation: str = "map",
-        optimizer: str | None = "auto",
-        n_restarts: str | int = "auto",
-        uncertainty: str = "observation",
-        categorical_features: Any = "from_dtype",
-        approximation: str = "auto",
-        memory_limit: float | None = 4.0,
-        warm_start: bool = False,
-        n_jobs: int | None = None,
-        random_state: Seed = None,
-    ) -> None:
-        self.correlation = correlation
-        self.trend = trend
-        self.noise = noise
-        self.length_scale = length_scale
-        self.input_warp = input_warp
-        self.output_warp = output_warp
-        self.polynomial_effects = polynomial_effects
-        self.estimation = estimation
-        self.optimizer = optimizer
-        self.n_restarts = n_restarts
-        self.uncertainty = uncertainty
-        self.categorical_features = categorical_features
-        self.approximation = approximation
-        self.memory_limit = memory_limit
-        self.warm_start = warm_start
-        self.n_jobs = n_jobs
-        self.random_state = random_state
+    correlation: str = "auto"
+    _: KW_ONLY
+    trend: str | Callable[[Array], ArrayLike] = "constant"
+    noise: str | float = "auto"
+    length_scale: ArrayLike | None = None
+    input_warp: str | None = "auto"
+    output_warp: str | None = "auto"
+    polynomial_effects: str | bool = "auto"
+    estimation: str = "map"
+    optimizer: str | None = "auto"
+    n_restarts: str | int = "auto"
+    uncertainty: str = "observation"
+    categorical_features: ArrayLike | None = "from_dtype"
+    approximation: str = "auto"
+    memory_limit: float | None = 4.0
+    warm_start: bool = False
+    n_jobs: int | None = None
+    random_state: Seed = None
 
     def _check_params(self) -> None:
         super()._check_params()

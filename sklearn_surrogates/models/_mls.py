@@ -1,9 +1,9 @@
 """Moving least squares."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from math import comb, factorial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,22 +12,24 @@ from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._checks import check_count, check_number
 from sklearn_surrogates._gp import Observations, Polynomial, monomials
-from sklearn_surrogates._limits import check_memory, check_size
+from sklearn_surrogates._limits import check_memory, check_size, in_batches
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._shared.held_out.base import (
-    FEWER_ROWS,
-    HeldOutSurrogate,
-    checked_terms,
-    in_batches,
-)
-from sklearn_surrogates.models._shared.held_out.standardized import ErrorScale, Standardized
-from sklearn_surrogates.models._shared.held_out.table import Table
+from sklearn_surrogates.models._shared.holdout.base import HeldOutSurrogate
+from sklearn_surrogates.models._shared.holdout.error_scale import ErrorScale
+from sklearn_surrogates.models._shared.holdout.standardized import Standardized
+from sklearn_surrogates.models._shared.holdout.table import Table
+from sklearn_surrogates.models._shared.holdout.tuning import weighed
 
 # Each of these rows is predicted from all the others, so a few see the finest pattern.
 _TUNING_ROWS = 300
 # With many terms each of them is slow, so there are no more rows times terms than this.
 _TUNING_VALUES = 12_000
-_MOST_TUNED_TERMS, _MOST_TERMS = 70, 300
+# Every query solves for all terms. A tuned degree also needs this many facts for each of them.
+_MOST_TUNED_TERMS, _MOST_TERMS, _FACTS_PER_TERM = 70, 300, 1.5
+# Widths run from this share of the rows' spacing to this many diagonals, which is one global fit.
+_LEAST_WIDTH, _MOST_WIDTH = 0.2, 2.0
+# A slope counts as much as the change in y that it makes over this share of the rows' spacing.
+_SLOPE_REACH = 0.3
 # Each limit is about half a minute on one core: the rows, which leave-one-out pairs, rows times
 # inputs, and the entries of all rows' normal equations.
 _MOST_ROWS, _MOST_VALUES, _MOST_ENTRIES = 20_000, 2_000_000, 60_000_000
@@ -53,8 +55,7 @@ class _Equations:
         self.P = polynomial.basis(Z + 0.5)
         rows, values = self.P[:, None, :], y[:, None]
         if slopes is not None:
-            # A slope counts as much as the change in y that it makes over the rows' spacing.
-            spacing = np.ptp(Z, axis=0).clip(1e-3) * 0.3 * len(Z) ** (-1 / Z.shape[1])
+            spacing = np.ptp(Z, axis=0).clip(1e-3) * _SLOPE_REACH * len(Z) ** (-1 / Z.shape[1])
             seen = spacing * ~np.isnan(slopes)
             by_slope = polynomial.jacobian(Z + 0.5).transpose(0, 2, 1) * seen[:, :, None]
             rows = np.concatenate([rows, by_slope], axis=1)
@@ -79,26 +80,22 @@ class _Equations:
         return 6 * len(self.Z) + 4 * self.matrices.shape[1]
 
 
-@dataclass
-class _Solution:
+class _Solution(NamedTuple):
     """The local fits at m queries."""
 
-    r2: Array
-    weights: Array  # (m, n), each row summing to one
-    basis: Array
+    sums: "_Sums"
     coefficients: Array
     influence: Array  # the inverse normal matrix times the basis
 
     def mean(self) -> Array:
-        return (self.basis * self.coefficients).sum(axis=1)
+        return (self.sums.basis * self.coefficients).sum(axis=1)
 
 
-@dataclass
-class _Sums:
+class _Sums(NamedTuple):
     """The normal equations at m queries, before any ridge."""
 
     r2: Array
-    weights: Array
+    weights: Array  # (m, n), each row summing to one
     basis: Array
     matrices: Array
     vectors: Array
@@ -107,7 +104,7 @@ class _Sums:
         q = self.basis.shape[1]
         A = self.matrices.reshape(-1, q, q) + ridge * np.diag(np.arange(q) > 0)
         solved = np.linalg.solve(A, np.stack([self.vectors, self.basis], axis=2))
-        return _Solution(self.r2, self.weights, self.basis, solved[..., 0], solved[..., 1])
+        return _Solution(self, solved[..., 0], solved[..., 1])
 
 
 class _MovingFit:
@@ -122,8 +119,8 @@ class _MovingFit:
 
     def _shapes(self, Z: Array, at: _Solution) -> tuple[Array, Array]:
         """The squared Taylor terms that the fit ignores, and its gain on the noise."""
-        e, weights = self.equations, at.weights
-        gains, remainders = weights * (at.influence @ e.P.T), at.r2 ** (e.degree + 1)
+        e, weights = self.equations, at.sums.weights
+        gains, remainders = weights * (at.influence @ e.P.T), at.sums.r2 ** (e.degree + 1)
         # Where the ridge levels the polynomial off, even the slope is missed.
         missed = ((self.by_slope * (gains @ e.Z - Z)) ** 2).sum(axis=1)
         if e.members is not None:
@@ -161,8 +158,8 @@ class _MovingFit:
     def _gradient(self, Z: Array) -> Array:
         e, at = self.equations, self._solve(Z)
         pairs = (at.influence[:, :, None] * at.coefficients[:, None, :]).reshape(len(Z), -1)
-        pull = at.weights * (at.influence @ e.vectors.T - pairs @ e.matrices.T)
-        by_weights = pull @ e.Z - pull.sum(axis=1, keepdims=True) * (at.weights @ e.Z)
+        pull = at.sums.weights * (at.influence @ e.vectors.T - pairs @ e.matrices.T)
+        by_weights = pull @ e.Z - pull.sum(axis=1, keepdims=True) * (at.sums.weights @ e.Z)
         by_basis = e.polynomial.gradient(np.clip(Z, -_REACH, _REACH) + 0.5, at.coefficients)
         return by_basis * (np.abs(Z) < _REACH) + 2 / self.width**2 * by_weights
 
@@ -175,6 +172,7 @@ class _MovingFit:
         return self._left_out
 
 
+@dataclass(eq=False, repr=False)
 class MLSRegressor(HeldOutSurrogate):
     """Moving least squares: a polynomial fitted anew, with Gaussian weights, at each query.
 
@@ -221,12 +219,10 @@ class MLSRegressor(HeldOutSurrogate):
 
     __metadata_request__fit = {"gradients": True}
 
-    def __init__(
-        self, degree: str | int = "auto", *, width: str | float = "auto", weigh_inputs: bool = True
-    ) -> None:
-        self.degree = degree
-        self.width = width
-        self.weigh_inputs = weigh_inputs
+    degree: str | int = "auto"
+    _: KW_ONLY
+    width: str | float = "auto"
+    weigh_inputs: bool = True
 
     def _check_params(self) -> None:
         check_count("degree", self.degree, also=["auto"])
@@ -252,8 +248,8 @@ class MLSRegressor(HeldOutSurrogate):
         return self._fit(X, y, gradients=gradients)
 
     def _check_size(self, n: int, d: int, m: int) -> None:
-        check_size("distinct rows for MLSRegressor", n, _MOST_ROWS, FEWER_ROWS)
-        q = checked_terms(d, 1 if isinstance(self.degree, str) else self.degree, _MOST_TERMS)
+        self._check_rows(n, _MOST_ROWS)
+        q = self._checked_terms(d, 1 if isinstance(self.degree, str) else self.degree, _MOST_TERMS)
         remedy = "Keep fewer rows or inputs, or lower the degree."
         check_size("rows times inputs for MLSRegressor", n * d, _MOST_VALUES, remedy)
         check_size("rows times squared terms for MLSRegressor", n * q**2, _MOST_ENTRIES, remedy)
@@ -264,7 +260,7 @@ class MLSRegressor(HeldOutSurrogate):
         columns = self._scaler.varying_columns().tolist()
         d, n_facts = len(columns), n + (0 if slopes is None else np.isfinite(slopes).sum())
         if isinstance(self.degree, str):
-            most = min(n_facts / 1.5, _MOST_TUNED_TERMS, np.sqrt(_MOST_ENTRIES / n))
+            most = min(n_facts / _FACTS_PER_TERM, _MOST_TUNED_TERMS, np.sqrt(_MOST_ENTRIES / n))
             degrees = [1] + [k for k in (2, 3) if comb(d + k, d) <= most]
         else:
             degrees = [self.degree]
@@ -278,20 +274,18 @@ class MLSRegressor(HeldOutSurrogate):
             return self._best(output.table(weights), slopes)
 
         weigh = self.weigh_inputs and self.width == "auto"
-        output.model, output.weights = output.weighed(build, weigh, np.arange(len(output.y)))
+        output.model, output.weights = weighed(output, build, weigh, np.arange(len(output.y)))
         return output
 
     def _best(self, table: Table, slopes: Array | None) -> _MovingFit:
         d, polynomials = table.Z.shape[1], self._polynomials(len(table), slopes)
         rows = table.sample(min(_TUNING_ROWS, _TUNING_VALUES // len(polynomials[-1].terms)))
-        reach, tested = float(np.linalg.norm(np.ptp(table.Z, axis=0))) or 1.0, table[rows]
-        least = 0.2 * len(table.leaders) ** (-1 / d) / np.sqrt(d)
-        widths = reach * np.geomspace(least, 2, 12) if isinstance(self.width, str) else [self.width]
+        tested, least = table[rows], _LEAST_WIDTH * len(table.leaders) ** (-1 / d) / np.sqrt(d)
         systems = (_Equations(table, slopes, p) for p in polynomials)
         trials = (
             (tested.norm(tested.y - sums.solved(ridge).mean()), _MovingFit(e, width, ridge))
             for e in systems
-            for width in widths
+            for width in table.widths(self.width, least, _MOST_WIDTH)
             for sums in [e.local(tested.Z, width, rows)]
             for ridge in _RIDGES
         )

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from math import comb
 from typing import Any
 
@@ -11,20 +12,20 @@ from scipy.special import fdtri
 
 from sklearn_surrogates._checks import check_count
 from sklearn_surrogates._gp import Observations, Polynomial, Term, monomials
-from sklearn_surrogates._limits import check_memory, check_size
+from sklearn_surrogates._limits import check_memory, check_size, in_batches
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models._shared.base import term_name
-from sklearn_surrogates.models._shared.held_out.base import (
-    MOST_DEGREE,
-    HeldOutSurrogate,
-    checked_terms,
-    in_batches,
-)
-from sklearn_surrogates.models._shared.held_out.standardized import ErrorScale, Standardized
-from sklearn_surrogates.models._shared.held_out.table import Table
+from sklearn_surrogates.models._shared.holdout.base import MOST_DEGREE, HeldOutSurrogate
+from sklearn_surrogates.models._shared.holdout.error_scale import ErrorScale
+from sklearn_surrogates.models._shared.holdout.standardized import Standardized
+from sklearn_surrogates.models._shared.holdout.table import Table
 
-_MOST_TERMS = 20_000
-_MOST_TUNED_TERMS = 1000
+# The most terms of a given degree, and of a chosen one, for which every lower one is fitted too.
+_MOST_TERMS, _MOST_TUNED_TERMS = 20_000, 1000
+# A higher degree must lower the held-out error to this share, or pass an F test at this level.
+_CLEAR_GAIN, _CONFIDENCE = 0.98, 0.99
+# Ridges that pick among the fits when the rows are too few, from nearly exact to nearly flat.
+_RIDGES = np.geomspace(1e-8, 10, 10).tolist()
 # Rows times terms, and the steps of their decomposition: about 2.5 GB, and half a minute.
 _MOST_VALUES, _MOST_STEPS = 10**8, 15 * 10**10
 # Arrays of rows times terms that are held at once.
@@ -90,7 +91,7 @@ class _LeastSquares:
         if spare and rank >= n - 1:
             # Unless they are so close that their held-out errors are round-off.
             spare = held_out(0.0)[2].max() < _MOST_SPREAD
-        ridges = [0.0] * int(spare) + [*np.geomspace(1e-8, 10, 10)] * int(rank >= n - 1)
+        ridges = [0.0] * int(spare) + _RIDGES * int(rank >= n - 1)
         self.ridge = min(ridges, key=lambda r: table.norm(held_out(r)[1])) if ridges[1:] else 0.0
         misfits, self.residuals, spread = held_out(self.ridge)
         self.rest, self.error = 1 / spread, float(table.norm(self.residuals))
@@ -132,6 +133,7 @@ class _LeastSquares:
         return self.residuals, self.scale.std(1 / self.rest)
 
 
+@dataclass(eq=False, repr=False)
 class PolynomialRegressor(HeldOutSurrogate):
     """A least-squares polynomial, with its degree chosen from the data.
 
@@ -179,16 +181,16 @@ class PolynomialRegressor(HeldOutSurrogate):
     # Least squares is quick, and keeps no rows.
     _most_outputs, _most_rows_times_outputs = 5000, 10**7
 
-    def __init__(self, degree: str | int = "cv", *, max_degree: int = 10) -> None:
-        self.degree = degree
-        self.max_degree = max_degree
+    degree: str | int = "cv"
+    _: KW_ONLY
+    max_degree: int = 10
 
     def _check_params(self) -> None:
         check_count("degree", self.degree, also=["cv", "null_hypothesis"])
         check_count("max_degree", self.max_degree, least=1)
 
     def _check_size(self, n: int, d: int, m: int) -> None:
-        q = checked_terms(d, 1 if isinstance(self.degree, str) else self.degree, _MOST_TERMS)
+        q = self._checked_terms(d, 1 if isinstance(self.degree, str) else self.degree, _MOST_TERMS)
         name, remedy = "PolynomialRegressor", "Keep fewer rows or inputs, or lower the degree."
         check_size(f"rows times terms for {name}", n * q, _MOST_VALUES, remedy)
         check_size(f"steps to fit {q} terms to {n} rows", _steps(n, q), _MOST_STEPS, remedy)
@@ -232,10 +234,10 @@ class PolynomialRegressor(HeldOutSurrogate):
 
     def _is_better(self, trial: _LeastSquares, best: _LeastSquares, n: int) -> bool:
         if self.degree == "cv":
-            return trial.error < 0.98 * best.error
+            return trial.error < _CLEAR_GAIN * best.error
         free, fewer = (n - len(fit.coefficients) for fit in (best, trial))
         explained = (best.mean_square * free - trial.mean_square * fewer) / (free - fewer)
-        return bool(explained > fdtri(free - fewer, fewer, 0.99) * trial.mean_square)
+        return bool(explained > fdtri(free - fewer, fewer, _CONFIDENCE) * trial.mean_square)
 
     def _in_user_units(self, output: Standardized, fit: _LeastSquares) -> Array:
         """Multiply out the monomials of the scaled inputs, one input at a time."""

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,19 +12,23 @@ from scipy.special import xlogy
 from sklearn_surrogates._checks import check_choice, check_count, check_number
 from sklearn_surrogates._gp import Observations, Polynomial, monomials
 from sklearn_surrogates._gp.linalg import independent_columns
-from sklearn_surrogates._limits import check_memory, check_size
+from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._shared.held_out.base import (
-    FEWER_ROWS,
-    HeldOutSurrogate,
-    checked_terms,
-)
-from sklearn_surrogates.models._shared.held_out.smoother import Smoother
-from sklearn_surrogates.models._shared.held_out.standardized import ErrorScale, Standardized
-from sklearn_surrogates.models._shared.held_out.table import Table
-from sklearn_surrogates.models._shared.held_out.tuning import tuned
+from sklearn_surrogates.models._shared.holdout.base import HeldOutSurrogate
+from sklearn_surrogates.models._shared.holdout.error_scale import ErrorScale
+from sklearn_surrogates.models._shared.holdout.smoother import Smoother
+from sklearn_surrogates.models._shared.holdout.standardized import Standardized
+from sklearn_surrogates.models._shared.holdout.table import Table
+from sklearn_surrogates.models._shared.holdout.tuning import tuned
 
+# Every trial is an eigendecomposition, so tuning takes this many rows.
 _TUNING_ROWS = 250
+# As shares of the data's diagonal: from the gap between rows to nearly flat.
+_WIDTHS = 0.03, 4.0
+# A basis that is too flat to solve is narrowed by this factor, if the loss falls to this share.
+_NARROWING, _NARROWING_GAIN = 3, 0.5
+# Forward selection stops after this many centres in a row that do not lower the error.
+_PATIENCE = 10
 # Each limit is about half a minute on one core: an eigendecomposition, the tail's terms, rows
 # times those terms, and centres selected times the squared rows.
 _MOST_ROWS, _MOST_TERMS, _MOST_VALUES, _MOST_SELECTION = 5000, 5000, 2_000_000, 4 * 10**9
@@ -64,6 +69,7 @@ class _Expansion:
         self, table: Table, name: str, width: float, tail: Polynomial, regularization: float | str
     ) -> None:
         self.table, self.Z, self.name, self.width, self.tail = table, table.Z, name, width, tail
+        self.regularization = regularization
         self.smoother = smoother = Smoother(*self.columns(self.Z), table)
         if isinstance(regularization, str):
             ridges = smoother.ridges()
@@ -80,14 +86,18 @@ class _Expansion:
     def basis(self) -> _Basis:
         return _BASES[self.name]
 
+    def on(self, table: Table, degree: int | None) -> "_Expansion":
+        tail = _tail(table.Z, self.basis.least_degree, degree)
+        return _Expansion(table, self.name, self.width, tail, self.regularization)
+
     def columns(self, Z: Array) -> tuple[Array, Array]:
         return self.basis.value(cdist(Z, self.Z) / self.width), self.tail.basis(Z + 0.5)
 
 
 class _Network:
-    def __init__(self, expansion: _Expansion, settings: "_Settings") -> None:
-        self.expansion, self.settings, self.ridge = expansion, settings, expansion.ridge
-        smoother, table, centres = expansion.smoother, expansion.table, settings.centres
+    def __init__(self, expansion: _Expansion, degree: int | None, centres: str | int) -> None:
+        self.expansion, self.degree, self.selection = expansion, degree, centres
+        smoother, table, self.ridge = expansion.smoother, expansion.table, expansion.ridge
         self.residuals, self.held_out_power = smoother.held_out_power(self.ridge, table)
         if centres == "all":
             self.w, self.b = smoother.coefficients(self.ridge)
@@ -103,8 +113,7 @@ class _Network:
         )
 
     def on(self, table: Table) -> "_Network":
-        expansion = self.settings.expansion(table, self.expansion.name, self.expansion.width)
-        return _Network(expansion, self.settings)
+        return _Network(self.expansion.on(table, self.degree), self.degree, self.selection)
 
     def _select_centres(self, count: int | None) -> None:
         """Add the centre that lowers the misfit most; keep the set that predicts best."""
@@ -123,7 +132,7 @@ class _Network:
         for _ in range(min(most, len(K) - F.shape[1] - (count is None))):
             sizes = (rest**2).sum(axis=0)
             gains = (residual @ rest) ** 2 / np.where(sizes > floor, sizes, np.inf)
-            if not gains.any() or (count is None and len(errors) - np.argmin(errors) > 10):
+            if not gains.any() or (count is None and len(errors) - np.argmin(errors) > _PATIENCE):
                 break
             chosen.append(int(gains.argmax()))
             direction = rest[:, chosen[-1]] / np.sqrt(sizes[chosen[-1]])
@@ -163,18 +172,7 @@ class _Network:
         return self.residuals, self.scale.std(self.held_out_power)
 
 
-class _Settings(NamedTuple):
-    """What stays the same while the basis, its width and the rows change."""
-
-    regularization: float | str
-    degree: int | None
-    centres: str | int
-
-    def expansion(self, table: Table, name: str, width: float) -> _Expansion:
-        tail = _tail(table.Z, _BASES[name].least_degree, self.degree)
-        return _Expansion(table, name, width, tail, self.regularization)
-
-
+@dataclass(eq=False, repr=False)
 class RBFRegressor(HeldOutSurrogate):
     """Radial basis functions with a polynomial tail, tuned by closed-form leave-one-out.
 
@@ -227,22 +225,13 @@ class RBFRegressor(HeldOutSurrogate):
     array([0.997])
     """
 
-    def __init__(
-        self,
-        basis: str = "auto",
-        *,
-        width: str | float = "auto",
-        regularization: str | float = "auto",
-        degree: int | None = None,
-        centres: str | int = "all",
-        weigh_inputs: bool = True,
-    ) -> None:
-        self.basis = basis
-        self.width = width
-        self.regularization = regularization
-        self.degree = degree
-        self.centres = centres
-        self.weigh_inputs = weigh_inputs
+    basis: str = "auto"
+    _: KW_ONLY
+    width: str | float = "auto"
+    regularization: str | float = "auto"
+    degree: int | None = None
+    centres: str | int = "all"
+    weigh_inputs: bool = True
 
     def _check_params(self) -> None:
         check_choice("basis", self.basis, ["auto", *_BASES])
@@ -253,10 +242,9 @@ class RBFRegressor(HeldOutSurrogate):
         check_count("centres", self.centres, least=1, also=["all", "forward"])
 
     def _check_size(self, n: int, d: int, m: int) -> None:
-        check_size("distinct rows for RBFRegressor", n, _MOST_ROWS, FEWER_ROWS)
-        check_memory(f"RBFRegressor on {n} rows", (_WORKING + _KEPT * m) * n**2, FEWER_ROWS)
+        self._check_rows(n, _MOST_ROWS, (_WORKING + _KEPT * m) * n**2)
         # Distances cost as much as a linear tail, whatever the degree.
-        q = checked_terms(d, self.degree or 1, _MOST_TERMS)
+        q = self._checked_terms(d, self.degree or 1, _MOST_TERMS)
         remedy = "Keep fewer rows or inputs, or lower the degree."
         check_size("rows times terms for RBFRegressor", n * q, _MOST_VALUES, remedy)
         if not isinstance(self.centres, str):
@@ -266,13 +254,11 @@ class RBFRegressor(HeldOutSurrogate):
     def _fit_output(self, data: Observations, index: int) -> Standardized:
         output, weigh = Standardized(data), self.weigh_inputs and self.width == "auto"
         network, judged = tuned(output, self._best, _TUNING_ROWS, weigh)
-        settings, expansion = network.settings, network.expansion
-        table = output.table(output.weights)
+        expansion, table = network.expansion, output.table(output.weights)
         if len(judged) > len(expansion.Z):
-            expansion = settings.expansion(table[judged], expansion.name, expansion.width)
-            expansion = self._solvable(expansion)
+            expansion = self._solvable(expansion.on(table[judged], self.degree))
         if len(table) > len(expansion.Z):
-            expansion = settings.expansion(table, expansion.name, expansion.width)
+            expansion = expansion.on(table, self.degree)
         if self.width != "auto" and expansion.basis.has_width and expansion.width != self.width:
             warnings.warn(
                 f"width={self.width} is too flat to solve, so {expansion.width:.3g} is used. "
@@ -280,12 +266,11 @@ class RBFRegressor(HeldOutSurrogate):
                 UserWarning,
                 stacklevel=2,
             )
-        output.model = network if expansion is network.expansion else _Network(expansion, settings)
+        is_done = expansion is network.expansion
+        output.model = network if is_done else _Network(expansion, self.degree, self.centres)
         return output
 
     def _best(self, table: Table) -> _Network:
-        reach = float(np.linalg.norm(np.ptp(table.Z, axis=0))) or 1.0
-        widths = reach * np.geomspace(0.03, 4, 12) if isinstance(self.width, str) else [self.width]
         bases = {
             name: basis
             for name, basis in _BASES.items()
@@ -298,10 +283,10 @@ class RBFRegressor(HeldOutSurrogate):
         trials = (
             _Expansion(table, name, width, tails[basis.least_degree], self.regularization)
             for name, basis in bases.items()
-            for width in (widths if basis.has_width else [1.0])
+            for width in (table.widths(self.width, *_WIDTHS) if basis.has_width else [1.0])
         )
         best = self._solvable(min(trials, key=lambda trial: trial.loss))
-        return _Network(best, _Settings(self.regularization, self.degree, self.centres))
+        return _Network(best, self.degree, self.centres)
 
     def _solvable(self, expansion: _Expansion) -> _Expansion:
         """`expansion`, narrowed for as long as round-off rather than the data limits its fit."""
@@ -310,9 +295,9 @@ class RBFRegressor(HeldOutSurrogate):
             if trial.width <= 1e-3:
                 break
             trial = _Expansion(
-                best.table, best.name, trial.width / 3, best.tail, self.regularization
+                best.table, best.name, trial.width / _NARROWING, best.tail, self.regularization
             )
-            if trial.loss < 0.5 * best.loss:
+            if trial.loss < _NARROWING_GAIN * best.loss:
                 best = trial
             elif trial.width < 1:
                 break

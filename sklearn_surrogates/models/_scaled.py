@@ -1,9 +1,11 @@
 """Additive and multiplicative corrections of a cheap function."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
-from sklearn.base import clone
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
 
 from sklearn_surrogates._checks import check_choice
 from sklearn_surrogates._gp import Observations
@@ -15,7 +17,9 @@ from sklearn_surrogates.models._shared.low_fidelity import CheapFunction, Correc
 
 
 class _Scaled:
-    def __init__(self, cheap: CheapFunction, data: Observations, model: Any, kind: str) -> None:
+    def __init__(
+        self, cheap: CheapFunction, data: Observations, model: BaseEstimator, kind: str
+    ) -> None:
         self.cheap, self.X, low = cheap, data.U, cheap(data.U)
         self.scaling = Scaling.of(kind, low, data.y)
         self.targets = self.scaling.correction(low, data.y)
@@ -43,6 +47,7 @@ class _Scaled:
         return self._applied(self.X, *members.held_out(self.model, self.X, self.targets))
 
 
+@dataclass(eq=False, repr=False)
 class ScaledSurrogate(CorrectedSurrogate):
     """A cheap function, corrected by a model of its difference from or its ratio to the truth.
 
@@ -86,18 +91,11 @@ class ScaledSurrogate(CorrectedSurrogate):
     array([1.683])
     """
 
-    def __init__(
-        self,
-        low_fidelity: Any = None,
-        *,
-        scaling: str = "additive",
-        correction: Any = None,
-        random_state: Seed = None,
-    ) -> None:
-        self.low_fidelity = low_fidelity
-        self.scaling = scaling
-        self.correction = correction
-        self.random_state = random_state
+    low_fidelity: Callable[[Array], ArrayLike] | BaseEstimator | None = None
+    _: KW_ONLY
+    scaling: str = "additive"
+    correction: BaseEstimator | None = None
+    random_state: Seed = None
 
     def _check_params(self) -> None:
         super()._check_params()

@@ -1,9 +1,12 @@
 """Space mapping: the input correction of a cheap function."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
+from sklearn.base import BaseEstimator
 
 from sklearn_surrogates._checks import check_choice
 from sklearn_surrogates._gp import Observations
@@ -14,6 +17,12 @@ from sklearn_surrogates.models._shared.low_fidelity import CheapFunction, Correc
 
 # Each costs a call of the cheap function in every step of the fit.
 _MOST_PARAMETERS = 1000
+# A pull towards the identity, which settles the parameters that the data leaves open.
+_PULL = 1e-3
+# Shifts to start from, as shares of an input's range: half a wave is a local optimum.
+_SHIFTS = (-0.2, -0.1, 0.1, 0.2)
+# Kriging takes up what the map leaves, so its fit need not be finished.
+_MOST_STEPS = 50
 
 
 class _Mapping:
@@ -42,13 +51,12 @@ class _Mapping:
         def misfit(theta: Array) -> Array:
             low = self.cheap(self.moved(X, theta))
             low = low - low.mean()
-            return np.concatenate([t - low * (low @ t) / (low @ low or 1.0), 1e-3 * theta])
+            return np.concatenate([t - low * (low @ t) / (low @ low or 1.0), _PULL * theta])
 
-        # A shift of half a wave is a local optimum, so start from the best single shift too.
         shifts = np.eye(len(self.theta))[: X.shape[1]]
-        starts = [step * shift for shift in shifts for step in (-0.2, -0.1, 0.1, 0.2)]
+        starts = [step * shift for shift in shifts for step in _SHIFTS]
         starts = [self.theta, min(starts, key=lambda theta: np.linalg.norm(misfit(theta)))]
-        fits = [least_squares(misfit, start, bounds=(-1, 1), max_nfev=50) for start in starts]
+        fits = [least_squares(misfit, x, bounds=(-1, 1), max_nfev=_MOST_STEPS) for x in starts]
         self.theta = min(fits, key=lambda fit: fit.cost).x
 
     def __call__(self, X: Array) -> Array:
@@ -76,6 +84,7 @@ class _Mapped:
         return self.model.leave_one_out()
 
 
+@dataclass(eq=False, repr=False)
 class SpaceMapping(CorrectedSurrogate):
     """A cheap function whose inputs are moved until its contours line up with the truth.
 
@@ -112,12 +121,10 @@ class SpaceMapping(CorrectedSurrogate):
     array([0.5])
     """
 
-    def __init__(
-        self, low_fidelity: Any = None, *, mapping: str = "auto", random_state: Seed = None
-    ) -> None:
-        self.low_fidelity = low_fidelity
-        self.mapping = mapping
-        self.random_state = random_state
+    low_fidelity: Callable[[Array], ArrayLike] | BaseEstimator | None = None
+    _: KW_ONLY
+    mapping: str = "auto"
+    random_state: Seed = None
 
     def _check_params(self) -> None:
         super()._check_params()

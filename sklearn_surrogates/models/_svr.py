@@ -1,8 +1,9 @@
 """Support vector regression."""
 
 import warnings
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from sklearn.base import clone
@@ -11,27 +12,33 @@ from sklearn.svm import SVR, NuSVR
 
 from sklearn_surrogates._checks import check_choice, check_count, check_number
 from sklearn_surrogates._gp import Observations, Settings, fit_values
-from sklearn_surrogates._limits import check_memory, check_size
+from sklearn_surrogates._limits import check_size, in_batches
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._shared.held_out.base import (
-    FEWER_ROWS,
-    MOST_DEGREE,
-    HeldOutSurrogate,
-    in_batches,
-)
-from sklearn_surrogates.models._shared.held_out.outliers import outliers
-from sklearn_surrogates.models._shared.held_out.smoother import Smoother
-from sklearn_surrogates.models._shared.held_out.standardized import ErrorScale, Standardized
-from sklearn_surrogates.models._shared.held_out.svr_kernels import (
+from sklearn_surrogates.models._shared.holdout.base import MOST_DEGREE, HeldOutSurrogate
+from sklearn_surrogates.models._shared.holdout.error_scale import ErrorScale
+from sklearn_surrogates.models._shared.holdout.outliers import outliers
+from sklearn_surrogates.models._shared.holdout.smoother import Smoother
+from sklearn_surrogates.models._shared.holdout.standardized import Standardized
+from sklearn_surrogates.models._shared.holdout.svr_kernels import (
     GaussianKernel,
     KrigingKernel,
     PowerKernel,
     SVRKernel,
 )
-from sklearn_surrogates.models._shared.held_out.table import Table
-from sklearn_surrogates.models._shared.held_out.tuning import tuned
+from sklearn_surrogates.models._shared.holdout.table import Table
+from sklearn_surrogates.models._shared.holdout.tuning import tuned
+from sklearn_surrogates.models._shared.members import FOLDS
 
-_TUNING_ROWS, _POWER_ROWS, _MOST_FOLDS = 200, 1000, 200
+Solver: TypeAlias = SVR | NuSVR
+
+# The rows that tuning takes, and those of the power function: both cost their cube.
+_TUNING_ROWS, _POWER_ROWS = 200, 1000
+# Every fold is a refit: few to compare solvers or on many rows, and many to size the band.
+_FEW_FOLDS, _MANY_FOLDS, _MOST_FOLDS = 5, 20, 200
+# The twin's widths, as shares of the data's diagonal, and its ridges, from exact to flat.
+_WIDTHS, _RIDGES = (0.04, 3.0), np.geomspace(1e-6, 10, 15)
+# Tubes to try, as shares of the twin's error. The solver is too slow for an error below the least.
+_TUBES, _LEAST_ERROR = np.array([0.1, 0.5]), 3e-3
 # The solver keeps the kernel in single precision, which a larger C would turn into noise.
 _LARGEST_C = 1e4
 # The solver cannot follow a twin with huge weights. If it misses by this many times more, and by
@@ -45,19 +52,19 @@ _MATRICES = 3
 _KERNELS = ("gaussian", "kriging", "linear", "polynomial", "homogeneous_polynomial")
 
 
-def _fitted(solver: Any, K: Array, table: Table) -> Any:
+def _fitted(solver: Solver, K: Array, table: Table) -> Solver:
     with warnings.catch_warnings():
         # A fit that stops at its cap is still a fit, and tuning avoids it where it can.
         warnings.simplefilter("ignore", ConvergenceWarning)
         return clone(solver).fit(K, table.y, sample_weight=table.counts)
 
 
-def _converges(solver: Any, K: Array, table: Table) -> bool:
+def _converges(solver: Solver, K: Array, table: Table) -> bool:
     """Stopped early, the solver's answer would hang on round-off."""
     return np.ptp(table.y) == 0 or _fitted(solver, K, table).n_iter_ < solver.max_iter
 
 
-def _solve(solver: Any, K: Array, table: Table) -> tuple[Array, float]:
+def _solve(solver: Solver, K: Array, table: Table) -> tuple[Array, float]:
     """The weight of every row, and the bias."""
     weights = np.zeros(len(table))
     if np.ptp(table.y) == 0:
@@ -67,7 +74,7 @@ def _solve(solver: Any, K: Array, table: Table) -> tuple[Array, float]:
     return weights, float(fitted.intercept_[0])
 
 
-def _cross_validate(solver: Any, K: Array, table: Table, n_folds: int) -> Array:
+def _cross_validate(solver: Solver, K: Array, table: Table, n_folds: int) -> Array:
     residuals, folds = np.zeros(len(table)), table.groups % n_folds
     for fold in np.unique(folds) if folds.any() else []:
         test = folds == fold
@@ -77,13 +84,14 @@ def _cross_validate(solver: Any, K: Array, table: Table, n_folds: int) -> Array:
 
 
 class _Machine:
-    def __init__(self, table: Table, kernel: SVRKernel, solver: Any, ridge: float) -> None:
+    def __init__(self, table: Table, kernel: SVRKernel, solver: Solver, ridge: float) -> None:
         self.table, self.Z = table, table.Z
         self.kernel, self.solver, self.ridge = kernel, solver, ridge
         K, leaders = self._matrix(), table.leaders
         self.weights, self.bias = _solve(solver, K, table)
         self.support = np.flatnonzero(self.weights)
-        residuals = _cross_validate(solver, K, table, 20 if len(table) <= _TUNING_ROWS else 5)
+        n_folds = _MANY_FOLDS if len(table) <= _TUNING_ROWS else _FEW_FOLDS
+        residuals = _cross_validate(solver, K, table, n_folds)
         self.rows = rows = table.sample(_POWER_ROWS)
         self.smoother = Smoother(K[np.ix_(rows, rows)], np.ones((len(rows), 1)), table[rows])
         power = self._power(self.Z)
@@ -112,7 +120,7 @@ class _Machine:
 
     @cached_property
     def _left_out(self) -> Array:
-        n_folds = len(self.Z) if len(self.Z) <= _MOST_FOLDS else 10
+        n_folds = len(self.Z) if len(self.Z) <= _MOST_FOLDS else FOLDS
         return _cross_validate(self.solver, self._matrix(), self.table, n_folds)
 
     def leave_one_out(self) -> tuple[Array, Array]:
@@ -122,10 +130,10 @@ class _Machine:
 class _Ridge:
     """The least-squares twin of the machine, whose leave-one-out error has a closed form."""
 
-    def __init__(self, table: Table, kernel: Any) -> None:
+    def __init__(self, table: Table, kernel: SVRKernel) -> None:
         self.table, self.kernel = table, kernel
         smoother = Smoother(kernel(table.Z, table.Z), np.ones((len(table), 1)), table)
-        self.error, self.ridge = smoother.best_ridge(np.geomspace(1e-6, 10, 15), table)
+        self.error, self.ridge = smoother.best_ridge(_RIDGES, table)
         self.residuals = smoother.held_out_power(self.ridge, table)[0]
         self.weights, self.bias = smoother.coefficients(self.ridge)
 
@@ -158,6 +166,7 @@ class _Screened(Standardized):
         return moments[0], moments[1]
 
 
+@dataclass(eq=False, repr=False)
 class SupportVectorRegressor(HeldOutSurrogate):
     """Support vector regression that tunes itself, on scikit-learn's solver.
 
@@ -219,24 +228,14 @@ class SupportVectorRegressor(HeldOutSurrogate):
     # Its tuning is the slowest.
     _most_outputs = 200
 
-    def __init__(
-        self,
-        kernel: str = "gaussian",
-        *,
-        C: str | float = "auto",
-        epsilon: str | float = "auto",
-        nu: float | None = None,
-        width: str | float = "auto",
-        degree: int = 3,
-        weigh_inputs: bool = True,
-    ) -> None:
-        self.kernel = kernel
-        self.C = C
-        self.epsilon = epsilon
-        self.nu = nu
-        self.width = width
-        self.degree = degree
-        self.weigh_inputs = weigh_inputs
+    kernel: str = "gaussian"
+    _: KW_ONLY
+    C: str | float = "auto"
+    epsilon: str | float = "auto"
+    nu: float | None = None
+    width: str | float = "auto"
+    degree: int = 3
+    weigh_inputs: bool = True
 
     def _check_params(self) -> None:
         check_choice("kernel", self.kernel, _KERNELS)
@@ -250,29 +249,26 @@ class SupportVectorRegressor(HeldOutSurrogate):
 
     def _check_size(self, n: int, d: int, m: int) -> None:
         name = "SupportVectorRegressor"
-        check_size(f"distinct rows for {name}", n, _MOST_ROWS, FEWER_ROWS)
-        check_memory(f"{name} on {n} rows", _MATRICES * n**2, FEWER_ROWS)
+        self._check_rows(n, _MOST_ROWS, _MATRICES * n**2)
         check_size(f"rows times inputs for {name}", n * d, _MOST_VALUES, "Keep fewer of either.")
         check_size("degrees of a kernel", self.degree, MOST_DEGREE, "Lower the degree.")
         if self.kernel == "kriging":
             remedy = "Keep fewer inputs, or use kernel='gaussian'."
             check_size("inputs for kernel='kriging'", d, _MOST_KRIGING_INPUTS, remedy)
 
-    def _kernels(self, Z: Array, y: Array) -> list[SVRKernel]:
+    def _kernels(self, table: Table) -> list[SVRKernel]:
         if self.kernel == "gaussian":
-            reach = float(np.linalg.norm(np.ptp(Z, axis=0))) or 1.0
-            widths = reach * np.geomspace(0.04, 3, 12) if self.width == "auto" else [self.width]
-            return [GaussianKernel(float(width)) for width in widths]
+            return [GaussianKernel(width) for width in table.widths(self.width, *_WIDTHS)]
         if self.kernel == "kriging":
             settings = Settings("power_exponential", effects=False).without_warps()
-            process = fit_values(Observations(Z + 0.5, y), settings, np.random.default_rng(0))
-            return [KrigingKernel(process.kernel)]
+            data = Observations(table.Z + 0.5, table.y)
+            return [KrigingKernel(fit_values(data, settings, np.random.default_rng(0)).kernel)]
         return [
             PowerKernel(1 if self.kernel == "linear" else self.degree, self.kernel == "polynomial")
         ]
 
-    def _solvers(self, twin: _Ridge, spread: float, n: int) -> list[Any]:
-        error = max(float(np.sqrt(np.mean(twin.residuals[twin.table.leaders] ** 2))), 3e-3)
+    def _solvers(self, twin: _Ridge, spread: float, n: int) -> list[Solver]:
+        error = max(float(np.sqrt(np.mean(twin.residuals[twin.table.leaders] ** 2))), _LEAST_ERROR)
         # The weights that the twin needed tell the size of C.
         guess = float(np.clip(np.abs(twin.weights / twin.table.counts).max(), 0.1, _LARGEST_C))
         costs = {guess / 100, guess / 10, guess} if self.C == "auto" else {self.C}
@@ -283,21 +279,21 @@ class SupportVectorRegressor(HeldOutSurrogate):
         }
         if self.nu is not None:
             return [NuSVR(nu=self.nu, C=C, **shared) for C in sorted(costs)]
-        tubes = (
-            [0.1 * error, 0.5 * error] if isinstance(self.epsilon, str) else [self.epsilon / spread]
-        )
+        tubes = error * _TUBES if isinstance(self.epsilon, str) else [self.epsilon / spread]
         return [SVR(epsilon=tube, C=C, **shared) for C in sorted(costs) for tube in tubes]
 
     def _best_twin(self, table: Table) -> _Ridge:
-        twins = (_Ridge(table, kernel) for kernel in self._kernels(table.Z, table.y))
+        twins = (_Ridge(table, kernel) for kernel in self._kernels(table))
         return min(twins, key=lambda twin: twin.error)
 
-    def _best_solver(self, twin: _Ridge, output: Standardized) -> tuple[float, Any]:
+    def _best_solver(self, twin: _Ridge, output: Standardized) -> tuple[float, Solver]:
         """With its cross-validated error on the twin's rows."""
         table, K = twin.table, twin.kernel(twin.table.Z, twin.table.Z)
         solvers = self._solvers(twin, output.spread, len(output.y))
         solvers = [solver for solver in solvers if _converges(solver, K, table)] or solvers[:2]
-        errors = [float(table.norm(_cross_validate(solver, K, table, 5))) for solver in solvers]
+        errors = [
+            float(table.norm(_cross_validate(solver, K, table, _FEW_FOLDS))) for solver in solvers
+        ]
         return min(errors), solvers[np.argmin(errors)]
 
     def _fit_output(self, data: Observations, index: int) -> Standardized:
@@ -306,6 +302,7 @@ class SupportVectorRegressor(HeldOutSurrogate):
         error, solver = self._best_solver(twin, output)
         rough = _ROUGH * np.sqrt(len(twin.table.leaders))
         while free and error > max(_LAG * twin.error, rough):
+            assert isinstance(twin.kernel, GaussianKernel)
             narrower = _Ridge(twin.table, GaussianKernel(twin.kernel.width / _NARROWING))
             trial = self._best_solver(narrower, output)
             if trial[0] >= error:

@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_surrogates._gp import Z_95
 from sklearn_surrogates._probe import Probe
 from sklearn_surrogates._tables import numbers
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.inspection import sobol_indices
+from sklearn_surrogates.models._active_subspace import ActiveSubspace
 from sklearn_surrogates.models._shared import access
 from sklearn_surrogates.models._shared.members import final_step
 from sklearn_surrogates.plot._axes import (
@@ -24,9 +27,12 @@ from sklearn_surrogates.plot._axes import (
     whole_ticks,
 )
 
+# Points along a curve, and along each side of a contour plot: enough to look smooth.
+_CURVE_POINTS, _SIDE_POINTS = 200, 70
+
 
 def slices(
-    model: Any,
+    model: BaseEstimator,
     X: ArrayLike | None = None,
     *,
     features: Sequence[int | str] | None = None,
@@ -60,15 +66,15 @@ def slices(
     columns = [probe.column(f) for f in (probe.names if features is None else features)]
     point, axes = probe.point(at), panels(ax, len(columns), share_y=True)
     for panel, j in zip(axes, columns):
-        grid = probe.grid(j, 200)
+        grid = probe.grid(j, _CURVE_POINTS)
         points = np.where(np.arange(len(point)) == j, grid[:, None], point)
         mean, std = probe.predict(points, return_std=True)
         if j in probe.levels:
-            panel.errorbar(grid, mean, 1.96 * std, fmt="o", color=MAIN)
+            panel.errorbar(grid, mean, Z_95 * std, fmt="o", color=MAIN)
             name_ticks(panel.xaxis, probe.levels[j])
         else:
             panel.plot(grid, mean, color=MAIN, label="prediction")
-            band = mean - 1.96 * std, mean + 1.96 * std
+            band = mean - Z_95 * std, mean + Z_95 * std
             panel.fill_between(grid, *band, color=MAIN, alpha=0.2, lw=0, label="95 % band")
         name_axis(panel.xaxis, probe.names[j], probe.log[j])
     if len(point) == 1 and access.keeps_data(model) and not probe.levels:
@@ -82,7 +88,7 @@ def slices(
 
 
 def contours(
-    model: Any,
+    model: BaseEstimator,
     X: ArrayLike | None = None,
     *,
     features: Sequence[int | str] = (0, 1),
@@ -110,7 +116,7 @@ def contours(
     columns = [probe.column(feature) for feature in features]
     if len(set(columns)) != 2 or probe.levels.keys() & set(columns):
         raise ValueError(f"features must be two different numeric inputs; got {features!r}.")
-    mesh = np.meshgrid(*[probe.grid(j, 70) for j in columns])
+    mesh = np.meshgrid(*[probe.grid(j, _SIDE_POINTS) for j in columns])
     points = np.tile(probe.point(at), (mesh[0].size, 1))
     points[:, columns] = np.reshape(mesh, (2, -1)).T
     axes, moments = panels(ax, 2), probe.predict(points, return_std=True)
@@ -124,7 +130,7 @@ def contours(
     return np.array(axes)
 
 
-def leave_one_out(model: Any, *, output: int = 0, ax: Any = None) -> Array:
+def leave_one_out(model: BaseEstimator, *, output: int = 0, ax: Any = None) -> Array:
     """Each run against its prediction from the others, and the residuals in units of their std.
 
     A model with honest error bars has about 95 % of the residuals between the dashed lines.
@@ -151,21 +157,23 @@ def leave_one_out(model: Any, *, output: int = 0, ax: Any = None) -> Array:
     moments, data = np.atleast_3d(model.leave_one_out())[..., output], access.training_data(model)
     mean, std = moments[:, data.top] if moments.shape[1] == len(data.y) else moments
     y, (left, right) = data.y[data.top, output], panels(ax, 2)
-    left.errorbar(y, mean, 1.96 * std, fmt="o", color=MAIN, markersize=4, elinewidth=0.8)
+    left.errorbar(y, mean, Z_95 * std, fmt="o", color=MAIN, markersize=4, elinewidth=0.8)
     left.axline((y[0], y[0]), slope=1, color=MUTED, zorder=0)
     error = np.sqrt(np.mean((y - mean) ** 2))
     left.set(xlabel="y", ylabel="left-out prediction", title=f"RMS error {error:.3g}")
     scores = np.divide(y - mean, std, out=np.zeros(len(y)), where=std > 0)
-    inside = np.abs(scores) <= 1.96
+    inside = np.abs(scores) <= Z_95
     right.scatter(mean, scores, s=18, color=np.where(inside, MAIN, MARKED))
-    for limit in (-1.96, 1.96):
+    for limit in (-Z_95, Z_95):
         right.axhline(limit, color=MUTED, linestyle="--")
     right.set(xlabel="left-out prediction", ylabel="residual / std")
     right.set_title(f"{inside.mean():.0%} inside the 95 % band")
     return np.array([left, right])
 
 
-def importance(model: Any, X: ArrayLike | None = None, *, output: int = 0, ax: Any = None) -> Any:
+def importance(
+    model: BaseEstimator, X: ArrayLike | None = None, *, output: int = 0, ax: Any = None
+) -> Any:
     """Each input's Sobol indices, from :func:`~sklearn_surrogates.inspection.sobol_indices`.
 
     Parameters
@@ -192,7 +200,7 @@ def importance(model: Any, X: ArrayLike | None = None, *, output: int = 0, ax: A
     return ax
 
 
-def subspace_eigenvalues(subspace: Any, *, ax: Any = None) -> Any:
+def subspace_eigenvalues(subspace: ActiveSubspace, *, ax: Any = None) -> Any:
     """The eigenvalues of an active subspace. A gap after the kept ones shows that it is real.
 
     Parameters
@@ -219,7 +227,9 @@ def subspace_eigenvalues(subspace: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def subspace_summary(subspace: Any, X: ArrayLike, y: ArrayLike, *, ax: Any = None) -> Any:
+def subspace_summary(
+    subspace: ActiveSubspace, X: ArrayLike, y: ArrayLike, *, ax: Any = None
+) -> Any:
     """y over the first active coordinate, or as a colour over the first two.
 
     Parameters
@@ -238,9 +248,8 @@ def subspace_summary(subspace: Any, X: ArrayLike, y: ArrayLike, *, ax: Any = Non
     """
     (ax,) = panels(ax, 1)
     Z, y = np.asarray(subspace.transform(X)), numbers(y)
-    names = getattr(
-        subspace, "feature_names_in_", [f"x{j}" for j in range(subspace.n_features_in_)]
-    )
+    unnamed = [f"x{j}" for j in range(subspace.n_features_in_)]
+    names = getattr(subspace, "feature_names_in_", unnamed)
 
     def label(weights: Array) -> str:
         terms = [f"{weights[j]:+.2f} {names[j]}" for j in np.argsort(-np.abs(weights))[:3]]

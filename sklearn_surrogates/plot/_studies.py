@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates._gp import top_level
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._optimizer import table_of
+from sklearn_surrogates.optimize._optimizer import Optimizer, table_of
 from sklearn_surrogates.optimize._study import column_name
 from sklearn_surrogates.plot._axes import (
     FAILED,
@@ -20,9 +21,13 @@ from sklearn_surrogates.plot._axes import (
 )
 
 _ON_THE_EDGE = {"clip_on": False, "in_layout": False}
+# Values this many interquartile ranges beyond the quartiles are wild: Tukey's outer fence.
+_FENCE = 3
+# A criterion has narrow peaks, so its grids are fine. It is shown down to this many decades.
+_CURVE_POINTS, _SIDE_POINTS, _DECADES = 400, 80, 6
 
 
-def _column(result: Any, name: str, needs: str = "") -> Array:
+def _column(result: OptimizeResult, name: str, needs: str = "") -> Array:
     name = column_name(name, result.variables)
     if name not in result.history:
         raise ValueError(f"This plot needs the result of {needs}.")
@@ -32,13 +37,14 @@ def _column(result: Any, name: str, needs: str = "") -> Array:
 def _usual_range(values: Array, must_show: Array) -> tuple[float, float]:
     """Limits that leave out wild values, which would flatten the rest."""
     first, third = np.quantile(values, [0.25, 0.75])
-    reach = 3 * max(third - first, np.ptp(must_show) if len(must_show) else 0) or np.ptp(values)
+    usual = max(third - first, np.ptp(must_show) if len(must_show) else 0)
+    reach = _FENCE * usual or np.ptp(values)
     shown = np.r_[values[(values >= first - reach) & (values <= third + reach)], must_show]
     margin = 0.06 * (np.ptp(shown) or 1)
     return shown.min() - margin, shown.max() + margin
 
 
-def convergence(result: Any, *, optimum: float | None = None, ax: Any = None) -> Any:
+def convergence(result: OptimizeResult, *, optimum: float | None = None, ax: Any = None) -> Any:
     """Every run in order, and the best feasible value so far.
 
     Infeasible runs are hollow, failed ones are crosses along the top, and values beyond the axis
@@ -60,11 +66,8 @@ def convergence(result: Any, *, optimum: float | None = None, ax: Any = None) ->
     """
     y = _column(result, "y", "an optimizer with one objective; use pareto_front for several")
     (ax,) = panels(ax, 1)
-    feasible, failed, runs = (
-        _column(result, "feasible"),
-        _column(result, "failed"),
-        np.arange(len(y)) + 1,
-    )
+    feasible, failed = _column(result, "feasible"), _column(result, "failed")
+    runs = np.arange(len(y)) + 1
     fidelity = result.history.get(column_name("fidelity", result.variables))
     valid = ~failed & top_level(fidelity, len(y))
     best = (np.fmax if result.maximize[0] else np.fmin).accumulate(np.where(feasible, y, np.nan))
@@ -97,7 +100,9 @@ def convergence(result: Any, *, optimum: float | None = None, ax: Any = None) ->
     return ax
 
 
-def infill(optimizer: Any, *, features: Sequence[int | str] | None = None, ax: Any = None) -> Any:
+def infill(
+    optimizer: Optimizer, *, features: Sequence[int | str] | None = None, ax: Any = None
+) -> Any:
     """The criterion that the next global step maximizes, relative to its largest value shown.
 
     Parameters
@@ -124,7 +129,8 @@ def infill(optimizer: Any, *, features: Sequence[int | str] | None = None, ax: A
     variables: list[Any] = [space.names.index(f) if f in space.names else f for f in chosen]
     if len(variables) not in (1, 2) or not set(variables) <= set(space.numbers):
         raise ValueError(f"features must be one or two free numeric variables; got {features!r}.")
-    mesh = np.meshgrid(*[np.linspace(0, 1, 400 if len(variables) == 1 else 80)] * len(variables))
+    side = np.linspace(0, 1, _CURVE_POINTS if len(variables) == 1 else _SIDE_POINTS)
+    mesh = np.meshgrid(*[side] * len(variables))
     U = np.zeros((mesh[0].size, space.n_columns)) + table.U[table.ranking[:1]].sum(axis=0)
     U[:, np.searchsorted(space.numbers, variables)] = np.reshape(mesh, (len(variables), -1)).T
     values = space.from_unit(U)
@@ -137,8 +143,8 @@ def infill(optimizer: Any, *, features: Sequence[int | str] | None = None, ax: A
         ax.plot(runs[0], np.zeros(len(table)), "o", color="black", markersize=4, label="runs")
         ax.set_ylabel("criterion / its maximum")
     else:
-        decades = np.maximum(logs / np.log(10), -6).reshape(mesh[0].shape)
-        filled = ax.contourf(*grid, decades, np.linspace(-6, 0, 13), cmap="Blues")
+        decades = np.maximum(logs / np.log(10), -_DECADES).reshape(mesh[0].shape)
+        filled = ax.contourf(*grid, decades, np.linspace(-_DECADES, 0, 13), cmap="Blues")
         ax.figure.colorbar(filled, ax=ax, label="log10 of criterion / its maximum")
         ax.scatter(*runs, s=16, color="white", edgecolor="black", linewidth=0.7, label="runs")
     peak = [*values[logs.argmax(), variables], 1][:2]
@@ -149,7 +155,9 @@ def infill(optimizer: Any, *, features: Sequence[int | str] | None = None, ax: A
     return ax
 
 
-def pareto_front(result: Any, *, objectives: Sequence[int] = (0, 1), ax: Any = None) -> Any:
+def pareto_front(
+    result: OptimizeResult, *, objectives: Sequence[int] = (0, 1), ax: Any = None
+) -> Any:
     """The runs over two objectives, with the Pareto set marked.
 
     Parameters
@@ -183,7 +191,7 @@ def pareto_front(result: Any, *, objectives: Sequence[int] = (0, 1), ax: Any = N
     return ax
 
 
-def trust_region(result: Any, *, ax: Any = None) -> Any:
+def trust_region(result: OptimizeResult, *, ax: Any = None) -> Any:
     """The radius of the trust region at each step, marked by how well the step kept its promise.
 
     Parameters

@@ -23,9 +23,11 @@ from sklearn_surrogates._typing import Array
 _RACE_ROWS = 150
 # The steps of that single model's search. Later ones barely change its predictions.
 _SINGLE_STEPS = 16
-# Above this many rows, the search starts on a third of them and ends with a few full steps.
-_STAGE_ROWS, _STAGE_STEPS = 450, 8
+# Above this many rows, the search starts on a third of them, or on the least that show the
+# length scales, and ends with a few full steps.
+_STAGE_ROWS, _LEAST_STAGE_ROWS, _STAGE_STEPS = 450, 200, 8
 
+# On the log scale. Its prior is wide, and leans to no noise, as most simulators have none.
 NUGGET = Block("nugget", 1, -7.0, -36.0, 7.0, -12.0, 10.0, reach=4.0)
 
 
@@ -75,7 +77,8 @@ def _maximum(
     cold = settings.fast and not (settings.warm or settings.hold or settings.optimizer is None)
     first = settings
     if cold and n > _STAGE_ROWS:
-        coarse, _, spent = _maximum(data[subset(data.y, max(n // 3, 200), rng)], settings, rng)
+        part = data[subset(data.y, max(n // 3, _LEAST_STAGE_ROWS), rng)]
+        coarse, _, spent = _maximum(part, settings, rng)
         first = replace(settings, start=coarse.params, warm=True, steps=_STAGE_STEPS)
     elif cold and n > _RACE_ROWS:
         first = replace(settings, steps=min(settings.steps, _SINGLE_STEPS))

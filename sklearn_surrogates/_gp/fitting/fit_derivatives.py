@@ -19,6 +19,8 @@ from sklearn_surrogates._typing import Array
 _MOST_FREE_INPUTS = 8
 # The search starts on as many rows as keep its derivatives to this many matrix entries.
 _SEARCH_ENTRIES = 3e6
+# But on no fewer rows than this, and only if all are this many times more: else it saves nothing.
+_LEAST_SEARCH_ROWS, _WORTH_A_STAGE = 20, 1.3
 
 
 def _relative_slopes(data: Observations) -> Array | None:
@@ -72,19 +74,18 @@ def fit_derivatives(
     everything = np.vstack([data.U, data.U[seen.owners]])
     axes = np.vstack([np.full((len(data), 2), -1), seen.axes])
     trend = fit.estimable(settings.trend, trend_rows(settings.trend, everything, axes))[0]
-    settings, slopes, spent = (
-        replace(settings, trend=trend, effects=False),
-        _relative_slopes(data),
-        0,
-    )
+    settings = replace(settings, trend=trend, effects=False)
+    slopes, spent = _relative_slopes(data), 0
     likelihood, design = _likelihood(data, settings, slopes, noisy)
     if design.proportions is not None and settings.start:
         level = settings.start["length"].mean(keepdims=True)
         settings = replace(settings, start=settings.start | {"length": level})
 
     affordable = np.sqrt(_SEARCH_ENTRIES / len(likelihood.layout.start))
-    size = max(int(len(data) * affordable / len(axes)), 20, 2 * likelihood.F.shape[1])
-    if settings.fast and not settings.hold and len(data) > 1.3 * size:
+    size = max(
+        int(len(data) * affordable / len(axes)), _LEAST_SEARCH_ROWS, 2 * likelihood.F.shape[1]
+    )
+    if settings.fast and not settings.hold and len(data) > _WORTH_A_STAGE * size:
         part = _likelihood(data[fit.subset(data.y, size, rng)], settings, slopes, noisy)[0]
         start = estimation.second_look(
             estimation.estimate(part, settings, rng), part, settings, rng

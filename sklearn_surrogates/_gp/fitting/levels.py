@@ -40,6 +40,8 @@ _VARIANCE_DOUBT = 2.0
 # The nugget is a share of the difference's variance, which is often a hundredth of the level's.
 # The same noise is then a larger share than in plain Kriging.
 _NUGGET = fit.NUGGET._replace(prior_mean=-7.0)
+# Levels whose spreads differ by this factor are in different units, and rho = 1 means nothing.
+_OTHER_UNITS = 10
 
 
 @dataclass(frozen=True)
@@ -132,8 +134,8 @@ def _first_link(below: Process, data: Observations, targets: Targets) -> tuple[L
     m, t = below.posterior.mean(data.U), targets.latent({}).values
     unit = _unit_rho(below, targets)
     observed = t.std() / m.std() if len(data) > 2 and t.std() > 0 and m.std() > 1e-3 else unit
-    # Levels whose spreads differ tenfold are in different units, and rho = 1 means nothing.
-    mean, std = (unit, max(unit, observed)) if 0.1 < observed / unit < 10 else (0.0, 2 * observed)
+    alike = 1 / _OTHER_UNITS < observed / unit < _OTHER_UNITS
+    mean, std = (unit, max(unit, observed)) if alike else (0.0, 2 * observed)
     spread = max(t.var(), (std if mean else observed) ** 2 * below.t.var(), 1e-12)
     return Link(below, float(m.mean()), mean, std**2, mean**2 or observed**2), spread
 

@@ -21,6 +21,7 @@ from sklearn_surrogates._typing import Array
 
 # Blind Kriging stops after this many terms in a row that do not lower the leave-one-out error.
 _PATIENCE = 6
+# More terms than this would leave the correlation little to explain.
 _MOST_TERMS = 40
 
 

@@ -14,7 +14,9 @@ from scipy.spatial import KDTree
 from sklearn_surrogates._gp.fitting import fit
 from sklearn_surrogates._gp.learning import fine_scales, search
 from sklearn_surrogates._gp.learning import vecchia_likelihood as vecchia
+from sklearn_surrogates._gp.learning.likelihood import LEAST_VARIANCE
 from sklearn_surrogates._gp.learning.settings import Settings
+from sklearn_surrogates._gp.linalg import Z_95
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.parameters import Block, Layout, Params
 from sklearn_surrogates._gp.prediction.process import Process
@@ -22,9 +24,18 @@ from sklearn_surrogates._gp.prior.correlations import Blend, Radial
 from sklearn_surrogates._gp.prior.kernel import Kernel, KernelForm
 from sklearn_surrogates._typing import Array
 
-SUBSET_ROWS = 2000
-_TERMS, _FIT_NEIGHBOURS, _NEIGHBOURS = 2000, 30, 80
-_BATCH, _LEAST_ROWS = 100, 20
+# The rows of the exact model, which costs their cube. Below the least, all rows are exact.
+SUBSET_ROWS, _LEAST_ROWS = 2000, 20
+# The rows that the likelihood sums over, and that calibrate the band: enough for a few numbers.
+_TERMS = 2000
+# Each row costs the cube of its neighbours, so the search takes fewer than a prediction does.
+_FIT_NEIGHBOURS, _NEIGHBOURS = 30, 80
+# Queries whose matrices of neighbours are held at once.
+_BATCH = 100
+# The residuals' shortest length scale starts no longer than this, about the subset's gaps.
+_START_LENGTH = 0.2
+# The calibration scales the variance by no more than this factor, either way.
+_MOST_WIDENING = 20
 # A second search starts at this many gaps between rows: about the finest scale they can resolve.
 _FINE_GAPS = 3.0
 
@@ -149,11 +160,11 @@ def _subset_mean(process: Process, U: Array) -> Array:
 
 def _residual_maximum(
     form: KernelForm, start: Params, U: Array, residuals: Array, noise: Array, noisy: bool
-) -> tuple[Any, int]:
+) -> tuple[vecchia.VecchiaEvaluation, int]:
     """The best hyperparameters for rows in random order, and the evaluations that took."""
     correlation = form.correlation
     assert isinstance(correlation, Radial)
-    guess = np.log(max(np.mean(residuals**2), 1e-26))
+    guess = np.log(max(np.mean(residuals**2), LEAST_VARIANCE))
     blocks = [block for block in form.blocks() if block.name != "input_warp"]
     blocks += [fit.NUGGET._replace(start=-1.0)] if noisy else []
     layout = Layout([*blocks, Block("variance", 1, guess, guess - 20, guess + 20, guess, 5.0)])
@@ -161,7 +172,7 @@ def _residual_maximum(
     m = min(_FIT_NEIGHBOURS, len(U) // 3)
     terms = np.unique(np.linspace(max(m, len(U) // 10), len(U) - 1, _TERMS).astype(int))
 
-    def climb(guess: Params) -> tuple[Any, int]:
+    def climb(guess: Params) -> tuple[vecchia.VecchiaEvaluation, int]:
         theta, spent = layout.pack(guess), 0
         for _ in range(2):  # the second round finds the neighbours again with better length scales
             lengths = np.exp(layout.unpack(theta)["length"])[form.groups]
@@ -169,7 +180,7 @@ def _residual_maximum(
             likelihood: Any = vecchia.VecchiaLikelihood(
                 X[sets], residuals[sets], noise[sets], correlation, form.groups, layout
             )
-            at = search.second_order(likelihood(theta), tolerance=1.0, steps=15)
+            at: Any = search.second_order(likelihood(theta), tolerance=1.0, steps=15)
             theta, spent = at.theta, spent + likelihood.n_evaluations
         return at, spent
 
@@ -201,7 +212,7 @@ def fit_vecchia(data: Observations, settings: Settings, rng: np.random.Generator
     # The residuals vary on the scale of the gaps between the subset's rows, or on a finer one
     # that the subset has found.
     lengths = exact.params["length"]
-    start = exact.params | {"length": lengths - max(lengths.min() - np.log(0.2), 0)}
+    start = exact.params | {"length": lengths - max(lengths.min() - np.log(_START_LENGTH), 0)}
     at, spent = _residual_maximum(
         form, start, data.U[order], residuals[order], known[order], settings.noise == "auto"
     )
@@ -226,14 +237,15 @@ def fit_vecchia(data: Observations, settings: Settings, rng: np.random.Generator
         neighbours=Neighbours(Kernel(form, at.params | warps), data.U, residuals, noise),
         subset_variance=exact.variance,
     )
-    return _calibrated(process, order[size:][-2000:])
+    return _calibrated(process, order[size:][-_TERMS:])
 
 
 def _calibrated(process: VecchiaProcess, rows: Array) -> VecchiaProcess:
     """Scale the variance so that 95 % of rows outside the subset fall in their interval."""
     mean, variance = process.held_out(rows)
-    excess = ((process.t[rows] - mean) / 1.96) ** 2 - process.fitted_variance * process.noise[rows]
+    excess = ((process.t[rows] - mean) / Z_95) ** 2 - process.fitted_variance * process.noise[rows]
     factor = np.quantile(excess / variance, 0.95)
     # Under noise the factor is poorly determined, and may then only widen.
     noisy = np.mean(process.fitted_variance * process.noise[rows]) > np.mean(variance)
-    return replace(process, widening=float(np.clip(factor, 1 if noisy else 0.05, 20)))
+    least = 1 if noisy else 1 / _MOST_WIDENING
+    return replace(process, widening=float(np.clip(factor, least, _MOST_WIDENING)))

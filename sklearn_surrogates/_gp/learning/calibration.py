@@ -3,10 +3,13 @@
 import numpy as np
 
 from sklearn_surrogates._gp.learning.likelihood import Evaluation
+from sklearn_surrogates._gp.linalg import Z_95
 from sklearn_surrogates._typing import Array
 
 # Set on 34 smooth, rough and noisy data sets, for 95 % intervals that cover about 94 % on average.
 _OPTIMISM = 9.0
+# Fewer residuals have no tail to speak of.
+_LEAST_ROWS = 8
 
 
 def variance_factor(at: Evaluation, held_out: tuple[Array, Array], covariance: Array) -> float:
@@ -23,7 +26,7 @@ def variance_factor(at: Evaluation, held_out: tuple[Array, Array], covariance: A
     # The normal interval that matches Student's, since the variance too is estimated.
     student = (1 + 1.25 / freedom) ** 2
     excess = 1.0
-    if n >= 8:
+    if n >= _LEAST_ROWS:
         residuals, variances = held_out
-        excess = np.quantile(residuals**2 / (variances * at.variance), 0.95) / 1.96**2
+        excess = np.quantile(residuals**2 / (variances * at.variance), 0.95) / Z_95**2
     return float(student * (1 + _OPTIMISM * determined / n) * np.sqrt(max(excess, 1)))

@@ -10,7 +10,14 @@ from scipy.optimize import dual_annealing, minimize
 from sklearn_surrogates._gp.learning.likelihood import Evaluation, Likelihood
 from sklearn_surrogates._typing import Array
 
-_MOST_RESTARTS = 20
+# Restarts go round these log length scales about the prior's, each scattered by this much.
+_LEVELS, _SCATTER = (0.5, -1.5, -0.5, 1.5), 0.7
+# They end after one round, once a maximum repeats to within this; or after this many.
+_SAME_MAXIMUM, _MOST_RESTARTS = 0.05, 20
+# A step that gains less than the first share of its promise raises the damping; more than the
+# second lowers it.
+_POOR_STEP, _GOOD_STEP = 0.25, 0.6
+# Below this, the likelihood is round-off.
 _LEAST_RECIPROCAL_CONDITION = 1e-16
 
 
@@ -49,11 +56,11 @@ def second_order(
         # Martin's guard. The average information goes without: its jitter does the same work.
         if gain > 0 and kind != "average" and _ill_conditioned(trial, at):
             gain = -np.inf
-        if gain < 0.25 * abs(promised):
+        if gain < _POOR_STEP * abs(promised):
             damping = max(
                 4 * damping, abs(curvature) / np.sum((step / at.likelihood.layout.reach) ** 2)
             )
-        elif gain > 0.6 * promised:
+        elif gain > _GOOD_STEP * promised:
             damping /= 10
         if gain > 0:
             at, information = trial, None
@@ -177,18 +184,17 @@ def restarted(
     lengths, repeats = layout.slices["length"], 0
     for restart in range(_MOST_RESTARTS if n_restarts is None else n_restarts):
         theta = layout.start.copy()
-        level = (0.5, -1.5, -0.5, 1.5)[restart % 4]
-        theta[lengths] = layout.prior_mean[lengths] + level
-        theta[lengths] += rng.uniform(-0.7, 0.7, len(theta[lengths]))
+        theta[lengths] = layout.prior_mean[lengths] + _LEVELS[restart % len(_LEVELS)]
+        theta[lengths] += rng.uniform(-_SCATTER, _SCATTER, len(theta[lengths]))
         start = factorizable(likelihood, np.clip(theta, layout.low, layout.high))
         if not np.isfinite(start.value):
             continue
         found = search(start)
-        if abs(found.value - best.value) < 0.05:
+        if abs(found.value - best.value) < _SAME_MAXIMUM:
             repeats += 1
         elif found.value > best.value:
             repeats = 0
         best = max(best, found, key=lambda at: at.value)
-        if n_restarts is None and repeats and restart >= 3:
+        if n_restarts is None and repeats and restart + 1 >= len(_LEVELS):
             break
     return best

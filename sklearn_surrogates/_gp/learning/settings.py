@@ -14,6 +14,8 @@ from sklearn_surrogates._typing import Array
 
 # With more inputs than this, effects were measured to cost time and gain nothing.
 _MOST_EFFECTS = 16
+# Fewer rows in all cannot pay for a warp, nor fewer for each input for effects.
+_LEAST_ROWS, _ROWS_PER_EFFECT = 6, 3
 
 
 def graded_columns(U: Array) -> Array:
@@ -54,8 +56,9 @@ class Settings:
         groups = np.arange(d) if self.groups is None else self.groups
         graded = graded_columns(U)
         # A warp or an effect would undo a length scale that is to be kept.
-        spare = self.optimizer is not None and n >= max(6, len(graded) + 2)
-        with_effects = spare and self.effects and 1 < len(graded) <= min(_MOST_EFFECTS, n / 3)
+        spare = self.optimizer is not None and n >= max(_LEAST_ROWS, len(graded) + 2)
+        most_effects = min(_MOST_EFFECTS, n / _ROWS_PER_EFFECT)
+        with_effects = spare and self.effects and 1 < len(graded) <= most_effects
         return KernelForm(
             CORRELATIONS[self.correlation],
             groups,
@@ -65,7 +68,7 @@ class Settings:
 
     def output_warp_for(self, n: int, noise_is_known: bool) -> str | None:
         # A fitted warp would change the known noise with every step of the search.
-        fixed = self.optimizer is None or noise_is_known or n < 6
+        fixed = self.optimizer is None or noise_is_known or n < _LEAST_ROWS
         return None if self.output_warp == "auto" and fixed else self.output_warp
 
     def without_warps(self) -> "Settings":

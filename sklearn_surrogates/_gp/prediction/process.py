@@ -13,6 +13,9 @@ from sklearn_surrogates._gp.prior.kernel import Kernel
 from sklearn_surrogates._gp.warps import OutputWarp
 from sklearn_surrogates._typing import Array
 
+# A fitted warp is fair to new values within this share of the latent range outside it.
+_FAIR_MARGIN = 0.5
+
 
 @dataclass(frozen=True)
 class Process:
@@ -117,7 +120,8 @@ class Process:
     def expects(self, y: Array) -> bool:
         """Whether `y` is near enough to the training values for the warp to remain a fair one."""
         t = self.warp.forward(y)
-        return "output_warp" not in self.params or bool(((t > -0.5) & (t < 1.5)).all())
+        near = (t > -_FAIR_MARGIN) & (t < 1 + _FAIR_MARGIN)
+        return "output_warp" not in self.params or bool(near.all())
 
     def _new_noise(self, data: Observations, t: Array) -> Array:
         known = self.known_noise if data.noise is None else data.noise

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ class _Rows:
     def __init__(self, Z: Array, slopes: Array, owners: Array, axes: Array) -> None:
         self.Z, self.size = Z, len(owners)
         orders = (axes >= 0).sum(axis=1)
-        self.groups: list[tuple[Any, Array, Array, Array]] = []
+        self.groups: list[tuple[slice | Array, Array, Array, Array]] = []
         for order in np.unique(orders):
             rows = np.flatnonzero(orders == order)
             points, along = owners[rows], axes[rows, :order].T
@@ -72,8 +71,10 @@ def _covariance(correlation: Radial, params: Params, a: _Rows, b: _Rows) -> Arra
             block = _differentiate(used, axes, h)
             block *= np.reshape(chain_a, (-1, 1))
             block *= (-1) ** len(along_b) * chain_b
-            scattered = not isinstance(rows, slice) and not isinstance(columns, slice)
-            K[np.ix_(rows, columns) if scattered else (rows, columns)] = block
+            if isinstance(rows, slice) or isinstance(columns, slice):
+                K[rows, columns] = block
+            else:
+                K[np.ix_(rows, columns)] = block
     return K
 
 

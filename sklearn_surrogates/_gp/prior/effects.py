@@ -14,6 +14,7 @@ from numpy.polynomial.legendre import leg2poly
 from sklearn_surrogates._gp.parameters import Block, Params
 from sklearn_surrogates._typing import Array
 
+# Of one input's effect. Finer detail is left to the correlation.
 _DEGREE = 10
 # Column k holds the coefficients, by power, of the k-th orthonormal Legendre polynomial.
 _VALUES = np.column_stack(
@@ -23,6 +24,7 @@ _VALUES = np.column_stack(
     ]
 )
 _SLOPES = np.roll(np.arange(_DEGREE + 1)[:, None] * _VALUES, -1, axis=0)
+# Outside the cube, a series follows its polynomials for one margin, then levels off.
 _WIDEST_MARGIN = 0.15
 
 
@@ -41,7 +43,6 @@ class Effects:
 
     def __init__(self, U: Array, columns: Array, most_degree: int = _DEGREE) -> None:
         self.columns, n, d = columns, len(U), len(columns)
-        # Outside the cube, a series follows its polynomials for one margin, then levels off.
         self.margin = _WIDEST_MARGIN
         # A polynomial swings freely in a gap of the data that is wider than its own waves.
         gaps = np.diff(np.sort(U[:, columns], axis=0), axis=0, prepend=0, append=1).max(axis=0)

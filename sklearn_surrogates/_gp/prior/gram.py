@@ -99,12 +99,8 @@ class RadialGram(_ValueGram):
         pull = MZ[:, :d] - MZ[:, d:] * self.Z
         Z, k = self.Z[:, columns], len(columns)
         sums = self.G @ (np.hstack([padded, T, Z * T]) * alpha[:, None])
-        by_z, by_one, by_t, by_zt = (
-            sums[:, columns],
-            sums[:, d : d + 1],
-            sums[:, -2 * k : -k],
-            sums[:, -k:],
-        )
+        by_z, by_one = sums[:, columns], sums[:, d : d + 1]
+        by_t, by_zt = sums[:, -2 * k : -k], sums[:, -k:]
         traces = [2 * np.einsum("ij,ij->j", pull[:, columns], T) @ self.design.tie]
         products = [(Z * by_t + T * (by_z - Z * by_one) - by_zt) @ self.design.tie]
         for dK in self.by_shape:

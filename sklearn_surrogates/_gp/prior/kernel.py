@@ -16,6 +16,8 @@ from sklearn_surrogates._typing import Array
 
 # Takes weights (m, n) to the gradients (m, d) of each query's weighted sum of covariances.
 Pullback: TypeAlias = Callable[[Array], Array]
+# A matrix product gives distances faster from this many terms on, and well up to this coordinate.
+_LEAST_TERMS, _FARTHEST = 20_000, 15
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class KernelForm:
 
 def squared_distances(A: Array, B: Array, exact: bool = False) -> Array:
     """From one matrix product, unless that would lose digits that matter."""
-    if exact or len(A) * B.size < 20_000 or np.abs(B).max() > 15:
+    if exact or len(A) * B.size < _LEAST_TERMS or np.abs(B).max() > _FARTHEST:
         return cdist(A, B, "sqeuclidean")
     a2, b2 = np.einsum("ij,ij->i", A, A), np.einsum("ij,ij->i", B, B)
     left, right = np.empty((len(A), A.shape[1] + 2)), np.empty((len(B), B.shape[1] + 2))

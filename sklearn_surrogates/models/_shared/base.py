@@ -88,7 +88,7 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
         """
         return self._fit(X, y)
 
-    def _fit(self, X: Any, y: Any, **per_sample: Any) -> Self:
+    def _fit(self, X: ArrayLike, y: ArrayLike, **per_sample: ArrayLike | None) -> Self:
         with unchanged_on_error(self):
             self._check_params()
             data = self._validated(X, y, reset=True, **per_sample)
@@ -135,14 +135,17 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
         default = [f"x{j}" for j in range(self.n_features_in_)]
         return list(getattr(self, "feature_names_in_", default))
 
-    def _query(self, X: Any) -> Array:
+    def _query(self, X: ArrayLike) -> Array:
         check_is_fitted(self)
         return validate_data(
             self, self._encode(tables.unmasked(X), False), reset=False, dtype=float
         )
 
     def _chunked(
-        self, X: Array, outputs: Sequence[Any], method: Callable[[Any, Array], Sequence[Array]]
+        self,
+        X: Array,
+        outputs: Sequence[OutputModel],
+        method: Callable[[OutputModel, Array], Sequence[Array]],
     ) -> list[Array]:
         """The arrays that `method` gives for an output and scaled rows, over all of both."""
         n = len(self._data.X)
@@ -157,12 +160,12 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
                     result[start : start + size] = part
         return results
 
-    def _predict(self, X: Array, outputs: Sequence[Any], return_std: bool) -> Any:
+    def _predict(self, X: Array, outputs: Sequence[OutputModel], return_std: bool) -> Any:
         if return_std:
             return tuple(self._chunked(X, outputs, lambda output, U: output.mean_and_std(U)))
         return self._chunked(X, outputs, lambda output, U: [output.mean(U)])[0]
 
-    def _gradient(self, X: Array, outputs: Sequence[Any]) -> Array:
+    def _gradient(self, X: Array, outputs: Sequence[OutputModel]) -> Array:
         return self._chunked(X, outputs, lambda o, U: [self._scaler.gradient(o.gradient(U))])[0]
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:

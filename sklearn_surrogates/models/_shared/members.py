@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
@@ -18,11 +18,11 @@ from sklearn_surrogates._typing import Array, Names
 FOLDS = 10
 
 
-def final_step(estimator: Any) -> Any:
+def final_step(estimator: BaseEstimator) -> BaseEstimator:
     return final_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
 
 
-def check_gives_std(name: str, estimator: Any) -> None:
+def check_gives_std(name: str, estimator: BaseEstimator) -> None:
     last = final_step(estimator)
     usable = not isinstance(last, type) and hasattr(last, "fit") and hasattr(last, "predict")
     if not usable or "return_std" not in signature(last.predict).parameters:
@@ -32,11 +32,13 @@ def check_gives_std(name: str, estimator: Any) -> None:
         )
 
 
-def accepts(estimator: Any, argument: str) -> bool:
+def accepts(estimator: BaseEstimator, argument: str) -> bool:
     return bool(has_fit_parameter(final_step(estimator), argument))
 
 
-def fitted(estimator: Any, X: Array, y: Array, **per_sample: Array | None) -> Any:
+def fitted(
+    estimator: BaseEstimator, X: Array, y: Array, **per_sample: Array | None
+) -> BaseEstimator:
     """`estimator` fitted with what it can take. If not fidelities, then the highest only."""
     rows = top_level(None if accepts(estimator, "fidelity") else per_sample.get("fidelity"), len(X))
     prefix, step = "", estimator
@@ -46,7 +48,7 @@ def fitted(estimator: Any, X: Array, y: Array, **per_sample: Array | None) -> An
     return estimator.fit(X[rows], y[rows], **{prefix + k: v for k, v in given.items()})
 
 
-def mean_and_std(estimator: Any, X: Array) -> tuple[Array, Array]:
+def mean_and_std(estimator: BaseEstimator, X: Array) -> tuple[Array, Array]:
     if get_config()["enable_metadata_routing"]:
         # Routing would withhold return_std from a last step that never asked for it.
         while isinstance(estimator, Pipeline):
@@ -61,7 +63,7 @@ def differences(function: Callable[[Array], Array], X: Array, spans: Array) -> A
     return central_differences(lambda U: function(U * spans), X / spans) / spans
 
 
-def gradient(estimator: Any, X: Array, spans: Array) -> Array:
+def gradient(estimator: BaseEstimator, X: Array, spans: Array) -> Array:
     """The estimator's own gradient if it has one, or else differences."""
     if hasattr(estimator, "predict_gradient"):
         return np.reshape(estimator.predict_gradient(X), X.shape)
@@ -73,7 +75,9 @@ def spans_of(X: Array) -> Array:
     return np.where(spans > 0, spans, np.maximum(np.abs(X[0]), 1))
 
 
-def held_out(model: Any, X: Array, y: Array, **per_sample: Array | None) -> tuple[Array, Array]:
+def held_out(
+    model: BaseEstimator, X: Array, y: Array, **per_sample: Array | None
+) -> tuple[Array, Array]:
     """Mean and std of a fitted model at its highest-fidelity rows, each from the other rows."""
     top = np.flatnonzero(top_level(per_sample.get("fidelity"), len(X)))
     if hasattr(model, "leave_one_out"):
@@ -85,7 +89,7 @@ def held_out(model: Any, X: Array, y: Array, **per_sample: Array | None) -> tupl
 
 
 def cross_validated(
-    model: Any, X: Array, y: Array, folds: Array, **per_sample: Array | None
+    model: BaseEstimator, X: Array, y: Array, folds: Array, **per_sample: Array | None
 ) -> tuple[Array, Array]:
     """Likewise, from copies fitted without each of `folds`, which labels those rows."""
     top = np.flatnonzero(top_level(per_sample.get("fidelity"), len(X)))
@@ -101,7 +105,7 @@ def cross_validated(
 class Inputs:
     """Hands a fitted regressor, or its `predict`, the columns that it knows from among `names`."""
 
-    def __init__(self, source: Any, names: Names, what: str = "X") -> None:
+    def __init__(self, source: object, names: Names, what: str = "X") -> None:
         self.names = getattr(getattr(source, "__self__", source), "feature_names_in_", None)
         self.order = None
         if self.names is not None and names is not None:

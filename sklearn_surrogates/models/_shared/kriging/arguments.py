@@ -1,17 +1,15 @@
 """The arguments of the Kriging family, and the data that they allow."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sklearn_surrogates import _checks as checks
 from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._gp import (
-    CORRELATIONS,
-    LOCAL_SEARCHES,
-)
+from sklearn_surrogates._gp import CORRELATIONS, LOCAL_SEARCHES
 from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models._shared.base import Surrogate
@@ -29,10 +27,10 @@ DEGREES = {"constant": 0, "aicc": 0, "linear": 1, "quadratic": 2}
 
 class KrigingArguments(Surrogate):
     # Defaults of the arguments that not every variant takes.
-    trend: Any = "constant"
-    polynomial_effects: Any = False
-    categorical_features: Any = None
-    input_warp: Any = None
+    trend: str | Callable[[Array], ArrayLike] = "constant"
+    polynomial_effects: str | bool = False
+    categorical_features: ArrayLike | None = None
+    input_warp: str | None = None
     _correlations: Sequence[str] = tuple(CORRELATIONS)
 
     def _check_params(self) -> None:

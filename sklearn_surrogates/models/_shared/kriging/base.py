@@ -6,9 +6,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from sklearn_surrogates import _checks as checks
-from sklearn_surrogates._gp import (
-    Process,
-)
+from sklearn_surrogates._gp import Process
 from sklearn_surrogates._limits import check_memory
 from sklearn_surrogates._threads import blas_threads
 from sklearn_surrogates._typing import Array, Seed

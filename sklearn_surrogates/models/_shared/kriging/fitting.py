@@ -4,9 +4,10 @@ import warnings
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.utils.parallel import Parallel, delayed
 
 from sklearn_surrogates import _checks as checks
@@ -28,6 +29,11 @@ from sklearn_surrogates.models._shared.kriging.arguments import DEGREES, Kriging
 from sklearn_surrogates.models._shared.members import Inputs
 from sklearn_surrogates.models._shared.scaling import Categories, UnitScaler
 
+# Rows that have grown by this factor may pay for parts of a model that the few could not.
+_MUCH_GROWTH = 1.5
+# An input that was ignored as constant leaves a log length scale beyond this, not worth keeping.
+_ABSURD_LENGTH = 20
+
 
 class Resume(NamedTuple):
     """How a fit continues from an earlier one."""
@@ -44,7 +50,11 @@ class _UserBasis:
     """The user's trend function, on the unit cube."""
 
     def __init__(
-        self, function: Callable[..., Any], scaler: UnitScaler, table: Categories, names: Names
+        self,
+        function: Callable[[Array], ArrayLike],
+        scaler: UnitScaler,
+        table: Categories,
+        names: Names,
     ) -> None:
         self.function, self.scaler, self.table = function, scaler, table
         self.inputs = Inputs(function, names)
@@ -82,8 +92,7 @@ class KrigingFitting(KrigingArguments):
     def _fit_data(self, data: TrainingData) -> None:
         self._check_data(data)
         resume = self._resume
-        # Many more rows may call for another model, with parts that the few could not pay for.
-        alike = len(data.X) < 1.5 * getattr(self, "_n_rows_searched", 0)
+        alike = len(data.X) < _MUCH_GROWTH * getattr(self, "_n_rows_searched", 0)
         if resume is None and self.warm_start and alike and self.optimizer is not None:
             resume = Resume(self._hyperparameters())
         else:
@@ -126,7 +135,7 @@ class KrigingFitting(KrigingArguments):
         else:
             columns = scaler.varying_columns().tolist()
             trend = trends.Polynomial(trends.monomials(columns, DEGREES[self.trend]))
-        effects = plain if self.polynomial_effects == "auto" else self.polynomial_effects
+        effects = plain if self.polynomial_effects == "auto" else bool(self.polynomial_effects)
         settings = Settings(
             correlation=self.correlation,
             trend=trend,
@@ -144,9 +153,8 @@ class KrigingFitting(KrigingArguments):
         if self._start and earlier and len(earlier[0]) > level:
             params = earlier[0][level]
             if len(params["length"]) == len(scaler.span):
-                # An input that was ignored as constant has no length scale worth keeping.
                 lengths = params["length"] - np.log(scaler.span)
-                lengths = np.where(np.abs(lengths) > 20, 0.0, lengths)
+                lengths = np.where(np.abs(lengths) > _ABSURD_LENGTH, 0.0, lengths)
                 return settings.resumed(
                     params | {"length": lengths}, hold=self._start.hold, steps=self._start.steps
                 )

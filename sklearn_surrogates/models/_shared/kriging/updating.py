@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,22 +10,22 @@ from scipy.spatial import KDTree
 
 from sklearn_surrogates import _checks as checks
 from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._gp import (
-    Observations,
-    Process,
-)
+from sklearn_surrogates._gp import Observations, Process
 from sklearn_surrogates._gp.observations import SAME_SITE, SAME_VALUE, scatter, site_labels
 from sklearn_surrogates._threads import blas_threads
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging.fitting import KrigingFitting, Resume
 
+# Replicates this many deviations of the noise apart are not explained by it.
+_WILD_GAP = 10
+
 
 def _explained_gap(process: Process) -> float:
     """How far apart two replicates may be without calling for a new fit."""
     # Repeats were merged in the belief that runs are exact. Any gap gives them back their count.
     merged = len(process.t) < len(process.rows)
-    return 0.0 if merged else 10 * math.sqrt(process.noise_variance())
+    return 0.0 if merged else _WILD_GAP * math.sqrt(process.noise_variance())
 
 
 class KrigingUpdating(KrigingFitting):
@@ -52,7 +52,7 @@ class KrigingUpdating(KrigingFitting):
         """
         return self._partial_fit(X, y, noise_variance=noise_variance)
 
-    def _partial_fit(self, X: Any, y: Any, **per_sample: Any) -> Self:
+    def _partial_fit(self, X: ArrayLike, y: ArrayLike, **per_sample: ArrayLike | None) -> Self:
         if not hasattr(self, "_outputs"):
             return self._fit(X, y, **per_sample)
         with checks.unchanged_on_error(self):

@@ -7,11 +7,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._shared.held_out.clusters import first_rows
-from sklearn_surrogates.models._shared.held_out.clusters import renumbered
+from sklearn_surrogates.models._shared.holdout.clusters import first_rows, renumbered
 
 # Enough residuals to size a band, to within a point of coverage.
 _JUDGES = 1000
+# Widths to try: over a hundredfold range, each is half again as wide as the last.
+_WIDTHS = 12
 # A row is crowded if its neighbour is this much nearer than the loneliest tenth have theirs.
 # Chance crowds a quarter of the rows at most, so above this share it is the design.
 _CROWDING, _CROWDED_SHARE = 8.0, 0.35
@@ -74,6 +75,12 @@ class Table:
     def norm(self, residuals: Array) -> Array:
         """Over the rows, which are the first axis."""
         return np.sqrt((1 / self.sizes) @ residuals**2)
+
+    def widths(self, given: str | float, least: float, most: float) -> list[float]:
+        """The `given` width of a kernel, or for "auto" a range, in shares of the rows' diagonal."""
+        diagonal = float(np.linalg.norm(np.ptp(self.Z, axis=0))) or 1.0
+        tried = diagonal * np.geomspace(least, most, _WIDTHS)
+        return tried.tolist() if isinstance(given, str) else [float(given)]
 
     def sample(self, most: int) -> Array:
         """Every row, or if those are more than `most`, the leaders of random groups."""

@@ -6,10 +6,12 @@ from scipy.linalg.lapack import dormqr
 
 from sklearn_surrogates._gp.linalg import EPS
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._shared.held_out.table import Table
+from sklearn_surrogates.models._shared.holdout.table import Table
 
 # Below this leverage, a row or a mix of rows alone fixes a term of the tail.
 _NO_LEVERAGE = 1e-12
+# Ridges to try, from round-off to flat: about two for each power of ten.
+_RIDGES = 30
 
 
 class Smoother:
@@ -44,7 +46,7 @@ class Smoother:
         return int(np.count_nonzero(self.values > self.floor))
 
     def ridges(self) -> Array:
-        return np.geomspace(self.floor, max(10 * self.values.max(initial=0), self.floor), 30)
+        return np.geomspace(self.floor, max(10 * self.values.max(initial=0), self.floor), _RIDGES)
 
     def held_out(self, ridges: Array, table: Table) -> tuple[Array, Array]:
         """Residuals without each row's group, and their variances, both (n, len(ridges))."""

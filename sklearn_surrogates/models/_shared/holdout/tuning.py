@@ -1,4 +1,4 @@
-"""Tuning a kernel on a few hundred rows, however many there are."""
+"""Weighing the inputs, and tuning a kernel on a few hundred rows, however many there are."""
 
 from collections.abc import Callable
 from typing import Protocol, Self, TypeVar
@@ -7,9 +7,15 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._shared.held_out.standardized import Standardized
-from sklearn_surrogates.models._shared.held_out.table import Table
+from sklearn_surrogates.models._shared.holdout.standardized import Standardized
+from sklearn_surrogates.models._shared.holdout.table import Table
 
+# The least and the most rows from which the RMS slope along each input is told.
+_LEAST_WEIGHED_ROWS, _SLOPE_ROWS = 5, 200
+# Each weighing costs a whole tuning, and is kept only if it lowers the error to this share.
+_WEIGHINGS, _WEIGHING_GAIN = 3, 0.95
+# As a share of the steepest slope, so that no input is lost for good.
+_LEAST_SLOPE = 1e-3
 # The most rows on which two finalists are compared: each takes under a second.
 _JUDGED_ROWS = 1500
 # A patch must lower the error to this share. Any tuning flatters itself a little.
@@ -18,21 +24,47 @@ _CLEAR_GAIN = 0.8
 _PLACE_ROWS = 9
 
 
-class Trial(Protocol):
-    """A model of some rows, with its held-out error on them."""
+class Scored(Protocol):
+    """A model with its held-out error."""
 
     error: float
 
-    def mean(self, Z: Array) -> Array: ...
-
     def gradient(self, Z: Array) -> Array: ...
+
+
+class Trial(Scored, Protocol):
+    def mean(self, Z: Array) -> Array: ...
 
     def on(self, table: Table) -> Self:
         """The same kernel, fitted to other rows."""
-        ...
 
 
+S = TypeVar("S", bound=Scored)
 T = TypeVar("T", bound=Trial)
+
+
+def weighed(
+    output: Standardized, build: Callable[[Array], S], weigh: bool, rows: Array
+) -> tuple[S, Array]:
+    """The model of `build(weights)`, and the weights: with `weigh`, those that predict best.
+
+    Trial weights follow the RMS slope of the last model along each input at `rows`, so that
+    distances count most where the function changes most.
+    """
+    kept, table = np.ones(output.U.shape[1]), output.table()[rows]
+    model, Z = build(kept), table.Z[table.sample(_SLOPE_ROWS)]
+    for _ in range(
+        _WEIGHINGS if weigh and len(output.y) >= _LEAST_WEIGHED_ROWS and len(kept) > 1 else 0
+    ):
+        rms = np.sqrt(np.mean((model.gradient(Z * kept) * kept) ** 2, axis=0))
+        if not rms.any():
+            break
+        weights = np.sqrt(kept * np.maximum(rms / rms.max(), _LEAST_SLOPE))
+        trial = build(weights / weights.max())
+        if trial.error > _WEIGHING_GAIN * model.error:
+            break
+        model, kept = trial, weights / weights.max()
+    return model, kept
 
 
 def tuned(
@@ -46,7 +78,7 @@ def tuned(
     table = output.table()
 
     def on(rows: Array) -> tuple[T, Array]:
-        return output.weighed(lambda weights: best(output.table(weights)[rows]), weigh, rows)
+        return weighed(output, lambda weights: best(output.table(weights)[rows]), weigh, rows)
 
     sample = table.sample(most)
     trial, output.weights = on(sample)

@@ -8,11 +8,10 @@ from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._gp import Observations
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._shared.held_out.clusters import group_labels
-from sklearn_surrogates.models._shared.held_out.clusters import site_labels
-from sklearn_surrogates.models._shared.held_out.smoother import Smoother
-from sklearn_surrogates.models._shared.held_out.svr_kernels import GaussianKernel
-from sklearn_surrogates.models._shared.held_out.table import Table
+from sklearn_surrogates.models._shared.holdout.clusters import group_labels, site_labels
+from sklearn_surrogates.models._shared.holdout.smoother import Smoother
+from sklearn_surrogates.models._shared.holdout.svr_kernels import GaussianKernel
+from sklearn_surrogates.models._shared.holdout.table import Table
 
 # Sites are screened in patches, which is quick and sees fine patterns. Too few have no majority.
 _MOST_SITES, _LEAST_SITES = 200, 5
