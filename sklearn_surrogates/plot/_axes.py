@@ -1,19 +1,27 @@
 """Axes to draw on, and the colours that mean the same in every plot."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from sklearn_surrogates._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+else:
+    Axes = Any  # matplotlib is optional, and slow to import
+
+Panels: TypeAlias = Axes | Sequence[Axes] | Array | None
 MAIN, MARKED, MUTED, FAILED = "tab:blue", "tab:orange", "0.6", "tab:red"
 # Otherwise matplotlib reads dollar signs as mathematics.
 _AS_TEXT = {"parse_math": False, "usetex": False}
 
 
-def panels(ax: Any, n: int, share_y: bool = False) -> list[Any]:
+def panels(ax: Panels, n: int, share_y: bool = False) -> list[Any]:
     """The user's n axes, or new ones in rows of up to four."""
     if ax is not None:
-        given = list(np.ravel(ax))
+        given = list(np.asarray(ax).flat)
         if len(given) < n:
             raise ValueError(f"This plot needs {n} axes, and ax has {len(given)}. Pass an array.")
         return given[:n]

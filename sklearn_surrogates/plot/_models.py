@@ -21,6 +21,8 @@ from sklearn_surrogates.plot._axes import (
     MAIN,
     MARKED,
     MUTED,
+    Axes,
+    Panels,
     name_axis,
     name_ticks,
     panels,
@@ -38,7 +40,7 @@ def slices(
     features: Sequence[int | str] | None = None,
     at: Any = None,
     output: int = 0,
-    ax: Any = None,
+    ax: Panels = None,
 ) -> Array:
     """The prediction and its 95 % band along each input, with the others held.
 
@@ -94,7 +96,7 @@ def contours(
     features: Sequence[int | str] = (0, 1),
     at: Any = None,
     output: int = 0,
-    ax: Any = None,
+    ax: Panels = None,
 ) -> Array:
     """Contours of the mean and of the std over two inputs, with the rows of X projected on them.
 
@@ -130,7 +132,7 @@ def contours(
     return np.array(axes)
 
 
-def leave_one_out(model: BaseEstimator, *, output: int = 0, ax: Any = None) -> Array:
+def leave_one_out(model: BaseEstimator, *, output: int = 0, ax: Panels = None) -> Array:
     """Each run against its prediction from the others, and the residuals in units of their std.
 
     A model with honest error bars has about 95 % of the residuals between the dashed lines.
@@ -172,8 +174,8 @@ def leave_one_out(model: BaseEstimator, *, output: int = 0, ax: Any = None) -> A
 
 
 def importance(
-    model: BaseEstimator, X: ArrayLike | None = None, *, output: int = 0, ax: Any = None
-) -> Any:
+    model: BaseEstimator, X: ArrayLike | None = None, *, output: int = 0, ax: Axes | None = None
+) -> Axes:
     """Each input's Sobol indices, from :func:`~sklearn_surrogates.inspection.sobol_indices`.
 
     Parameters
@@ -200,7 +202,7 @@ def importance(
     return ax
 
 
-def subspace_eigenvalues(subspace: ActiveSubspace, *, ax: Any = None) -> Any:
+def subspace_eigenvalues(subspace: ActiveSubspace, *, ax: Axes | None = None) -> Axes:
     """The eigenvalues of an active subspace. A gap after the kept ones shows that it is real.
 
     Parameters
@@ -228,8 +230,8 @@ def subspace_eigenvalues(subspace: ActiveSubspace, *, ax: Any = None) -> Any:
 
 
 def subspace_summary(
-    subspace: ActiveSubspace, X: ArrayLike, y: ArrayLike, *, ax: Any = None
-) -> Any:
+    subspace: ActiveSubspace, X: ArrayLike, y: ArrayLike, *, ax: Axes | None = None
+) -> Axes:
     """y over the first active coordinate, or as a colour over the first two.
 
     Parameters

@@ -15,6 +15,7 @@ from sklearn_surrogates.plot._axes import (
     MAIN,
     MARKED,
     MUTED,
+    Axes,
     name_axis,
     panels,
     whole_ticks,
@@ -44,7 +45,9 @@ def _usual_range(values: Array, must_show: Array) -> tuple[float, float]:
     return shown.min() - margin, shown.max() + margin
 
 
-def convergence(result: OptimizeResult, *, optimum: float | None = None, ax: Any = None) -> Any:
+def convergence(
+    result: OptimizeResult, *, optimum: float | None = None, ax: Axes | None = None
+) -> Axes:
     """Every run in order, and the best feasible value so far.
 
     Infeasible runs are hollow, failed ones are crosses along the top, and values beyond the axis
@@ -101,8 +104,8 @@ def convergence(result: OptimizeResult, *, optimum: float | None = None, ax: Any
 
 
 def infill(
-    optimizer: Optimizer, *, features: Sequence[int | str] | None = None, ax: Any = None
-) -> Any:
+    optimizer: Optimizer, *, features: Sequence[int | str] | None = None, ax: Axes | None = None
+) -> Axes:
     """The criterion that the next global step maximizes, relative to its largest value shown.
 
     Parameters
@@ -156,8 +159,8 @@ def infill(
 
 
 def pareto_front(
-    result: OptimizeResult, *, objectives: Sequence[int] = (0, 1), ax: Any = None
-) -> Any:
+    result: OptimizeResult, *, objectives: Sequence[int] = (0, 1), ax: Axes | None = None
+) -> Axes:
     """The runs over two objectives, with the Pareto set marked.
 
     Parameters
@@ -191,7 +194,7 @@ def pareto_front(
     return ax
 
 
-def trust_region(result: OptimizeResult, *, ax: Any = None) -> Any:
+def trust_region(result: OptimizeResult, *, ax: Axes | None = None) -> Axes:
     """The radius of the trust region at each step, marked by how well the step kept its promise.
 
     Parameters
