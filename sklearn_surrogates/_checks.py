@@ -1,5 +1,6 @@
 """Checks of arguments, with errors that name the remedy."""
 
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -7,8 +8,10 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds
+from sklearn.base import BaseEstimator
+from sklearn.utils import validation
 
-from sklearn_surrogates._tables import numbers
+from sklearn_surrogates._tables import is_frame, names_in, numbers
 from sklearn_surrogates._typing import Array, Seed
 
 
@@ -97,3 +100,20 @@ def unchanged_on_error(instance: object) -> Iterator[None]:
         vars(instance).clear()
         vars(instance).update(before)
         raise
+
+
+def validate_data(estimator: BaseEstimator, X: Any, *y: Any, reset: bool = True, **how: Any) -> Any:
+    """scikit-learn's, which before its latest releases is blind to the names of a polars frame."""
+    names = names_in(X) if is_frame(X) and not hasattr(X, "iloc") else None
+    if names is None:
+        return validation.validate_data(estimator, X, *y, reset=reset, **how)
+    if not reset and names != (known := list(getattr(estimator, "feature_names_in_", names))):
+        raise ValueError(
+            f"X has the feature names {names}, but was fitted with {known}. Reorder it."
+        )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "X does not have valid feature names")
+        found = validation.validate_data(estimator, X, *y, reset=reset, **how)
+    if reset:
+        estimator.feature_names_in_ = np.array(names, dtype=object)
+    return found

@@ -9,6 +9,7 @@ from sklearn.model_selection import BaseCrossValidator, KFold
 from sklearn.utils import check_consistent_length
 
 from sklearn_surrogates._checks import check_count
+from sklearn_surrogates._gp import top_level
 from sklearn_surrogates._tables import is_missing, unmasked
 from sklearn_surrogates._typing import Array
 
@@ -47,12 +48,12 @@ class HighFidelityKFold(BaseCrossValidator):
         self.shuffle = shuffle
         self.random_state = random_state
 
-    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+    def get_n_splits(self, X: object = None, y: object = None, groups: object = None) -> int:
         """The number of folds. The arguments are ignored."""
         return self.n_splits
 
     def split(
-        self, X: Any, y: Any = None, groups: ArrayLike | None = None
+        self, X: ArrayLike, y: ArrayLike | None = None, groups: ArrayLike | None = None
     ) -> Iterator[tuple[Array, Array]]:
         """Yield the training and test indices of each fold; ``groups`` is the fidelity (n,)."""
         if groups is None or np.ndim(groups) != 1:
@@ -61,7 +62,7 @@ class HighFidelityKFold(BaseCrossValidator):
         fidelity = np.asarray(unmasked(groups))
         if any(map(is_missing, fidelity)):
             raise ValueError("groups has a missing fidelity. Fill it in, or drop its row.")
-        highest = np.flatnonzero(fidelity == fidelity.max())
+        highest = np.flatnonzero(top_level(fidelity, len(fidelity)))
         if len(highest) < self.n_splits:
             raise ValueError(
                 f"n_splits={self.n_splits} is more than the {len(highest)} rows of the highest "

@@ -85,10 +85,9 @@ NEWER = {
     "result": lambda: load("result")[0],
     "model": lambda: load("Kriging")[0],
 }
-UNSTAMPED = pytest.mark.xfail(reason="a model's pickle names no format", strict=True)
 
 
-@pytest.mark.parametrize("what", ["optimizer", "result", pytest.param("model", marks=UNSTAMPED)])
+@pytest.mark.parametrize("what", ["optimizer", "result", "model"])
 def test_a_pickle_of_a_newer_format_is_refused(what, monkeypatch):
     item, newer = NEWER[what](), _compat.PICKLE_VERSION + 1
     with monkeypatch.context() as patch:

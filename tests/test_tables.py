@@ -117,3 +117,10 @@ def test_a_latin_hypercube_of_named_variables():
     design = pd.DataFrame(latin_hypercube(6, bounds, 0))
     assert sorted(np.floor(np.log10(design["t"]))) == [-3, -2, -1, 0, 1, 2]
     assert sorted(design["n"]) == [1, 2, 3, 4, 5, 6] and (design["m"] == "x").sum() == 3
+
+
+@pytest.mark.parametrize("kind", FRAMES)
+def test_a_model_refuses_its_columns_in_another_order(kind):
+    model = ss.Kriging().fit(frame(kind, X), wave(X))
+    with pytest.raises(ValueError, match="feature names"):
+        model.predict(frame(kind, NEW, "ba"))

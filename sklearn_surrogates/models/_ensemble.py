@@ -1,27 +1,28 @@
 """A weighted ensemble of surrogates."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from dataclasses import KW_ONLY, dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import nnls
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
-from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp import Z_95, Observations, top_level
 from sklearn_surrogates._typing import Array, Seed
-from sklearn_surrogates.models import _members as members
-from sklearn_surrogates.models._base import Surrogate
-from sklearn_surrogates.models._clusters import group_labels, site_labels
-from sklearn_surrogates.models._data import TrainingData
-from sklearn_surrogates.models._held_out_base import HeldOutSurrogate
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._polynomial import PolynomialRegressor
 from sklearn_surrogates.models._rbf import RBFRegressor
-from sklearn_surrogates.models._scaling import UnitScaler
+from sklearn_surrogates.models._shared import members
+from sklearn_surrogates.models._shared.base import Surrogate
+from sklearn_surrogates.models._shared.data import TrainingData
+from sklearn_surrogates.models._shared.holdout.base import HeldOutSurrogate
+from sklearn_surrogates.models._shared.holdout.clusters import group_labels, site_labels
+from sklearn_surrogates.models._shared.scaling import UnitScaler
 
-# A member is refitted in ten folds, but one of ours on more rows than this, in three.
-_FOLDS, _FEW_FOLDS, _MANY_ROWS = 10, 3, 300
+# One of our own models on many rows is slow to refit, so it gets fewer folds.
+_FEW_FOLDS, _MANY_ROWS = 3, 300
 # With fewer groups for each site than this, twins flatter a member that leaves out single rows.
 _CLUSTERED = 0.75
 
@@ -35,7 +36,7 @@ def _convex_weights(residuals: Array) -> Array:
     return weights / weights.sum()
 
 
-def _per_sample(data: Observations) -> dict[str, Any]:
+def _per_sample(data: Observations) -> dict[str, Array | None]:
     return {
         "noise_variance": data.noise,
         "gradients": data.gradients,
@@ -44,26 +45,20 @@ def _per_sample(data: Observations) -> dict[str, Any]:
     }
 
 
-def _held_out(model: Any, data: Observations, top: Array) -> tuple[Array, Array]:
+def _held_out(model: BaseEstimator, data: Observations, top: Array) -> tuple[Array, Array]:
     """Mean and std at the rows `top`, where no twin has helped."""
     U = UnitScaler(data.U[top]).transform(data.U[top])
     groups, own = group_labels(U, sites := site_labels(U)), hasattr(model, "leave_one_out")
     honest = isinstance(model, HeldOutSurrogate) or groups.max() > _CLUSTERED * sites.max()
     if (own and honest) or not groups.any():
         return members.held_out(model, data.U, data.y, **_per_sample(data))
-    folds = groups % (_FEW_FOLDS if own and len(top) > _MANY_ROWS else _FOLDS)
-    moments = np.empty((2, len(top)))
-    for fold in np.unique(folds):
-        train = data[np.delete(np.arange(len(data)), top[folds == fold])]
-        part = members.fitted(clone(model), train.U, train.y, **_per_sample(train))
-        moments[:, folds == fold] = members.mean_and_std(part, data.U[top[folds == fold]])
-    return moments[0], moments[1]
+    folds = groups % (_FEW_FOLDS if own and len(top) > _MANY_ROWS else members.FOLDS)
+    return members.cross_validated(model, data.U, data.y, folds, **_per_sample(data))
 
 
 class _Mixture:
-    def __init__(self, estimators: Sequence[Any], data: Observations) -> None:
-        fidelity = np.zeros(len(data)) if data.fidelity is None else data.fidelity
-        top = np.flatnonzero(fidelity == fidelity.max())
+    def __init__(self, estimators: Sequence[BaseEstimator], data: Observations) -> None:
+        top = np.flatnonzero(top_level(data.fidelity, len(data)))
         self.spans, given = members.spans_of(data.U), _per_sample(data)
         self.models = [members.fitted(clone(e), data.U, data.y, **given) for e in estimators]
         held_out, y = [_held_out(model, data, top) for model in self.models], data.y[top]
@@ -72,10 +67,10 @@ class _Mixture:
         self.widening = 1.0
         mean, std = self._mixed([pair for pair, w in zip(held_out, self.weights) if w > 0])
         misses = np.divide(np.abs(y - mean), std, out=np.zeros(len(y)), where=std > 0)
-        self.widening = max(1.0, float(np.quantile(misses, 0.95)) / 1.96)
+        self.widening = max(1.0, float(np.quantile(misses, 0.95)) / Z_95)
         self.held_out = mean, self.widening * std
 
-    def _weighted(self, parts: Any) -> Array:
+    def _weighted(self, parts: ArrayLike) -> Array:
         return np.einsum("k,k...->...", self.weights[self.weights > 0], np.array(parts))
 
     def _mixed(self, moments: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
@@ -96,6 +91,7 @@ class _Mixture:
         return self.held_out
 
 
+@dataclass(eq=False, repr=False)
 class SurrogateEnsemble(Surrogate):
     """A weighted mean of surrogates, with the weights that cross-validate best.
 
@@ -141,11 +137,11 @@ class SurrogateEnsemble(Surrogate):
         ["noise_variance", "gradients", "hessians", "fidelity"], True
     )
 
-    def __init__(self, estimators: Sequence[Any] | None = None, *, random_state: Seed = None):
-        self.estimators = estimators
-        self.random_state = random_state
+    estimators: Sequence[BaseEstimator | tuple[str, BaseEstimator]] | None = None
+    _: KW_ONLY
+    random_state: Seed = None
 
-    def _members(self) -> list[Any]:
+    def _members(self) -> list[BaseEstimator]:
         if self.estimators is None:
             return [Kriging(random_state=self.random_state), RBFRegressor(), PolynomialRegressor()]
         return [entry[1] if isinstance(entry, tuple) else entry for entry in self.estimators]
@@ -196,11 +192,10 @@ class SurrogateEnsemble(Surrogate):
 
     def _fit_data(self, data: TrainingData) -> None:
         # A later member must not refuse after an earlier one has spent its time.
-        X = data.X if data.fidelity is None else data.X[data.fidelity == data.fidelity.max()]
         for member in self._members():
             if isinstance(member, HeldOutSurrogate):
                 member._check_params()
-                member._check_table(X, data.y.shape[1])
+                member._check_table(data.X[data.top], data.y.shape[1])
         super()._fit_data(data)
 
     def _fit_output(self, data: Observations, index: int) -> _Mixture:

@@ -7,17 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sklearn_surrogates._checks import check_count
-from sklearn_surrogates._gp.field import Field
-from sklearn_surrogates._gp.field_basis import MOST_COMPONENTS
-from sklearn_surrogates._gp.field_kernels import SharedKernels
+from sklearn_surrogates._gp.field.assembly import Field
+from sklearn_surrogates._gp.field.basis import MOST_COMPONENTS
+from sklearn_surrogates._gp.field.kernels import SharedKernels
 from sklearn_surrogates._limits import check_memory, check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models import _members as members
-from sklearn_surrogates.models._base import Surrogate
-from sklearn_surrogates.models._data import TrainingData
-from sklearn_surrogates.models._field_scores import SeparateEstimators
 from sklearn_surrogates.models._kriging import Kriging
-from sklearn_surrogates.models._scaling import UnitScaler
+from sklearn_surrogates.models._shared import members
+from sklearn_surrogates.models._shared.base import Surrogate
+from sklearn_surrogates.models._shared.data import TrainingData
+from sklearn_surrogates.models._shared.field_scores import SeparateEstimators
+from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 # Fewer distinct runs cannot judge between kernels, and more fill the memory with their matrices.
 _LEAST_SHARED_ROWS, _MOST_SHARED_ROWS = 4, 2000

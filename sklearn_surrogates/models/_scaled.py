@@ -1,26 +1,30 @@
 """Additive and multiplicative corrections of a cheap function."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
-from sklearn.base import clone
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
 
 from sklearn_surrogates._checks import check_choice
-from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp import Observations
 from sklearn_surrogates._gp.scaling import Scaling
 from sklearn_surrogates._typing import Array, Seed
-from sklearn_surrogates.models import _members as members
 from sklearn_surrogates.models._kriging import Kriging
-from sklearn_surrogates.models._low_fidelity import CheapFunction, CorrectedSurrogate
+from sklearn_surrogates.models._shared import members
+from sklearn_surrogates.models._shared.low_fidelity import CheapFunction, CorrectedSurrogate
 
 
 class _Scaled:
-    def __init__(self, cheap: CheapFunction, data: Observations, model: Any, kind: str) -> None:
+    def __init__(
+        self, cheap: CheapFunction, data: Observations, model: BaseEstimator, kind: str
+    ) -> None:
         self.cheap, self.X, low = cheap, data.U, cheap(data.U)
         self.scaling = Scaling.of(kind, low, data.y)
         self.targets = self.scaling.correction(low, data.y)
         self.least_factor = np.abs(self.scaling.slopes(low, self.targets)[1]).min()
-        self.model = members.fitted(clone(model), data.U, self.targets)
+        self.model = members.fitted(model, data.U, self.targets)
 
     def _applied(self, X: Array, mean: Array, std: Array) -> tuple[Array, Array]:
         low = self.cheap(X)
@@ -43,6 +47,7 @@ class _Scaled:
         return self._applied(self.X, *members.held_out(self.model, self.X, self.targets))
 
 
+@dataclass(eq=False, repr=False)
 class ScaledSurrogate(CorrectedSurrogate):
     """A cheap function, corrected by a model of its difference from or its ratio to the truth.
 
@@ -86,18 +91,11 @@ class ScaledSurrogate(CorrectedSurrogate):
     array([1.683])
     """
 
-    def __init__(
-        self,
-        low_fidelity: Any = None,
-        *,
-        scaling: str = "additive",
-        correction: Any = None,
-        random_state: Seed = None,
-    ) -> None:
-        self.low_fidelity = low_fidelity
-        self.scaling = scaling
-        self.correction = correction
-        self.random_state = random_state
+    low_fidelity: Callable[[Array], ArrayLike] | BaseEstimator | None = None
+    _: KW_ONLY
+    scaling: str = "additive"
+    correction: BaseEstimator | None = None
+    random_state: Seed = None
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -107,8 +105,9 @@ class ScaledSurrogate(CorrectedSurrogate):
 
     def _fit_output(self, data: Observations, index: int) -> _Scaled:
         default = Kriging(random_state=self.random_state)
-        model = default if self.correction is None else self.correction
-        return _Scaled(*self._split(data, index), model, self.scaling)
+        cheap, data = self._split(data, index, default)
+        model = clone(default if self.correction is None else self.correction)
+        return _Scaled(cheap, data, model, self.scaling)
 
     def _publish(self) -> None:
         self.correction_ = self._each([output.model for output in self._outputs])

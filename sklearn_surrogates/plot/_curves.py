@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._members import final_step
+from sklearn_surrogates.models._shared.members import final_step
 from sklearn_surrogates.plot._axes import MAIN, name_axis, name_ticks, panels, whole_ticks
 
 # More names than this would overlap.

@@ -17,11 +17,10 @@ from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_surrogates._gp.process import Process
-from sklearn_surrogates._gp.trends import central_differences
+from sklearn_surrogates._gp import Process, central_differences
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models import _members as members
-from sklearn_surrogates.models._data import TrainingData
+from sklearn_surrogates.models._shared import members
+from sklearn_surrogates.models._shared.data import TrainingData
 
 # So many rows show the least std well enough.
 _NOISE_ROWS = 100
@@ -166,13 +165,11 @@ class EstimatorBelief(Belief):
         belief = copy(self)
         more = TrainingData(self.features(U), self.sign * self.output(t)[:, None])
         belief.data = self.data.joined(more)
-        belief.model = fit_copy(self.model, belief.data)
+        belief.model = quietly_fitted(clone(self.model), belief.data)
         return belief
 
 
-def fit_copy(estimator: BaseEstimator, data: TrainingData, **private: object) -> BaseEstimator:
-    model = clone(estimator)
-    vars(model).update(private)
+def quietly_fitted(model: BaseEstimator, data: TrainingData) -> BaseEstimator:
     gradients = None if data.gradients is None else data.gradients[:, 0]
     with warnings.catch_warnings():
         # Points that cluster and hyperparameters on a bound are the normal course of a search.
