@@ -16,7 +16,12 @@ SINGLE = [
     optimize.TRMUMS,
 ]
 EVERY = [*SINGLE, optimize.MultiObjectiveEGO]
-WITH_CATEGORIES = [*SINGLE[:3], optimize.MultiObjectiveEGO]
+WITH_CATEGORIES = [
+    optimize.EGO,
+    optimize.KrigingGradient,
+    optimize.KnowledgeGradient,
+    optimize.MultiObjectiveEGO,
+]
 
 
 def bowl(x):

@@ -29,7 +29,7 @@ OPTIMIZE_LAYERS = [
     {"_space"},
     {"_study"},
     {"_beliefs", "_execution"},
-    {"_step", "_result"},
+    {"_step", "_result", "_campaign"},
     {"_criteria", "_optimizer"},
     {"_strategies"},
     {"_minimize"},
@@ -192,3 +192,7 @@ def test_the_manual_lists_every_public_name():
     words = set(re.findall(r"\w+", page + sklearn_surrogates.problems.__doc__))
     for name in ["", *PUBLIC_MODULES]:
         assert set(getattr(sklearn_surrogates, name, sklearn_surrogates).__all__) <= words
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(public_api()) + "\n")

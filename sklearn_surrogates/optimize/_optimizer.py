@@ -1,6 +1,5 @@
 """The ask/tell interface that every optimizer shares."""
 
-import math
 import os
 import warnings
 from abc import ABC, abstractmethod
@@ -14,15 +13,16 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 from sklearn.base import BaseEstimator
 
-from sklearn_surrogates._checks import check_count, check_number, generator
+from sklearn_surrogates._checks import check_count, generator
 from sklearn_surrogates._compat import Versioned
 from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._threads import blas_threads
 from sklearn_surrogates._typing import Array, BoundsLike, PointsLike, Seed
 from sklearn_surrogates.optimize._beliefs import Memory, Modeller, Models, RefitPolicy
-from sklearn_surrogates.optimize._execution import Runner, Status, Task
+from sklearn_surrogates.optimize._campaign import Calls, Campaign
+from sklearn_surrogates.optimize._execution import Runner
 from sklearn_surrogates.optimize._result import report
-from sklearn_surrogates.optimize._space import Constraint, Region, Space, SpaceExhausted
+from sklearn_surrogates.optimize._space import Constraint, Region, Space
 from sklearn_surrogates.optimize._step import Design, Proposal, Room, Step
 from sklearn_surrogates.optimize._study import (
     Asked,
@@ -34,7 +34,6 @@ from sklearn_surrogates.optimize._study import (
     checked_costs,
     objective_signs,
     parse_runs,
-    summary,
 )
 
 # Raise this when a release changes what strategies mean by their memory or their notes.
@@ -433,7 +432,9 @@ class Optimizer(Versioned, ABC):
         result : scipy.optimize.OptimizeResult
             As from :meth:`result`.
         """
-        study = _Campaign(self, max_evals, max_cost, stop_early)
+        rule = self._met_rule if stop_early else lambda: ""
+        calls = Calls(self._ask, self.tell, self.result, rule)
+        study = Campaign(self._ledger, calls, max_evals, max_cost, self._n_trials_of_fun)
         runner = Runner(study, fun, n_jobs, executor, timeout, callback)
         try:
             with self._ledger.writing():
@@ -465,68 +466,6 @@ class Optimizer(Versioned, ABC):
     def __repr__(self) -> str:
         counts = f"{len(self._ledger.runs)} told, {len(self._ledger.pending)} pending"
         return f"<{type(self).__name__} of {', '.join(self._problem.space.names)}: {counts}>"
-
-
-class _Campaign:
-    """An optimizer and a budget, as the runner sees them."""
-
-    def __init__(
-        self, optimizer: Optimizer, max_evals: int | None, max_cost: float | None, stop_early: bool
-    ) -> None:
-        check_count("max_evals", max_evals, also=[None])
-        check_number("max_cost", max_cost, also=[None])
-        if max_evals is None and max_cost is None:
-            raise ValueError("Give a budget: max_evals, or max_cost with costs.")
-        self.problem, self.ledger = problem, _ = optimizer._problem, optimizer._ledger
-        if max_cost is not None and problem.costs is None:
-            raise ValueError(
-                "max_cost needs the costs of the fidelities. Pass costs=, or max_evals."
-            )
-        if max_cost is not None and max_cost < problem.cost([None]):
-            raise ValueError(
-                f"max_cost={max_cost} cannot pay for one run at the highest fidelity, which costs "
-                f"{problem.cost([None]):g} and alone can be the answer. Raise max_cost."
-            )
-        self.optimizer, self.stop_early, self.result = optimizer, stop_early, optimizer.result
-        self.max_evals = math.inf if max_evals is None else max_evals
-        self.max_cost = math.inf if max_cost is None else max_cost
-
-    def task(self, running: list[Task]) -> Task | str:
-        problem, ledger, busy = self.problem, self.ledger, {task.number for task in running}
-        with ledger.writing():
-            waiting = [point for point in ledger.pending.values() if point.number not in busy]
-            levels = [run.fidelity for run in ledger.runs] + [task.fidelity for task in running]
-            # A hair is added, or ten costs of 0.1 could pass a budget of 1.
-            left = self.max_cost * (1 + 1e-14) - problem.cost(levels)
-            budget = Budget(self.max_evals - len(levels), left, problem.costs is not None)
-            if budget.n_runs < 1:
-                return f"Reached max_evals={self.max_evals}."
-            if not budget.allows(problem.cost([waiting[0].fidelity if waiting else None])):
-                return f"Reached max_cost={self.max_cost}."
-            if not waiting and self.stop_early and (rule := self.optimizer._met_rule()):
-                return f"Converged: {rule}."
-            try:
-                point = (waiting or self.optimizer._ask(1, budget))[0]
-            except SpaceExhausted:
-                return "Every point of the design space was evaluated."
-        fidelity = None if problem.costs is None else point.fidelity
-        return Task(point.number, problem.space.point(point.values), fidelity)
-
-    def tell(self, task: Task, outcome: dict[str, Any]) -> None:
-        if task.fidelity is not None:
-            outcome = outcome | {"fidelity": task.fidelity}
-        self.optimizer.tell(task.x, **outcome)
-
-    def is_pending(self, task: Task) -> bool:
-        return task.number in self.ledger.pending
-
-    def status(self) -> Status:
-        table, by_cost = table_of(self.optimizer), self.max_cost < math.inf
-        size = self.problem.space.size
-        n_trials = int(min(self.optimizer._n_trials_of_fun, self.max_evals, size))
-        spent = self.problem.cost(table.fidelity.tolist()) if by_cost else len(table)
-        bar = (spent, self.max_cost, "cost") if by_cost else (spent, self.max_evals, "run")
-        return Status(len(table), not table.failed.all(), n_trials, summary(table), *bar)
 
 
 def table_of(optimizer: Optimizer) -> Table:

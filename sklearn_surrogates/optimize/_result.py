@@ -94,6 +94,8 @@ def _best_runs(models: Models) -> dict[str, object]:
     message = f"{n_feasible} of {len(table)} runs are feasible, and {n_failed} failed."
     if n_penalties := table.failed.sum() - n_failed:
         message += f" {n_penalties} were so far above the rest that they were taken for failures."
+    if n_failed and n_failed == len(table):
+        message += f" The first failed because {table.runs[0].cause}."
     if not success:
         message = f"No feasible point was found. {message}"
     x, fun = problem.space.points(table.values[rows]), values * problem.signs

@@ -15,11 +15,13 @@ _MOST_PARAMETERS = 8
 # Samples that span more than this factor are shown on a logarithmic axis.
 _WIDE = 30
 _BINS = 25
+# Of more measured values only every so many are drawn, or they would hide the fit.
+_MOST_DOTS = 600
 
 
 def _check(result: OptimizeResult) -> None:
-    if result.get("curve") is None:
-        raise ValueError("This plot needs the result of a Calibration with a run that succeeded.")
+    if not isinstance(result, OptimizeResult) or result.get("curve") is None:
+        raise ValueError("This plot needs the result() of a Calibration with a run that succeeded.")
 
 
 def calibration(result: OptimizeResult, *, grid: ArrayLike | None = None, ax: Any = None) -> Any:
@@ -48,11 +50,19 @@ def calibration(result: OptimizeResult, *, grid: ArrayLike | None = None, ax: An
     along = max((j for j in range(1, parts.ndim) if parts.shape[j] == len(nodes)), default=-1)
     order, (fit, left) = np.argsort(nodes, kind="stable"), panels(ax, 2)
     curves = np.moveaxis(parts, along, -1).reshape(3, -1, len(nodes))[..., order]
+    shown = slice(None, None, -(-curves[0].size // _MOST_DOTS))
     for i, (observed, curve, sigma) in enumerate(zip(*curves)):
         dots = {"color": f"C{i}" if len(curves[0]) > 1 else MAIN, "markersize": 3}
-        fit.errorbar(nodes[order], observed, sigma, fmt="o", lw=0.6, label="observed", **dots)
-        fit.plot(nodes[order], curve, color=f"C{i}" if len(curves[0]) > 1 else MARKED, label="fit")
-        left.plot(nodes[order], (observed - curve) / sigma, "o", label="residuals", **dots)
+        x, misses = nodes[order][shown], ((observed - curve) / sigma)[shown]
+        fit.errorbar(x, observed[shown], sigma[shown], fmt="o", lw=0.6, label="observed", **dots)
+        fit.plot(
+            nodes[order],
+            curve,
+            color=f"C{i}" if len(curves[0]) > 1 else MARKED,
+            label="fit",
+            zorder=3,
+        )
+        left.plot(x, misses, "o", label="residuals", **dots)
     left.axhspan(-1.96, 1.96, color=MUTED, alpha=0.2, lw=0)
     fit.legend([fit.containers[0], fit.lines[1]], ["observed ± sigma", "best fit"])
     for axes, label in ((fit, "y"), (left, "(observed - fit) / sigma")):

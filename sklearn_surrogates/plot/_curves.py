@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._typing import Array
+from sklearn_surrogates.models._shared.access import output_names
 from sklearn_surrogates.models._shared.members import final_step
 from sklearn_surrogates.plot._axes import MAIN, name_axis, name_ticks, panels, whole_ticks
 
@@ -46,10 +47,12 @@ def curve(
     ax : Axes
         With a line and a band for each point.
     """
-    last = final_step(model)
+    last = final_step(model := getattr(model, "best_estimator_", model))
+    if not hasattr(last, "predict"):
+        raise ValueError("model must be a fitted regressor, such as a result's surrogate.")
     check_is_fitted(last)
     moments = np.atleast_3d(model.predict(_rows(model, at), return_std=True))
-    m, names = moments.shape[2], getattr(last, "_output_names", None)
+    m, names = moments.shape[2], output_names(last)
     nodes = np.arange(m) if grid is None else _along("grid", grid, m)
     if not np.isfinite(nodes).all():
         raise ValueError("grid has a missing or infinite value. Give each output its position.")
@@ -74,7 +77,7 @@ def curve(
 
 
 def _along(name: str, values: Any, m: int) -> Array:
-    found = tables.numbers(values)
+    found = tables.numbers(values).ravel()
     if found.shape != (m,):
         raise ValueError(f"{name} must have shape ({m},), a value an output; got {found.shape}.")
     return found

@@ -51,7 +51,8 @@ def convergence(
     """Every run in order, and the best feasible value so far.
 
     Infeasible runs are hollow, failed ones are crosses along the top, and values beyond the axis
-    are triangles on its edge. Runs of a lower fidelity are left out.
+    are triangles on its edge. Runs of a lower fidelity are left out; with ``costs``, the axis
+    counts the cost of all.
 
     Parameters
     ----------
@@ -71,6 +72,8 @@ def convergence(
     (ax,) = panels(ax, 1)
     feasible, failed = _column(result, "feasible"), _column(result, "failed")
     runs = np.arange(len(y)) + 1
+    costs = result.history.get(column_name("cost", result.variables))
+    runs = runs if costs is None else np.cumsum(costs)
     fidelity = result.history.get(column_name("fidelity", result.variables))
     valid = ~failed & top_level(fidelity, len(y))
     best = (np.fmax if result.maximize[0] else np.fmin).accumulate(np.where(feasible, y, np.nan))
@@ -97,7 +100,8 @@ def convergence(
         ax.plot(
             runs[failed], top, "x", color=FAILED, transform=ax.get_xaxis_transform(), label="failed"
         )
-    ax.set(xlabel="run", ylabel="y" if optimum is None else "distance to the optimum")
+    ax.set_xlabel("run" if costs is None else "cost")
+    ax.set_ylabel("y" if optimum is None else "distance to the optimum")
     whole_ticks(ax)
     ax.legend()
     return ax

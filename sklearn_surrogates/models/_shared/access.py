@@ -65,3 +65,7 @@ def kriging_fit(model: KrigingBase) -> KrigingFit:
     freedom = sum(len(p.y) - p.F.shape[1] * (model.estimation != "ml") for p in posteriors)
     likelihood = float(model.log_likelihood_ + freedom * np.log(model._data.y.std() or 1.0))
     return KrigingFit(process, model._categories, model._scaler, params, likelihood)
+
+
+def output_names(model: BaseEstimator) -> list[str] | None:
+    return getattr(model, "_output_names", None)

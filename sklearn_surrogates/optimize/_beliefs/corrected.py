@@ -22,7 +22,7 @@ from sklearn_surrogates.optimize._beliefs.models import Models
 
 # Normal priors on the logarithms of the std of the offset, the factor and the shift, and of the
 # length scale over the diagonal. Values are in spreads of the cheap model, shifts on the unit cube.
-_USUAL, _LEEWAY = np.log([0.1, 0.15, 0.006, 0.35]), np.array([2.0, 1.0, 1.0, 0.6])
+_USUAL, _LEEWAY = np.log([0.1, 0.15, 0.006, 0.7]), np.array([2.0, 1.0, 1.0, 0.6])
 # The std of the constant parts: the offset's, and the factor's about its least-squares value.
 _OFFSET, _FACTOR = 10.0, 0.3
 # Cheap values whose squared differences sum to less than this cannot show the factor.

@@ -54,6 +54,16 @@ class Region:
     def _residuals(self, U: Array) -> tuple[Array, Array]:
         return known.residuals(self.space, self.constraints, self.space.from_unit(U))
 
+    def equalities(self, U: Array) -> Array:
+        """The residuals of the equalities, stated or implied, over their typical size."""
+        if not self:
+            return U[:, :0]
+        inequalities, equalities = self._residuals(U)
+        tight = np.broadcast_to(self._tight, inequalities.shape[1])
+        return np.hstack(
+            [(inequalities / self._scales)[:, tight], equalities / self._equality_scales]
+        )
+
     def violation(self, values: Array) -> Array:
         if not self or not len(values):
             return np.zeros(len(values))

@@ -204,6 +204,14 @@ class Space:
             raise ValueError("x has a value that is not positive for a variable with log=True.")
         return values, single
 
+    def start(self, x0: Any) -> Array | None:
+        if x0 is None:
+            return None
+        values, single = self.parse(x0)
+        if not (single and self.contains(values).all()):
+            raise ValueError(f"x0 must be one point inside the bounds; got {x0!r}.")
+        return values[0]
+
     def _has_names(self, x: Any) -> bool:
         """Whether `x` is to be read by name. Without names of our own, others' tell nothing."""
         found = tables.labels(x)

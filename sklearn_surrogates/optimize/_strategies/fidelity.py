@@ -30,11 +30,14 @@ _LEAST_CORRELATION, _CHANCE = 0.6, 0.15
 _TESTED = (0.0, 0.8, 0.4)
 # The search of a cheap level is checked by a true run after this many times the cost of one ...
 _UNCHECKED = 3.0
-# ... and ends at this share of the budget, or this many runs for each input, or when its last runs
-# have gained less than this share of its spread.
-_SEARCH_SHARE, _RUNS_PER_INPUT, _LEAST_GAIN, _PATIENCE = 0.35, 15, 1e-3, 5
-# After that, the cheap runs between two true ones cost at most this share of one.
-_BETWEEN = 0.8
+# ... and ends at this share of the budget, or this many runs for each input, or when it has gained
+# less than this share of its spread in this many runs for each input.
+_SEARCH_SHARE, _RUNS_PER_INPUT, _LEAST_GAIN, _PATIENCE = 0.35, 15, 1e-3, 3
+# After that, a true run follows once the cheap ones since the last have cost this share of one.
+_BETWEEN = 0.4
+# With this many true runs for each input, every other step does without the cheap levels: the true
+# runs can then find digits that no correction holds.
+_RUNS_ALONE = 6
 # A constraint whose limit is more than this many std away has no say in the choice of the level.
 _INACTIVE = 2.0
 # How far from the best run, on the unit cube, the correction is believed.
@@ -123,6 +126,9 @@ class Ladder:
             return trusted[0], strategy.initial(cheap, 1) or strategy.propose(
                 replace(cheap, is_rough=True)
             )
+        n_true = len(top.table) + len(top.pending)
+        if n_true > _RUNS_ALONE * (len(top.space.free) + 2) and n_true % 2:
+            return self.top, self._alone(n_wanted)
         models = cheap.models
         for below, level in pairwise([*trusted, self.top]):
             models = corrected(self.levels[level].models, models, self.levels[below].room.pending)
@@ -137,7 +143,7 @@ class Ladder:
                 break
             level, u = trusted[i], places[i]
             room, limits = self.levels[level].room, self.levels[level].models.failure_limits
-            is_affordable = unchecked + self.costs[level] / self.costs[-1] <= _BETWEEN
+            is_affordable = unchecked < _BETWEEN
             works = len(room.region.allowed(u[None])) and expected_feasible(limits, u[None])[0]
             u = u if works else proposal.u
             works = expected_feasible(limits, u[None])[0] and room.is_new(u)

@@ -13,9 +13,16 @@ from sklearn_surrogates._typing import Array
 _WILDEST = 1e100
 
 
+def _row_labels(data: Any) -> list[object] | None:
+    """Those of a pandas table or Series, unless they are its names."""
+    is_series = not tables.is_frame(data)
+    has_rows = hasattr(data, "iloc") and not (is_series and tables.names_in(data))
+    return list(data.index) if has_rows else None
+
+
 class Measurement:
     def __init__(self, observed: ArrayLike, sigma: ArrayLike | None) -> None:
-        self.names = tables.names_in(observed)
+        self.names, self.rows = tables.names_in(observed), _row_labels(observed)
         self.observed = self._numbers("observed", observed)
         self.seen = ~np.isnan(self.observed)
         if not self.seen.any() or np.isinf(self.observed).any():
@@ -28,16 +35,25 @@ class Measurement:
             except ValueError:
                 raise ValueError(
                     f"sigma has shape {self.sigma.shape}, and observed {self.observed.shape}. "
-                    "Give one number, or one for each value."
+                    "Give one number, or one for each value; sigma[:, None] has one for each row."
                 ) from None
             if not np.all(np.isfinite(self._units) & (self._units > 0)):
                 raise ValueError("sigma must be finite and above 0 wherever a value is observed.")
 
     def _numbers(self, what: str, data: object) -> Array:
+        rows = _row_labels(data)
+        if self.rows and rows and rows != self.rows and set(rows) == set(self.rows):
+            raise ValueError(f"{what} has the rows of observed in another order. Sort both.")
         try:
-            return tables.numbers(tables.in_order(data, self.names, what))
+            found = tables.in_order(data, self.names, what)
+            if not np.iscomplexobj(found):
+                return tables.numbers(found)
         except (TypeError, ValueError) as error:
-            raise ValueError(f"{what} must be an array of numbers: {error}") from None
+            remedy = " With constraints, fun returns {'y': curve, 'constraints': g}." * (
+                what == "y"
+            )
+            raise ValueError(f"{what} must be an array of numbers: {error}{remedy}") from None
+        raise ValueError(f"{what} is complex. Stack its real and imaginary parts instead.")
 
     def fingerprint(self) -> str:
         return sha256(self.observed.tobytes() + np.asarray(self._units).tobytes()).hexdigest()[:16]
@@ -67,7 +83,8 @@ class Measurement:
             return curve.reshape(shape)
         raise ValueError(
             f"The curve has {curve.size} values in shape {curve.shape}, but observed has "
-            f"{self.observed.size} in shape {shape}. Give the curve at the measured places."
+            f"{self.observed.size} in shape {shape}. Give the curve at the measured places, "
+            "with its axes in the same order."
         )
 
     def curves(self, y: Any, n: int) -> list[Array | None]:

@@ -13,7 +13,7 @@ from helpers import differences
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from optimizers import points_of
-from scipy.optimize import least_squares
+from scipy.optimize import NonlinearConstraint, least_squares
 
 from sklearn_surrogates import plot
 from sklearn_surrogates.optimize import (
@@ -178,7 +178,12 @@ def test_named_values_are_read_by_name():
 
 @pytest.mark.parametrize(
     ("observed", "sigma", "message"),
-    [([np.nan], None, "finite values"), ([1, 2], 0, "above 0"), ([1, 2], [1, 2, 3], "shape")],
+    [
+        ([np.nan], None, "finite values"),
+        ([1j], None, "complex"),
+        ([1, 2], 0, "above 0"),
+        ([1, 2], [1, 2, 3], "shape"),
+    ],
 )
 def test_bad_measurements(observed, sigma, message):
     with pytest.raises(ValueError, match=message):
@@ -206,3 +211,33 @@ def test_plots(fitted):
     assert np.array_equal(pair.collections[0].get_offsets(), fitted.samples[:, ::-1])
     assert (pair.get_xlabel(), pair.get_ylabel()) == ("x1", "x0")
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_samples_spread_along_a_curved_equality(known):
+    def simulate(x):
+        return decay(x) if known else {"y": decay(x), "equalities": [x[0] * x[1] - 2.4]}
+
+    product = NonlinearConstraint(np.prod, 2.4, 2.4)
+    options = {"known_constraints": product} if known else {"n_equalities": 1}
+    result = calibrate(simulate, BOX, OBSERVED, SIGMA, 14, random_state=0, **options)
+    exact = least_squares(
+        lambda a: np.nan_to_num((decay([*a, 2.4 / a[0]]) - OBSERVED) / SIGMA), [2]
+    )
+    assert result.std[0] == pytest.approx(1 / np.linalg.norm(exact.jac), 0.2)
+    assert result.samples.prod(axis=1) == pytest.approx(2.4, abs=2e-3)
+
+
+def test_a_noisy_simulation_neither_stalls_nor_narrows_the_samples(rng, fitted):
+    def simulate(x):
+        return decay(x) + 0.5 * SIGMA * rng.normal(size=30)
+
+    result = calibrate(simulate, BOX, OBSERVED, SIGMA, 20, random_state=0)
+    assert (np.abs(result.samples.mean(axis=0) - fitted.x) < fitted.std).all()
+    assert result.std == pytest.approx(fitted.std, 0.3)
+
+
+def test_the_runs_carry_over_to_other_bounds(fitted):
+    study = Calibration([(1, 9), (0, 3)], OBSERVED, SIGMA, x0=[8, 2])
+    study.tell(points_of(fitted), fitted.curves)
+    assert study.result().fun == fitted.fun and study.ask().tolist() == [8, 2]

@@ -19,15 +19,22 @@ _LOCALITY = 4
 # Normal priors on logarithms, as mean and std. The correlation falls by about e across the box ...
 _RATE, _RATE_STD, _RATES_APART = 2.0, 1.5, 1.0
 # ... and the two nuggets, for distance and for a simulator's round-off, are small until shown.
-_NUGGETS, _NUGGET_STDS = np.array([-12.0, -28.0]), np.array([4.0, 8.0])
+_NUGGETS, _NUGGET_STDS = np.array([-12.0, -28.0]), np.array([4.0, 16.0])
+# The log nugget of a simulator with visible noise.
+_NOISY = -6.0
 # Beyond this many prior std a hyperparameter changes nothing but the conditioning.
-_REACH, _STEPS, _JITTER = 4.0, 25, 1e-13
+_REACH, _LARGEST, _STEPS, _JITTER = 4.0, 12.0, 25, 1e-13
 # A curve this many typical distances away has no weight left, and would only overflow.
 _WILD = 1e6
 # Hyperparameters from so few runs are too sure of themselves, by about this factor in variance.
 _CAUTION = 2.0
 # Fewer runs than this beyond the trend's cannot show the size of the errors.
 _LEAST_FREEDOM = 3
+# A floor needs this many singular values to show. Three quarters down, they are still this share of
+# the middle one, and a curve that is more than noise stands this many times above that.
+_LEAST_RANK, _FLAT, _ABOVE = 7, 0.6, 2.0
+# The likelihood sees only the noise in the leading curves, which may be this many times less.
+_DETAIL = 100
 # Evaluations for one step. A valley that takes more is followed over several steps.
 _MOST_EVALUATIONS = 40
 
@@ -46,7 +53,8 @@ class CurveModel:
         residuals[1:] -= residuals[0]
         coordinates = np.transpose(np.linalg.qr(residuals.T, mode="r"))
         self._origin, self._Y = coordinates[0].copy(), coordinates / self._typical
-        self._Y[0] = 0
+        self._Y[0], self._n_inputs = 0, U.shape[1]
+        self.noise = self._denoise(min(len(residuals) - 1, residuals.shape[1]))
         self._centre, self._reach = U[0], np.linalg.norm(U[kept] - U[0], axis=1).max() or 1.0
         self._Z = (U[kept] - U[0]) / self._reach
         self._far = (distances[kept] / self._typical) ** _LOCALITY
@@ -56,6 +64,19 @@ class CurveModel:
         self._F = self._trend(self._Z)
         self._freedom = len(self._Z) - self._F.shape[1]
         self._condition(self._likeliest())
+
+    def _denoise(self, rank: int) -> float:
+        """Average away the principal curves that are only noise, and give its squared length.
+
+        Their slopes would pass for information. Noise shows as a floor under the singular values.
+        """
+        mean = self._Y.mean(axis=0)
+        _, sizes, axes = np.linalg.svd(self._Y - mean, full_matrices=False)
+        if rank < _LEAST_RANK or sizes[3 * rank // 4] < _FLAT * (floor := sizes[rank // 2]):
+            return 0.0
+        kept = axes[: max((sizes > _ABOVE * floor).sum(), self._n_inputs)]
+        self._Y = mean + (self._Y - mean) @ kept.T @ kept
+        return float(rank * (floor * self._typical) ** 2 / len(self._Y))
 
     def _trend(self, Z: Array) -> Array:
         return np.column_stack([np.ones(len(Z)), Z @ self._axes])
@@ -97,11 +118,14 @@ class CurveModel:
             return value, _WORTH * np.r_[by_rates, nuggets @ by_entry.diagonal()] + pull
 
         reach = _REACH * np.sqrt(covariance.diagonal())
-        limits = np.column_stack([start - reach, start + reach])
-        return minimize(cost, start, jac=True, bounds=limits, options={"maxiter": _STEPS}).x
+        limits = np.column_stack([start - reach, np.minimum(start + reach, _LARGEST)])
+        # The likelihood is flat where the round-off is small, so a large one gets a start too.
+        starts = start, np.r_[start[:-1], _NOISY]
+        options = {"jac": True, "bounds": limits, "options": {"maxiter": _STEPS}}
+        return min((minimize(cost, first, **options) for first in starts), key=lambda r: r.fun).x
 
     def _condition(self, logs: Array) -> None:
-        self._rates, self._round_off = np.exp(logs[:-2]), np.exp(logs[-1])
+        self._rates = np.exp(logs[:-2])
         _, _, self._L, self._Q, self._R = self._factors(logs)
         white = solve_lower(self._L, self._Y)
         rest = white - self._Q @ (self._Q.T @ white)
@@ -116,6 +140,10 @@ class CurveModel:
         _, sizes, turn = np.linalg.svd(scatter, full_matrices=False)
         self._origin, scale = turn @ self._origin, self._typical * turn.T
         self._error_variances = _CAUTION * (self._typical * sizes) ** 2
+        # A floor that the likelihood does not take for noise is fine detail.
+        self.noise = min(
+            self.noise, float(np.exp(logs[-1]) * self._error_variances.sum()) * _DETAIL
+        )
         self._beta = np.linalg.solve(self._R, self._Q.T @ white) @ scale
         self._alpha = solve_lower(self._L, rest, transposed=True) @ scale
 
@@ -153,7 +181,7 @@ class CurveModel:
         white = solve_lower(self._L, self._correlation(Z, self._rates).T)
         by_trend = np.linalg.solve(self._R.T, self._trend(Z).T) - self._Q.T @ white
         share = np.maximum(1 - (white**2).sum(axis=0) + (by_trend**2).sum(axis=0), 0)
-        return residuals, np.outer(share + self._round_off, self._error_variances)
+        return residuals, np.outer(share, self._error_variances)
 
 
 def curve_model(table: Table, rows: Array, centre: int) -> CurveModel:

@@ -1,6 +1,7 @@
 """Calibration of a simulator against a measured curve."""
 
 import warnings
+from copy import copy
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -11,7 +12,7 @@ from scipy.stats import chi2
 from sklearn.base import BaseEstimator
 
 from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array, BoundsLike
+from sklearn_surrogates._typing import Array, BoundsLike, PointsLike
 from sklearn_surrogates.models._field import FieldSurrogate
 from sklearn_surrogates.optimize._beliefs import Memory, expected_feasible, model_rows
 from sklearn_surrogates.optimize._criteria import missing_direction
@@ -66,9 +67,11 @@ class Calibration(Optimizer):
     sigma : float or array-like, default=None
         The standard deviation of the measurement's independent errors, broadcast to its shape.
         None estimates one for all values from the misfit.
+    x0 : point, default=None
+        The first run. By default the search starts from the best run told, or else near the middle.
     **options
         The arguments of :class:`Optimizer`, except ``maximize``. ``n_initial`` is ``d + 1`` points
-        near the middle or the best run told; with more, they are a Latin hypercube. ``surrogate``
+        around the start; with more, they are a Latin hypercube. ``surrogate``
         models the constraints and the result's curves, not the steps.
 
     Notes
@@ -82,6 +85,8 @@ class Calibration(Optimizer):
         Those of the samples.
     ``curve``, ``observed``, ``sigma`` : ndarray of the shape of ``observed``
         The best run's curve, the measurement, and its given or estimated deviation.
+    ``curves`` : list of ndarray
+        The curve of each run of ``history``, or None.
 
     Its ``surrogate`` is a :class:`~sklearn_surrogates.FieldSurrogate` of the flattened curve. A
     warning tells of a fit that is far worse than ``sigma`` allows.
@@ -113,12 +118,18 @@ class Calibration(Optimizer):
         bounds: BoundsLike,
         observed: ArrayLike,
         sigma: ArrayLike | None = None,
+        *,
+        x0: PointsLike | None = None,
         **options: Any,
     ) -> None:
         if np.any(options.get("maximize")):
             raise ValueError("A calibration minimizes its misfit. Leave maximize out.")
         self._measurement = Measurement(observed, sigma)
+        self._x0: Any = x0  # its values, once the space is known
         super().__init__(bounds, **options)
+
+    def _check_problem(self) -> None:
+        self._x0 = self._problem.space.start(self._x0)
 
     def _default_n_initial(self, d: int) -> int:
         return d + 1
@@ -126,6 +137,10 @@ class Calibration(Optimizer):
     def _initial(self, step: Step, n_wanted: int) -> Proposal | None:
         table, room, d = step.table, step.room, len(step.space.free)
         n_known = table.good.sum() + len(room.pending)
+        if self._x0 is not None and room.is_new(start := step.space.to_unit(self._x0[None])[0]):
+            is_first = not (table.proposed.any() or step.pending or self._noisy and len(table))
+            if is_first and len(room.region.allowed(start[None])):
+                return Proposal(start, "initial")
         if self._n_initial > d + 1 or step.space.blocks:
             return super()._initial(step, n_wanted)
         if n_known > d or (table.failed.any() and not table.good.any()):
@@ -186,6 +201,9 @@ class Calibration(Optimizer):
             raise ValueError("No run has succeeded yet, so the parameters have no samples.")
         if complaint := self._complaint(step.table):
             warnings.warn(complaint, UserWarning, stacklevel=2)
+        if self._measurement.sigma is None and self._measurement.seen.sum() <= len(step.space.free):
+            message = "There are no more measured values than parameters, so the fit cannot show "
+            warnings.warn(f"{message}their errors, and std is too small. Give sigma.", stacklevel=2)
         if not step.space.n_columns:
             return np.tile(step.space.low, (_SAMPLES, 1))
         with blas_threads():
@@ -220,6 +238,7 @@ class Calibration(Optimizer):
             "covariance": Deferred(lambda: np.cov(samples().T).reshape(d, d)),
             "samples": Deferred(samples),
             "curve": curve,
+            "curves": Deferred(lambda: [copy(run.curve) for run in table.runs]),
             "observed": measurement.observed.copy(),
             "sigma": np.full(measurement.observed.shape, np.nan if sigma is None else sigma),
             "surrogate": Deferred(partial(self._surrogate, table)),

@@ -34,6 +34,8 @@ _FINE_NOISE = 1e-5
 _EXCUSE = 100.0
 # A gain that the model promises and no run has confirmed counts as noise, by this share.
 _UNCONFIRMED = 0.05
+# The step of an equality's slopes, and the steps of Newton's method that reuse them.
+_DIFFERENCE, _NEWTON_STEPS = 1e-6, 12
 # That error is judged at this quantile of the samples, since a few lie far out.
 _MOST = 0.9
 # This many show whether its mean squared error is under this share of the noise: sharp enough.
@@ -63,19 +65,46 @@ class Plausible:
         fit, promise = best_step(step, self.model, best, 1.0)
         self.unavoidable = self.model.with_variances(fit[None])[1][0]
         self.step, self.noise = step, max(noise_variance(table), _UNCONFIRMED * promise)
-        self.limits = step.models.limits() if table.feasible.any() else []
+        limits = step.models.limits() if table.feasible.any() else []
+        self.limits = [limit for limit in limits if not limit.is_equality]
+        self.equalities = [limit for limit in limits if limit.is_equality]
+
+    def _off_surface(self, U: Array) -> Array:
+        """The residuals (n, k) of the known and the simulated equalities."""
+        simulated = [one.belief.mean(U) - (one.low + one.high) / 2 for one in self.equalities]
+        return np.column_stack([self.step.room.region.equalities(U), *simulated])
+
+    def _on_surface(self, U: Array) -> Array:
+        """Points moved to the equalities by Newton's method, since no random move lands on one."""
+        columns, off = self.step.space.continuous, self._off_surface(U[:1])
+        if not off.size or not len(columns):
+            return U
+        U, off = U.copy(), self._off_surface(U)
+        steps = np.where(U[:, columns] < 0.5, _DIFFERENCE, -_DIFFERENCE)
+        axes = np.eye(U.shape[1])[columns]
+        slopes = [
+            (self._off_surface(U + h[:, None] * e) - off).T / h for h, e in zip(steps.T, axes)
+        ]
+        inverse = np.linalg.pinv(np.transpose(slopes), _DIFFERENCE * 100)
+        for _ in range(_NEWTON_STEPS):
+            U[:, columns] -= np.einsum("nij,nj->ni", inverse, off)
+            if np.abs(off := self._off_surface(U)).max() < _DIFFERENCE**2:
+                break
+        return U
 
     def _allowed(self, U: Array) -> Array:
-        return (self.step.room.region.violation(self.step.space.from_unit(U)) == 0) & (
-            expected_feasible(self.limits, U)
-        )
+        space, region = self.step.space, self.step.room.region
+        inside = (np.abs(U[:, : len(space.numbers)] - 0.5) <= 0.5).all(axis=1)
+        is_known_good = region.violation(space.from_unit(U)) == 0
+        return inside & is_known_good & expected_feasible(self.limits + self.equalities, U)
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """Sequential Monte Carlo from the prior, as the noise falls to its true size.
 
         A chain from the best fit would neither run along a thin ridge nor find a second mode.
         """
-        U = self.step.room.region.sample(n, rng)
+        U = self._on_surface(self.step.space.sample(n, rng))
+        U = np.vstack([U, self.step.room.region.pool])
         U = np.vstack([U[self._allowed(U)], self.step.table.U[self.step.table.front]])
         U = U if len(U) else self.step.room.region.pool
         noise, n_moves = np.inf, _MOVES + self.step.space.n_columns
@@ -117,7 +146,7 @@ class Plausible:
             strides *= np.where(rng.random((n, 1)) < _JUMPS, 1, _STRIDE / np.sqrt(2 * d))
             V = U + strides * (rng.permutation(U) - rng.permutation(U))
             inside = (np.abs(V[:, : len(space.numbers)] - 0.5) <= 0.5).all(axis=1)
-            V = space.snap(V)
+            V = self._on_surface(space.snap(V))
             proposed = self._log_likelihood(*self.model.with_variances(V), noise)
             taken = inside & (np.log1p(-rng.random(n)) < proposed - current)
             if taken.any():

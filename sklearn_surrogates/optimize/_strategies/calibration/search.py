@@ -24,12 +24,16 @@ _PROBE = (1e-4, 0.1)
 # A search ends when it promises less than this share of its misfit, or of its distance behind the
 # best one, or when it heads to within this of where another has ended.
 _TOLERANCE, _HOPELESS, _SAME_OPTIMUM = 1e-6, 0.03, 0.05
+# Noise of variance v in each value moves a misfit y by 2 sqrt(v y). Luck is three such std of the
+# difference of two runs, and a step that promises under this share of it is not worth a run.
+_LUCK, _LEAST_OF_LUCK = 8.5, 0.02
 
 
 @dataclass
 class StepNotes(Record):
     incumbent: float
     predicted: float
+    luck: float = 0.0  # by how much the simulator's noise may change a misfit
 
 
 @dataclass
@@ -56,7 +60,16 @@ class Search(Record):
             length = float(np.abs(table.U[row] - table.U[self.centre]).max())
             improved = rank[row] < rank[self.centre]
             if "predicted" in table.runs[row].notes:
-                self._resize(StepNotes.read(table.runs[row].notes), table, row, length, improved)
+                notes = StepNotes.read(table.runs[row].notes)
+                if (
+                    table.feasible[row]
+                    and abs(table.outputs[row, 0] - notes.predicted) < notes.luck
+                ):
+                    # As predicted, for all that can be told: the centre may just have been lucky.
+                    self.centre, self.misses = row, 0
+                    self.radius = min(max(self.radius, 2 * length), _LARGEST_RADIUS)
+                    continue
+                self._resize(notes, table, row, length, improved)
             if improved and (row == best or length <= 2 * self.radius):
                 self.centre, self.radius = row, max(self.radius, min(length, _FIRST_RADIUS))
         misfits = table.outputs[[best, *self.finished], 0]
@@ -80,19 +93,24 @@ class Search(Record):
         table, row = step.table, self.centre
         assert row is not None
         centre, y = np.clip(table.U[row], 0, 1), float(table.outputs[row, 0])
-        u, gain = self._step(step, row, self.radius)
+        model = _nearest_model(step, row)
+        u, gain = best_step(step, model, row, self.radius)
+        n_values = np.asarray(table.runs[row].curve).size
+        luck = _LUCK * float(np.sqrt(model.noise * y / n_values))
         behind = y - table.outputs[table.ranking[0], 0]
         is_known = np.abs(table.U[self.finished] - u).max(axis=1) < _SAME_OPTIMUM
-        is_idle = table.feasible[row] and gain <= max(_TOLERANCE * y, _HOPELESS * behind)
+        is_idle = table.feasible[row] and gain <= max(
+            _TOLERANCE * y, _HOPELESS * behind, luck * _LEAST_OF_LUCK
+        )
         is_idle = bool(is_idle or not step.room.is_new(u))
-        if (is_idle and self.idle) or (behind > 0 and is_known.any()):
+        if (is_idle and self.idle) or (behind > luck and is_known.any()):
             self.finished, self.centre = [*self.finished, row], None
             return None
         self.idle, self.promise = is_idle, gain
         if is_idle or self.misses >= _MISSES:
             self.misses = 0
             return self._probe(step, centre, self.radius)
-        return Proposal(u, "local", (StepNotes(y, y - gain),))
+        return Proposal(u, "local", (StepNotes(y, y - gain, luck),))
 
     def alongside(self, step: Step) -> Proposal | None:
         """While a step is pending: another length, then what will show the slopes where it ends."""
@@ -102,7 +120,9 @@ class Search(Record):
         length = float(np.abs(trial - step.table.U[self.centre]).max())
         if "other length" not in kinds:
             other = 2 * length if np.isclose(length, self.radius) else length / 2
-            if step.room.is_new(u := self._step(step, self.centre, other)[0]):
+            if step.room.is_new(
+                u := best_step(step, _nearest_model(step, self.centre), self.centre, other)[0]
+            ):
                 return Proposal(u, "other length")
         is_enough = kinds.count("geometry") >= len(step.space.numbers)
         return None if is_enough else self._probe(step, trial, length / 2)
@@ -110,12 +130,12 @@ class Search(Record):
     def _probe(self, step: Step, centre: Array, radius: float) -> Proposal:
         return Proposal(missing_direction(step, centre, np.clip(radius / 2, *_PROBE)), "geometry")
 
-    def _step(self, step: Step, row: int, radius: float) -> tuple[Array, float]:
-        table, d = step.table, len(step.space.numbers)
-        size = max(min(_ROWS_PER_INPUT * d, _MOST_ROWS), d) + _SPARE_ROWS
-        distances = np.linalg.norm(table.U[table.ranking] - table.U[row], axis=1)
-        nearest = table.ranking[np.argsort(distances, kind="stable")[:size]]
-        return best_step(step, curve_model(table, nearest, row), row, radius)
+
+def _nearest_model(step: Step, row: int) -> CurveModel:
+    table, d = step.table, len(step.space.numbers)
+    size = max(min(_ROWS_PER_INPUT * d, _MOST_ROWS), d) + _SPARE_ROWS
+    distances = np.linalg.norm(table.U[table.ranking] - table.U[row], axis=1)
+    return curve_model(table, table.ranking[np.argsort(distances, kind="stable")[:size]], row)
 
 
 def best_step(step: Step, model: CurveModel, row: int, radius: float) -> tuple[Array, float]:

@@ -25,8 +25,8 @@ _ONE_IN = 3
 _REGIONAL_DRAWS, _REGIONAL_MOVES, _REGIONAL_CLEARANCE = 600, (0.08, 0.4), 0.03
 # Such a point moves at least this many inputs on average: in many dimensions, few is what gains.
 _LEAST_MOVED = 1.5
-# A step on a corrected cheap model must promise this many of its std, or a global one teaches more.
-_SURETY = 0.5
+# A step on a corrected cheap model must promise this many of its std, or a probe teaches more.
+_SURETY = 1.5
 
 
 @dataclass

@@ -104,11 +104,7 @@ class TrustRegionBase(Optimizer):
                 f"{type(self).__name__} cannot take Categorical variables, which have no "
                 "neighbourhood to trust. Use KrigingGradient or EGO."
             )
-        if self._x0 is not None:
-            values, single = space.parse(self._x0)
-            if not (single and space.contains(values).all()):
-                raise ValueError(f"x0 must be one point inside the bounds; got {self._x0!r}.")
-            self._x0 = values[0]
+        self._x0 = space.start(self._x0)
 
     def _default_n_initial(self, d: int) -> int:
         return d + 1
