@@ -29,6 +29,7 @@ from sklearn_surrogates.optimize._criteria import (
     two_stage,
 )
 from sklearn_surrogates.optimize._optimizer import Optimizer
+from sklearn_surrogates.optimize._space import SpaceExhausted
 from sklearn_surrogates.optimize._step import Design, Proposal, Step
 from sklearn_surrogates.optimize._strategies.fidelity import Ladder, Strategy, corrected_minimum
 from sklearn_surrogates.optimize._study import Asked, Table
@@ -118,8 +119,16 @@ class EGO(Optimizer):
             return Design(level.room, size, seed).next_point(level.room)
 
         strategy = Strategy(self._initial, self._propose, self._refine, design, size)
-        step, proposal, fidelity = Ladder(step, strategy).choose(n_wanted)
-        return step.asked(proposal, number, fidelity)
+        try:
+            level, proposal, fidelity = Ladder(step, strategy).choose(n_wanted)
+            return level.asked(proposal, number, fidelity)
+        except SpaceExhausted:
+            if not step.budget.any_fidelity:
+                raise
+        # A cheap level is used up, which the highest need not be.
+        return self._next(
+            replace(step, budget=step.budget._replace(any_fidelity=False)), number, n_wanted
+        )
 
     def _refine(self, step: Step, is_last: bool) -> Proposal:
         """A step on corrected cheap models."""

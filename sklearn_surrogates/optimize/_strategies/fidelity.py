@@ -26,6 +26,8 @@ from sklearn_surrogates.optimize._step import Proposal, Step
 
 # A level is trusted while its values and the true ones are so correlated, and by more than chance.
 _LEAST_CORRELATION, _CHANCE = 0.6, 0.15
+# Only true runs count at which the cheap model's std is under this share of its spread.
+_SURE = 0.3
 # The first true runs repeat the cheap ones at these quantiles of the ranking, to test that.
 _TESTED = (0.0, 0.8, 0.4)
 # The search of a cheap level is checked by a true run after this many times the cost of one ...
@@ -75,7 +77,11 @@ class Ladder:
         step = self.levels[0]
         is_due = len(step.table) + len(step.pending) < self.strategy.n_initial
         if is_due and self._may_run(0) and step.space.size > self.strategy.n_initial:
-            return 0, Proposal(self.strategy.design(step), "initial")
+            # True runs from before are repeated instead, from good to poor, to test the trust.
+            true = self.levels[-1].table
+            rows = true.ranking[true.eligible[true.ranking]]
+            u = step.room.first_new(true.U[rows[:: len(rows) // self.strategy.n_initial + 1]])
+            return 0, Proposal(self.strategy.design(step) if u is None else u, "initial")
         return None
 
     def _pair(self) -> tuple[int, Proposal] | None:
@@ -102,8 +108,12 @@ class Ladder:
         cheap, true = self.levels[level].models, self.levels[-1].models
         if min(cheap.table.good.sum(), true.table.good.sum()) < len(_TESTED):
             return False
-        U, n, correlations = true.table.U[true.rows], len(true.rows), []
-        for k, y in enumerate(true.outputs.T):
+        U = true.table.U[true.rows]
+        # Where the cheap level has not been run, a poor guess would be its model's fault.
+        doubts = cheap.belief(0).moments(U)[1] / cheap.belief(0).spread
+        known = doubts <= max(_SURE, np.sort(doubts)[: len(_TESTED)].max())
+        U, n, correlations = U[known], max(known.sum(), len(_TESTED)), []
+        for k, y in enumerate(true.outputs[known].T):
             guess = cheap.belief(k).output(cheap.belief(k).mean(U))
             if np.ptp(y) > 0:
                 correlations.append(np.corrcoef(guess, y)[0, 1] if np.ptp(guess) > 0 else 0)

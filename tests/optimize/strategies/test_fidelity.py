@@ -155,3 +155,17 @@ def test_the_plot_and_the_bar_count_cost(solved, capsys):
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_finite_space_is_used_up_at_the_highest_fidelity():
+    options = {"costs": COSTS, "known_constraints": lambda x: x["n"] - 9}
+    optimizer = make(KrigingGradient, {"n": Integer(1, 30)}, **options)
+    result = optimizer.run(lambda x, fidelity: (x["n"] - 4) ** 2 + fidelity, max_cost=500)
+    assert sorted(result.history["n"][result.history["fidelity"] == 1]) == list(range(1, 10))
+
+
+def test_earlier_true_runs_are_repeated_to_test_the_cheap_model(rng):
+    optimizer, X = make(KrigingGradient, costs=COSTS), rng.random((5, 2)) * [4, 3] - [2, 0]
+    optimizer.tell(X, [bowl(x) for x in X])
+    asked, levels = optimizer.ask(5, return_fidelity=True)
+    assert not levels.any() and np.sort(asked, axis=0) == pytest.approx(np.sort(X, axis=0))
