@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from inspect import signature
 from typing import Any, NamedTuple
 
 from scipy.optimize import OptimizeResult
@@ -51,6 +53,17 @@ class Campaign:
         self.max_evals = math.inf if max_evals is None else max_evals
         self.max_cost = math.inf if max_cost is None else max_cost
 
+    def check(self, fun: Callable[..., Any]) -> None:
+        """Refuse a function that cannot take the fidelity, before it spends the budget."""
+        try:
+            if self.problem.costs is not None:
+                with suppress(ValueError):  # a builtin may have no signature
+                    signature(fun).bind(None, 0)
+        except TypeError as error:
+            raise ValueError(
+                f"With costs, fun is called as fun(x, fidelity), by position; but {error}."
+            ) from None
+
     def task(self, running: list[Task]) -> Task | str:
         problem, ledger, busy = self.problem, self.ledger, {task.number for task in running}
         with ledger.writing():
@@ -74,7 +87,8 @@ class Campaign:
             except SpaceExhausted:
                 return "Every point of the design space was evaluated."
         fidelity = None if problem.costs is None else point.fidelity
-        return Task(point.number, problem.space.point(point.values), fidelity)
+        is_true = problem.costs is None or fidelity == len(problem.costs) - 1
+        return Task(point.number, problem.space.point(point.values), fidelity, is_true)
 
     def tell(self, task: Task, outcome: dict[str, Any]) -> None:
         if task.fidelity is not None:
@@ -87,7 +101,11 @@ class Campaign:
     def status(self) -> Status:
         with self.ledger.reading() as table:
             size, by_cost = self.problem.space.size, self.max_cost < math.inf
-        n_trials = int(min(self.n_trials, self.max_evals, size))
         spent = self.problem.cost(table.fidelity.tolist()) if by_cost else len(table)
+        failed = table.failed if self.problem.costs is None else table.failed[table.top]
+        n_left = min(
+            self.max_evals - len(table), (self.max_cost - spent) / self.problem.cost([None])
+        )
+        n_trials = int(min(self.n_trials, len(failed) + n_left, size))
         bar = (spent, self.max_cost, "cost") if by_cost else (spent, self.max_evals, "run")
-        return Status(len(table), not table.failed.all(), n_trials, summary(table), *bar)
+        return Status(len(failed), not failed.all(), n_trials, summary(table), *bar)

@@ -350,7 +350,8 @@ class Optimizer(Versioned, ABC):
             ``history``
                 A dict of columns for ``pandas.DataFrame``: the variables, ``y``, ``constraint0``
                 and so on, ``feasible``, ``failed``, ``cause``, and the ``step`` that chose each
-                point. If a variable has one of these names, ours gains an underscore.
+                point; with ``costs``, also ``fidelity`` and ``cost``. If a variable has one of
+                these names, ours gains an underscore.
             ``variables``, ``maximize``
                 The names of the variables, and the direction of each objective.
             ``surrogate``
@@ -406,7 +407,7 @@ class Optimizer(Versioned, ABC):
         ----------
         fun : callable
             Takes a point; returns y, or a dict of :meth:`tell`'s arguments such as
-            ``{"y": 1.2, "constraints": [-0.3]}``. With ``costs`` it takes the fidelity too.
+            ``{"y": 1.2, "constraints": [-0.3]}``. With ``costs``, it is ``fun(x, fidelity)``.
         max_evals : int, default=None
             The budget in runs, which counts those already told.
         max_cost : float, default=None
@@ -436,6 +437,7 @@ class Optimizer(Versioned, ABC):
         calls = Calls(self._ask, self.tell, self.result, rule)
         study = Campaign(self._ledger, calls, max_evals, max_cost, self._n_trials_of_fun)
         runner = Runner(study, fun, n_jobs, executor, timeout, callback)
+        study.check(fun)
         try:
             with self._ledger.writing():
                 pass  # a journal that is in use is refused before any work begins

@@ -79,6 +79,12 @@ def report(models: Models, columns: dict[str, Array], entries: dict[str, object]
         maximize=(table.problem.signs < 0).tolist(),
         surrogate=Deferred(partial(models.modeller.for_user, table, models.noisy)),
     )
+    if costs is not None:
+        cheap, true = table.told_failed[~table.top], table.top.any()
+        message = result.message if true else "No run at the highest fidelity has been told yet."
+        result["message"] = (
+            f"{message} Besides, {len(cheap)} were cheap, of which {cheap.sum()} failed."
+        )
     result.update(entries)
     return result
 

@@ -38,10 +38,11 @@ class Task(NamedTuple):
     number: int
     x: Any
     fidelity: int | None
+    is_true: bool  # whether it is of the highest fidelity
 
 
 class Status(NamedTuple):
-    n_told: int
+    n_told: int  # like the next two, of the highest fidelity
     has_good_run: bool
     n_trials: int  # this many errors from the start are a bug in the function
     summary: str
@@ -119,7 +120,7 @@ class Runner:
             self.workers = Processes(fun, self.n_workers)
         self.running: list[tuple[Job, Task]] = []
         self.errors: list[BaseException] = []
-        self.n_finished, self.reason, self.is_stopped = 0, "", False
+        self.n_finished, self.n_true, self.reason, self.is_stopped = 0, 0, "", False
         # Why no more jobs can begin. It is raised once those under way are in.
         self.obstacle: Exception | None = None
         # A future that is cancelled in its queue wakes its callbacks, but never `futures.wait`.
@@ -177,7 +178,7 @@ class Runner:
             return False
         return time.monotonic() - job.began > self.timeout
 
-    def _outcome(self, job: Job, is_done: bool) -> dict[str, Any] | None:
+    def _outcome(self, job: Job, task: Task, is_done: bool) -> dict[str, Any] | None:
         """The arguments of `tell`; None if the evaluation never took place."""
         if not is_done:
             return {"y": None, "cause": f"timeout: no result after {self.timeout} s"}
@@ -189,7 +190,7 @@ class Runner:
         if not self.workers.is_own_error(job, error):
             self.obstacle = self.obstacle or _never_ran(error)
             return None
-        self.errors.append(error)
+        self.errors += [error] * task.is_true
         text = "its worker died" if isinstance(error, BrokenExecutor) else str(error)
         return {"y": None, "cause": f"{type(error).__name__}: {text}"[:1000]}
 
@@ -200,12 +201,13 @@ class Runner:
             if is_done or job.began is not None:
                 self.last_active = time.monotonic()
             if is_done or self._is_late(job):
-                if (outcome := self._outcome(job, is_done)) is not None:
+                if (outcome := self._outcome(job, task, is_done)) is not None:
                     self.study.tell(task, outcome)
                 self.running = [pair for pair in self.running if pair[0] is not job]
                 self.workers.finish(job)
                 if outcome is not None:
                     self.n_finished += 1
+                    self.n_true += task.is_true
                     self._report()
 
     def _rescue(self) -> None:
@@ -241,16 +243,16 @@ class Runner:
                 self.reason, self.is_stopped = "Stopped by the callback.", True
 
     def _raise_if_nothing_works(self) -> None:
-        if not self.errors or len(self.errors) < self.n_finished:
+        if not self.errors or len(self.errors) < self.n_true:
             return
         status = self.study.status()
         if status.has_good_run:
-            is_bug = self.n_finished >= max(status.n_trials, _ERRORS_AFTER_GOOD_RUNS)
+            is_bug = self.n_true >= max(status.n_trials, _ERRORS_AFTER_GOOD_RUNS)
         else:
             is_bug = status.n_told >= status.n_trials
         if is_bug:
             self.errors[0].add_note(
-                f"All {self.n_finished} evaluations of fun raised an error. They are recorded as "
+                f"All {self.n_true} evaluations of fun raised an error. They are recorded as "
                 "failed runs: once fun is mended, use a new optimizer and a new journal."
             )
             raise self.errors[0]

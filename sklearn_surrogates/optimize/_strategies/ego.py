@@ -132,7 +132,8 @@ class EGO(Optimizer):
 
     def _refine(self, step: Step, is_last: bool) -> Proposal:
         """A step on corrected cheap models."""
-        return (corrected_minimum(step) if is_last else None) or EGO._propose(self, step)
+        is_greedy = is_last or step.models.is_flat
+        return (corrected_minimum(step) if is_greedy else None) or EGO._propose(self, step)
 
     def _acquisition(self, step: Step, forecast: Forecast) -> Acquisition:
         if isinstance(self._infill, InfillCriterion):

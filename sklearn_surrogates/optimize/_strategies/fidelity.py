@@ -30,6 +30,8 @@ _LEAST_CORRELATION, _CHANCE = 0.6, 0.15
 _SURE = 0.3
 # The first true runs repeat the cheap ones at these quantiles of the ranking, to test that.
 _TESTED = (0.0, 0.8, 0.4)
+# A budget of fewer true runs than this cannot spare those, and takes the cheap level on trust.
+_LEAST_TO_TEST = 6
 # The search of a cheap level is checked by a true run after this many times the cost of one ...
 _UNCHECKED = 3.0
 # ... and ends at this share of the budget, or this many runs for each input, or when it has gained
@@ -63,6 +65,8 @@ class Ladder:
         self.levels = [step.at_level(level) for level in range(len(self.costs))]
         asked = [point.fidelity for point in step.pending]
         self.order = np.array([*step.table.fidelity, *asked], dtype=int)
+        self.total = step.budget.cost + self.costs[self.order].sum()
+        self.can_test = self.total >= _LEAST_TO_TEST * self.costs[-1]
 
     def choose(self, n_wanted: int) -> tuple[Step, Proposal, int]:
         """A proposal, with the step and the level that it is for."""
@@ -91,7 +95,7 @@ class Ladder:
             return None
         ranked = cheapest.ranking[cheapest.ranking < self.strategy.n_initial]
         n_true = len(top.table) + len(top.pending)
-        if n_true < len(_TESTED) <= len(ranked) and self.step.budget.cost >= 2 * self.costs[-1]:
+        if n_true < len(_TESTED) <= len(ranked) and self.can_test:
             u = cheapest.U[ranked[int(_TESTED[n_true] * len(ranked))]]
             if top.room.is_new(u) and self.step.budget.n_runs > 1:
                 return self.top, Proposal(u, "initial")
@@ -107,7 +111,7 @@ class Ladder:
     def _is_trusted(self, level: int) -> bool:
         cheap, true = self.levels[level].models, self.levels[-1].models
         if min(cheap.table.good.sum(), true.table.good.sum()) < len(_TESTED):
-            return False
+            return not self.can_test and cheap.table.good.sum() >= len(_TESTED)
         U = true.table.U[true.rows]
         # Where the cheap level has not been run, a poor guess would be its model's fault.
         doubts = cheap.belief(0).moments(U)[1] / cheap.belief(0).spread
@@ -137,6 +141,9 @@ class Ladder:
                 replace(cheap, is_rough=True)
             )
         n_true = len(top.table) + len(top.pending)
+        if not top.table.good.any():
+            u = top.room.first_new(cheap.table.U[cheap.table.ranking])
+            return self.top, self._alone(n_wanted) if u is None else Proposal(u, "check")
         if n_true > _RUNS_ALONE * (len(top.space.free) + 2) and n_true % 2:
             return self.top, self._alone(n_wanted)
         models = cheap.models
@@ -169,10 +176,12 @@ class Ladder:
 
     def _is_searching(self, level: int) -> bool:
         """Whether the search of a cheap level on its own is still worth its cost."""
-        table, budget = self.levels[level].table, self.step.budget
+        table = self.levels[level].table
         n, d = len(table) + len(self.levels[level].pending), len(table.problem.space.free)
-        total = budget.cost + self.costs[self.order].sum()
-        most = min(_RUNS_PER_INPUT * (d + 1), _SEARCH_SHARE * total / self.costs[level])
+        # What is left over after the last true run that the budget buys is of no other use.
+        spare = self.total % self.costs[-1] if self.total < np.inf else 0
+        allowed = max(_SEARCH_SHARE * self.total, spare + (not self.can_test) * self.costs[-1])
+        most = min(_RUNS_PER_INPUT * (d + 1), allowed / self.costs[level])
         if n >= min(most, table.problem.space.size) or not self._may_run(level):
             return False
         if any(run.notes.get("step") == "support" for run in table.runs):

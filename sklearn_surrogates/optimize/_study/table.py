@@ -29,7 +29,9 @@ def pareto_rows(Y: Array) -> Array:
 class Table:
     """The runs as arrays, with every objective signed to be minimized."""
 
-    def __init__(self, problem: Problem, runs: list[Run]) -> None:
+    def __init__(self, problem: Problem, runs: list[Run], is_level: bool = False) -> None:
+        # With costs, the true runs after the design gather at the optimum at once.
+        self._gathers = is_level or problem.costs is not None
         self.problem, self.runs, n = problem, list(runs), len(runs)
         space = problem.space
         self.values = np.reshape([run.values for run in runs], (n, len(space.names)))
@@ -94,6 +96,8 @@ class Table:
         if not len(outputs):
             return np.ones(self.problem.n_outputs)
         early = outputs[: max(EARLY_RUNS, 2 * len(self.problem.space.free) + 2)]
+        if self._gathers and len(design := self.outputs[self.good & ~self.proposed]) > 1:
+            early = design
         centre = np.median(early, axis=0)
         typical = np.maximum(*(np.median(np.abs(y - centre), axis=0) for y in (early, outputs)))
         # Where most values are equal, the least difference is the one that is no outlier.
@@ -130,7 +134,7 @@ class Table:
         runs = [
             replace(self.runs[i], fidelity=None) for i in np.flatnonzero(self.fidelity == level)
         ]
-        return Table(replace(self.problem, costs=None), runs)
+        return Table(replace(self.problem, costs=None), runs, is_level=True)
 
     def noted(self, key: str) -> Array:
         """A number that was noted for each run; NaN where it was not."""

@@ -95,7 +95,7 @@ def parse_gradients(problem: Problem, n: int, single: bool, gradients: Any) -> A
 def _parse_fidelity(problem: Problem, n: int, fidelity: Any) -> list[int | None]:
     if fidelity is None:
         return [None] * n
-    array = _numbers("fidelity", fidelity)
+    array = np.array(np.nan) if isinstance(fidelity, str) else _numbers("fidelity", fidelity)
     if array.shape not in ((), (n,)) or not np.isfinite(array).all() or (array % 1).any():
         raise ValueError(f"fidelity must be an integer, or one for each point; got {fidelity!r}.")
     if problem.costs is not None and not np.isin(array, range(len(problem.costs))).all():

@@ -148,6 +148,7 @@ def test_the_plot_and_the_bar_count_cost(solved, capsys):
         (lambda: EGO(SQUARE, costs=COSTS).tell([0, 0], 1, fidelity=2), "from 0 to 1"),
         (lambda: EGO(SQUARE).ask(return_fidelity=True), "pass costs"),
         (lambda: EGO(SQUARE).run(bowl, max_cost=5), "needs the costs"),
+        (lambda: EGO(SQUARE, costs=COSTS).run(bowl, 5), "called as fun"),
         (lambda: EGO(SQUARE).run(bowl), "Give a budget"),
         (lambda: EGO(SQUARE, costs=COSTS).run(simulate, max_cost=9), "cannot pay for one"),
     ],
@@ -169,3 +170,21 @@ def test_earlier_true_runs_are_repeated_to_test_the_cheap_model(rng):
     optimizer.tell(X, [bowl(x) for x in X])
     asked, levels = optimizer.ask(5, return_fidelity=True)
     assert not levels.any() and np.sort(asked, axis=0) == pytest.approx(np.sort(X, axis=0))
+
+
+def test_the_surrogate_keeps_the_design_beside_the_cluster_at_the_optimum():
+    result = make(KrigingGradient, costs=COSTS).run(simulate, max_cost=160)
+    X = points_of(result)[result.history["fidelity"] == 1]
+    assert result.surrogate.predict(X) == pytest.approx([bowl(x) for x in X], abs=0.02)
+
+
+def test_a_small_budget_searches_the_cheap_model_and_confirms_it():
+    result = make(KrigingGradient, costs=COSTS).run(simulate, max_cost=28)
+    assert result.fun < 1.02 and result.cost > 20
+
+
+def test_a_level_that_always_raises_is_not_passed_over():
+    with pytest.raises(ZeroDivisionError):
+        make(EGO, costs=COSTS).run(lambda x, k: bowl(x) / (1 - k), max_cost=70)
+    result = make(EGO, costs=COSTS).run(lambda x, k: bowl(x) / k, max_cost=70)
+    assert "6 were cheap, of which 6 failed" in result.message
