@@ -25,7 +25,8 @@ from sklearn_surrogates.optimize._criteria import Acquisition, constrained_minim
 from sklearn_surrogates.optimize._step import Proposal, Step
 
 # A level is trusted while its values and the true ones are so correlated, and by more than chance.
-_LEAST_CORRELATION, _CHANCE = 0.6, 0.15
+# A weaker link was measured to cost more runs than it saves.
+_LEAST_CORRELATION, _CHANCE = 0.85, 0.15
 # Only true runs count at which the cheap model's std is under this share of its spread.
 _SURE = 0.3
 # The first true runs repeat the cheap ones at these quantiles of the ranking, to test that.
@@ -36,7 +37,7 @@ _LEAST_TO_TEST = 6
 _UNCHECKED = 3.0
 # ... and ends at this share of the budget, or this many runs for each input, or when it has gained
 # less than this share of its spread in this many runs for each input.
-_SEARCH_SHARE, _RUNS_PER_INPUT, _LEAST_GAIN, _PATIENCE = 0.35, 15, 1e-3, 3
+_SEARCH_SHARE, _RUNS_PER_INPUT, _LEAST_GAIN, _PATIENCE = 0.35, 15, 1e-3, 6
 # After that, a true run follows once the cheap ones since the last have cost this share of one.
 _BETWEEN = 0.4
 # With this many true runs for each input, every other step does without the cheap levels: the true

@@ -15,7 +15,7 @@ from sklearn_surrogates.optimize._study import EARLY_RUNS, Record, Table
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 0.5
 # A search ends when it promises less than this share of the objective's spread or descent, on the
 # true function and on a cheap one ...
-_TOLERANCE, _ROUGH = 2e-8, 1e-5
+_TOLERANCE, _ROUGH = 2e-8, 1e-3
 # ... or, in a basin that is not the best, than this share of its distance behind.
 _HOPELESS = 0.03
 # A step that the model doubts is at least this share of the radius long.
