@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from helpers import cube, wave
 
 from sklearn_surrogates import CoKriging
-from tests.helpers import cube, wave
 
 CHEAP_NOISE, TOP_NOISE = 0.05, 0.005
 

@@ -360,8 +360,20 @@ class TestLimits:
             (ss.MLSRegressor(), 10, 9000, 1, "limit of 300. Keep fewer inputs"),
             (ss.PolynomialRegressor(30), 10, 12, 1, "limit of 20000. Lower the degree"),
             (ss.RBFRegressor(degree=10**6), 10, 1, 1, "limit of 100. Lower the degree"),
-            (ss.SupportVectorRegressor(), 10, 2, 3000, "outputs .* limit of 200. Model their"),
-            (ss.SurrogateEnsemble(), 400, 2, 400, "times outputs .* limit of 50000. Model their"),
+            (
+                ss.SupportVectorRegressor(),
+                10,
+                2,
+                3000,
+                "outputs .* limit of 200. Use FieldSurrogate",
+            ),
+            (
+                ss.SurrogateEnsemble(),
+                400,
+                2,
+                400,
+                "times outputs .* limit of 50000. Use FieldSurrogate",
+            ),
         ],
     )
     def test_a_fit_is_refused_with_a_remedy(self, model, n, d, m, message, rng):
