@@ -1,16 +1,22 @@
 """A small noise on the top level of co-Kriging, above a cheap level with a large one."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
-from helpers import cube, wave
+from helpers import wave
 
 from sklearn_surrogates import CoKriging
 
 CHEAP_NOISE, TOP_NOISE = 0.05, 0.005
+# Maximin hypercubes by size and seed. They are stored, since NumPy's releases break their ties
+# differently, and how well so small a noise shows depends on the design.
+DESIGNS = Path(__file__).parents[1] / "data" / "cokriging_designs.npz"
 
 
 def found_over_true_noise(n_cheap, n_top, seed):
-    cheap, top = cube(n_cheap, seed=2 * seed), cube(n_top, seed=2 * seed + 1)
+    with np.load(DESIGNS) as designs:
+        cheap, top = designs[f"{n_cheap}_{2 * seed}"], designs[f"{n_top}_{2 * seed + 1}"]
     fidelity = np.repeat([0, 1], [n_cheap, n_top])
     noise = np.random.default_rng(seed).normal(0, np.where(fidelity, TOP_NOISE, CHEAP_NOISE))
     y = np.r_[wave(cheap), 1.5 * wave(top) + top[:, 0]] + noise

@@ -76,7 +76,7 @@ def test_ego_with_three_levels_mixed_variables_and_batches():
         return y + 0.05 * (2 - fidelity) * np.sin(3 * x["a"])
 
     bounds = {"a": (0, 1), "n": Integer(1, 6), "alloy": Categorical(["al", "ti"])}
-    optimizer = make(EGO, bounds, costs=[1, 4, 20])
+    optimizer = make(EGO, bounds, costs=[1, 2, 5])
     for _ in range(14):
         X, levels = optimizer.ask(3, return_fidelity=True)
         assert optimizer.pending_fidelities == levels.tolist()
