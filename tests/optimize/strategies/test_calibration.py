@@ -228,13 +228,21 @@ def test_samples_spread_along_a_curved_equality(known):
     assert result.samples.prod(axis=1) == pytest.approx(2.4, abs=2e-3)
 
 
-def test_a_noisy_simulation_neither_stalls_nor_narrows_the_samples(rng, fitted):
-    def simulate(x):
-        return decay(x) + 0.5 * SIGMA * rng.normal(size=30)
+def test_a_noisy_simulation_neither_stalls_nor_narrows_the_samples(rng):
+    def two_decays(x):
+        return np.exp(-np.outer(T, x[:2])) @ [[1, 1, x[2]], [1, x[2], 1]]
 
-    result = calibrate(simulate, BOX, OBSERVED, SIGMA, 20, random_state=0)
-    assert (np.abs(result.samples.mean(axis=0) - fitted.x) < fitted.std).all()
-    assert result.std == pytest.approx(fitted.std, 0.3)
+    def simulate(x):
+        return two_decays(x) + rng.normal(0, 0.02, (30, 3))
+
+    truth = np.array([0.6, 2.6, 1.4])
+    exact = least_squares(lambda x: (two_decays(x) - two_decays(truth)).ravel() / 0.02, truth)
+    std = np.sqrt(np.linalg.inv(exact.jac.T @ exact.jac).diagonal())
+    result = calibrate(
+        simulate, [(0.2, 1.5), (1.5, 5), (1, 3)], two_decays(truth), 0.02, 26, random_state=0
+    )
+    assert (np.abs(result.samples.mean(axis=0) - truth) < 2 * std).all()
+    assert result.std == pytest.approx(std, 0.3)
 
 
 def test_the_runs_carry_over_to_other_bounds(fitted):

@@ -173,7 +173,10 @@ def test_earlier_true_runs_are_repeated_to_test_the_cheap_model(rng):
 
 
 def test_the_surrogate_keeps_the_design_beside_the_cluster_at_the_optimum():
-    result = make(KrigingGradient, costs=COSTS).run(simulate, max_cost=160)
+    def nearly_exact(x, fidelity):
+        return bowl(x) + 0.01 * (1 - fidelity) * x[0]
+
+    result = make(KrigingGradient, costs=COSTS).run(nearly_exact, max_cost=160)
     X = points_of(result)[result.history["fidelity"] == 1]
     assert result.surrogate.predict(X) == pytest.approx([bowl(x) for x in X], abs=0.02)
 
