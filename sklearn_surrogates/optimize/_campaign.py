@@ -74,16 +74,13 @@ class Campaign:
             if budget.n_runs < 1:
                 return f"Reached max_evals={self.max_evals}."
             # What is pending is paid for first, and what this budget cannot pay for stays pending.
-            if waiting:
-                waiting = [p for p in waiting if budget.allows(problem.cost([p.fidelity]))]
-                if not waiting:
-                    return f"Reached max_cost={self.max_cost}."
-            elif not budget.allows(problem.cost([None])):
+            affordable = [p for p in waiting if budget.allows(problem.cost([p.fidelity]))]
+            if not (affordable if waiting else budget.allows(problem.cost([None]))):
                 return f"Reached max_cost={self.max_cost}."
             if not waiting and (rule := self.calls.stopping_rule()):
                 return f"Converged: {rule}."
             try:
-                point = (waiting or self.calls.ask(1, budget))[0]
+                point = (affordable or self.calls.ask(1, budget))[0]
             except SpaceExhausted:
                 return "Every point of the design space was evaluated."
         fidelity = None if problem.costs is None else point.fidelity

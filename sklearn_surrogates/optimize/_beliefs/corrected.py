@@ -81,7 +81,7 @@ class CorrectedBelief(Belief):
 
         limits = [(-_REACH, _REACH)] * len(start)
         found = minimize(cost, 0 * start, bounds=limits, options={"maxiter": _STEPS, "eps": 1e-5})
-        self.cost = cost(found.x) + len(y) * np.log(self.spread)
+        self._condition(start + leeway * found.x)
 
     def _scaled(self, U: Array, t: Array, slopes: Array, std: Array | float = 0.0) -> Sites:
         stretch = self.low.stretch(t) / self.scale

@@ -31,7 +31,12 @@ from sklearn_surrogates.optimize._criteria import (
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._space import SpaceExhausted
 from sklearn_surrogates.optimize._step import Design, Proposal, Step
-from sklearn_surrogates.optimize._strategies.fidelity import Ladder, Strategy, corrected_minimum
+from sklearn_surrogates.optimize._strategies.fidelity import (
+    Ladder,
+    Strategy,
+    corrected_minimum,
+    corrected_step,
+)
 from sklearn_surrogates.optimize._study import Asked, Table
 
 _CRITERIA: dict[str, InfillCriterion | OneStageCriterion] = {
@@ -133,7 +138,8 @@ class EGO(Optimizer):
     def _refine(self, step: Step, is_last: bool) -> Proposal:
         """A step on corrected cheap models."""
         is_greedy = is_last or step.models.is_flat
-        return (corrected_minimum(step) if is_greedy else None) or EGO._propose(self, step)
+        greedy = corrected_step(step, corrected_minimum(step)) if is_greedy else None
+        return greedy or EGO._propose(self, step)
 
     def _acquisition(self, step: Step, forecast: Forecast) -> Acquisition:
         if isinstance(self._infill, InfillCriterion):

@@ -152,6 +152,8 @@ class Ladder:
             models = corrected(self.levels[level].models, models, self.levels[below].room.pending)
         is_last = self.step.budget.cost < 2 * self.costs[-1] or self.step.budget.n_runs < 2
         proposal = strategy.refine(replace(top, models=models), is_last)
+        if unchecked >= _BETWEEN:
+            return self.top, proposal
         worth = _shares(models, proposal.u) / self.costs[[*trusted, self.top]]
         places = [proposal.u]
         while isinstance(models, CorrectedModels):
@@ -161,11 +163,10 @@ class Ladder:
                 break
             level, u = trusted[i], places[i]
             room, limits = self.levels[level].room, self.levels[level].models.failure_limits
-            is_affordable = unchecked < _BETWEEN
             works = len(room.region.allowed(u[None])) and expected_feasible(limits, u[None])[0]
             u = u if works else proposal.u
             works = expected_feasible(limits, u[None])[0] and room.is_new(u)
-            if is_affordable and self._may_run(level) and works:
+            if self._may_run(level) and works:
                 return level, Proposal(u, "support")
         return self.top, proposal
 
@@ -204,24 +205,25 @@ def _shares(models: Models, u: Array) -> Array:
     return np.mean(found, axis=0)
 
 
-def corrected_minimum(step: Step, surety: float = 0.0) -> Proposal | None:
-    """The least corrected value near the best run, if it promises `surety` times its own std."""
-    table, belief = step.table, step.models.belief(0)
-    row = step.models.ranking[0]
+def corrected_minimum(step: Step) -> Array:
+    """The point of the least corrected value near the best run."""
+    centre = np.clip(step.table.U[step.models.ranking[0]], 0, 1)
+    return constrained_minimum(step.models.belief(0), step.models.limits(), step, centre, _RADIUS)
+
+
+def corrected_step(step: Step, u: Array, surety: float = 0.0) -> Proposal | None:
+    """The corrected minimum `u`, if it promises `surety` times its own std."""
+    table, belief, row = step.table, step.models.belief(0), step.models.ranking[0]
     centre = np.clip(table.U[row], 0, 1)
-    u = constrained_minimum(belief, step.models.limits(), step, centre, _RADIUS)
     (before, after), (_, std) = belief.moments(np.array([centre, u]))
     if not step.room.is_new(u) or (table.feasible[row] and before - after <= surety * std):
         return None
     return Proposal(u, "corrected", (step.prediction(u),))
 
 
-def corrected_probe(step: Step, acquisition: Acquisition) -> Proposal | None:
+def corrected_probe(step: Step, hint: Array, acquisition: Acquisition) -> Proposal | None:
     """The point near the best run that promises most, for all that the correction may get wrong."""
     best = step.table.U[step.models.ranking[:1]]
-    hint = constrained_minimum(
-        step.models.belief(0), step.models.limits(), step, best[0].clip(0, 1), _RADIUS
-    )
     U = np.vstack([hint, near(step, np.vstack([best, hint]), _PROBES)])
     U = U[np.abs(U - best)[:, : len(step.space.numbers)].max(axis=1, initial=0) <= _RADIUS * 1.01]
     values = acquisition(U)

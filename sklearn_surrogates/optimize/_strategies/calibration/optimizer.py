@@ -19,7 +19,11 @@ from sklearn_surrogates.optimize._criteria import missing_direction
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._result import Deferred
 from sklearn_surrogates.optimize._step import Proposal, Step
-from sklearn_surrogates.optimize._strategies.calibration.posterior import Plausible, noise_variance
+from sklearn_surrogates.optimize._strategies.calibration.posterior import (
+    Plausible,
+    degrees_of_freedom,
+    noise_variance,
+)
 from sklearn_surrogates.optimize._strategies.calibration.search import Search
 from sklearn_surrogates.optimize._study import EARLY_RUNS, Measurement, Table
 
@@ -186,7 +190,7 @@ class Calibration(Optimizer):
     def _complaint(self, table: Table) -> str:
         """In words, if the best fit is far worse than sigma allows."""
         misfit = table.outputs[table.ranking[0], 0]
-        freedom = self._measurement.freedom(len(table.problem.space.free))
+        freedom = degrees_of_freedom(table)
         is_poor = misfit > max(_POOR_FIT * freedom, chi2.isf(_RARE, freedom))
         if self._measurement.sigma is None or not is_poor:
             return ""

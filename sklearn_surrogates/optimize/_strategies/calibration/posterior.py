@@ -29,6 +29,8 @@ _LEAST_NOISE = 1e-18
 # Under this share, the noise falls no lower than the model's error. Or the samples of a ridge would
 # gather at the few places on it that have been run.
 _FINE_NOISE = 1e-5
+# That error is judged at this quantile of the samples, since a few lie far out.
+_MOST = 0.9
 # A misfit is put down to the model's error only up to this many times the noise and the error at
 # its own best fit. Or the vast regions of which it knows nothing would outweigh that fit.
 _EXCUSE = 100.0
@@ -36,13 +38,11 @@ _EXCUSE = 100.0
 _UNCONFIRMED = 0.05
 # The step of an equality's slopes, and the steps of Newton's method that reuse them.
 _DIFFERENCE, _NEWTON_STEPS = 1e-6, 12
-# That error is judged at this quantile of the samples, since a few lie far out.
-_MOST = 0.9
-# This many show whether its mean squared error is under this share of the noise: sharp enough.
+# The model is sharp if at this many samples its mean squared error is under this share of noise.
 _TRIAL_SAMPLES, _SHARP = 100, 0.05
 
 
-def _freedom(table: Table) -> int:
+def degrees_of_freedom(table: Table) -> int:
     return cast(Measurement, table.problem.measurement).freedom(len(table.problem.space.free))
 
 
@@ -51,7 +51,7 @@ def noise_variance(table: Table) -> float:
     if cast(Measurement, table.problem.measurement).sigma is not None:
         return 1.0
     misfit = max(table.outputs[table.ranking[0], 0], _LEAST_NOISE * table.scales[0])
-    return float(misfit / _freedom(table))
+    return float(misfit / degrees_of_freedom(table))
 
 
 class Plausible:
@@ -61,7 +61,7 @@ class Plausible:
         table, best = step.table, int(step.table.ranking[0])
         most = max(_MOST_ROWS, _ROWS_PER_INPUT * step.space.n_columns)
         self.model = curve_model(table, thinned(table.U, table.ranking, table.U[best], most), best)
-        self.fine = _FINE_NOISE * table.scales[0] / _freedom(table)
+        self.fine = _FINE_NOISE * table.scales[0] / degrees_of_freedom(table)
         fit, promise = best_step(step, self.model, best, 1.0)
         self.unavoidable = self.model.with_variances(fit[None])[1][0]
         self.step, self.noise = step, max(noise_variance(table), _UNCONFIRMED * promise)

@@ -11,7 +11,11 @@ from sklearn_surrogates.optimize._beliefs import Memory
 from sklearn_surrogates.optimize._criteria import constrained_minimum, log_uniform
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._strategies.ego import EGO
-from sklearn_surrogates.optimize._strategies.fidelity import corrected_minimum, corrected_probe
+from sklearn_surrogates.optimize._strategies.fidelity import (
+    corrected_minimum,
+    corrected_probe,
+    corrected_step,
+)
 from sklearn_surrogates.optimize._strategies.kriging_gradient.local_search import LocalSearch
 from sklearn_surrogates.optimize._study import SAME_POINT, Table
 
@@ -121,10 +125,10 @@ class KrigingGradient(EGO):
         return self._search_locally(step)
 
     def _refine(self, step: Step, is_last: bool) -> Proposal:
-        is_free = "corrected" not in step.pending_kinds
+        u, is_free = corrected_minimum(step), "corrected" not in step.pending_kinds
         return (
-            (corrected_minimum(step, 0 if is_last else _SURETY) if is_free else None)
-            or corrected_probe(step, self._acquisition(step, step.forecast()))
+            (corrected_step(step, u, 0 if is_last else _SURETY) if is_free else None)
+            or corrected_probe(step, u, self._acquisition(step, step.forecast()))
             or EGO._propose(self, step)
         )
 
