@@ -73,6 +73,9 @@ _SET: dict[int, dict[str, dict[str, object]]] = {
         "_UserBasis": {"inputs": np.asarray},
         "CheapFunction": {"output_names": None},
         "Journal": {"_seen": None, "_n_records": 0},
+        "Kriging": dict.fromkeys(
+            ["directions", "local_scales", "sparse_pairs", "uneven_noise", "outliers"], False
+        ),
         "Ledger": {"_table": None, "_has_header": True, "_version": 1},
         "Region": {"_tight": False, "_stepwise": False, "_scales": 1.0},
         "Smoother": {"counts": 1.0},

@@ -39,6 +39,7 @@ GP_LAYERS = [
     {"linalg", "observations", "parameters", "scaling", "subspace", "warps"},
     {"prior"},
     {"learning", "prediction"},
+    {"shapes"},
     {"fitting"},
     {"field"},
     {"__init__"},

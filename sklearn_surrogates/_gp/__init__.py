@@ -31,12 +31,13 @@ from sklearn_surrogates._gp.fitting import levels, trend_selection, vecchia
 from sklearn_surrogates._gp.fitting.fit import fit_values
 from sklearn_surrogates._gp.fitting.fit_derivatives import fit_derivatives
 from sklearn_surrogates._gp.learning.search import LOCAL_SEARCHES
-from sklearn_surrogates._gp.learning.settings import Settings
+from sklearn_surrogates._gp.learning.settings import CHOICES, SHAPES, Settings
 from sklearn_surrogates._gp.linalg import Z_95
 from sklearn_surrogates._gp.observations import Observations, top_level
 from sklearn_surrogates._gp.parameters import Params
 from sklearn_surrogates._gp.prediction.process import Process
 from sklearn_surrogates._gp.prior import trends
-from sklearn_surrogates._gp.prior.correlations import CORRELATIONS
+from sklearn_surrogates._gp.prior.correlations import CORRELATIONS, Radial
 from sklearn_surrogates._gp.prior.kernel import Kernel
 from sklearn_surrogates._gp.prior.trends import Polynomial, Term, central_differences, monomials
+from sklearn_surrogates._gp.shapes.outliers import is_astonished

@@ -143,7 +143,11 @@ class SurrogateEnsemble(Surrogate):
 
     def _members(self) -> list[BaseEstimator]:
         if self.estimators is None:
-            return [Kriging(random_state=self.random_state), RBFRegressor(), PolynomialRegressor()]
+            return [
+                Kriging(outliers=False, random_state=self.random_state),
+                RBFRegressor(),
+                PolynomialRegressor(),
+            ]
         return [entry[1] if isinstance(entry, tuple) else entry for entry in self.estimators]
 
     def _check_params(self) -> None:

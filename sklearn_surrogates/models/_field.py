@@ -143,7 +143,8 @@ class FieldSurrogate(Surrogate):
             self._scaler = UnitScaler(X)
             model = SharedKernels(self._scaler.transform(X), Y)
         else:
-            estimator = Kriging(random_state=0) if self.estimator is None else self.estimator
+            default_model = Kriging(outliers=False, random_state=0)
+            estimator = default_model if self.estimator is None else self.estimator
             self._scaler = UnitScaler.identity(X.shape[1])
             model = SeparateEstimators(estimator, data, self.n_components)
         self._data, self._outputs, self.n_components_ = data, [Field(model, Y)], model.n_components

@@ -2,11 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from sklearn_surrogates._checks import check_choice
-from sklearn_surrogates._gp import Observations, Process, vecchia
+from sklearn_surrogates._gp import (
+    CHOICES,
+    CORRELATIONS,
+    SHAPES,
+    Observations,
+    Process,
+    Radial,
+    vecchia,
+)
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging.base import KrigingBase
@@ -15,12 +25,25 @@ from sklearn_surrogates.models._shared.kriging.base import KrigingBase
 _MOST_EXACT_ROWS = 4000
 
 
+def _found(process: Process, inputs: Array) -> dict[str, Any]:
+    """The shapes of a process, given the input of each of its columns."""
+    sizes = {name: len(process.params.get(name, ())) for name in ("directions", "front_offset")}
+    pairs, noisy = (inputs[np.array(process.params.get(name, ()), int)] for name in CHOICES)
+    shapes = {
+        "directions": sizes["directions"] // len(inputs),
+        "local_scales": sizes["front_offset"],
+        "sparse_pairs": list(map(tuple, pairs.reshape(-1, 2).tolist())),
+        "uneven_noise": np.unique(noisy).tolist(),
+    }
+    return {name: shape for name, shape in shapes.items() if shape}
+
+
 @dataclass(eq=False, repr=False)
 class Kriging(KrigingBase):
     """Kriging, or Gaussian process regression, on raw units and with nothing to tune.
 
     The papers' Kriging is ``correlation="gaussian", noise=0, input_warp=None,
-    output_warp=None, estimation="ml"``.
+    output_warp=None, estimation="ml"``. It looks for none of the shapes below.
 
     Parameters
     ----------
@@ -44,6 +67,13 @@ class Kriging(KrigingBase):
     polynomial_effects : "auto" or bool, default="auto"
         Whether the covariance may gain a smooth random effect of each input and of each pair
         (for 2 to 16 inputs). ``"auto"`` allows them with the default correlation and trend.
+    directions, local_scales, sparse_pairs, uneven_noise, outliers : "auto" or bool, default="auto"
+        The shapes that the fit may look for, and keep if the evidence is clear: a few combinations
+        of the inputs that decide y; length scales that shorten across a plane; effects of a few
+        pairs among up to 64 inputs; a noise that varies over the inputs; and wrong rows, which are
+        left out with a warning. They need the default ``estimation``, ``optimizer`` and a search
+        with restarts. ``"auto"`` also asks for the default correlation, and leaves out
+        ``sparse_pairs`` without polynomial effects and ``outliers`` with ``noise=0``.
     estimation : {"map", "reml", "ml"}, default="map"
         Restricted likelihood with weak priors, restricted likelihood, or likelihood. Only
         ``"map"`` widens ``std`` for the uncertainty of the hyperparameters.
@@ -81,6 +111,12 @@ class Kriging(KrigingBase):
         With polynomial effects, those of one correlation that has the same mean slopes.
     noise_ : float or ndarray of shape (m,)
         Noise variance in the units of y², averaged over the rows.
+    shapes_ : dict, or list of m dicts
+        The shapes that the fit kept, by their arguments: the number of ``directions``, the number
+        of planes of ``local_scales``, and lists of the input indices of ``sparse_pairs`` and of
+        ``uneven_noise``.
+    outliers_ : ndarray of int, or list of m arrays
+        The positions of the rows that the model distrusts and leaves out.
     log_likelihood_ : float or ndarray of shape (m,)
         Of y in its own units, without the prior; restricted unless ``estimation="ml"``.
     n_likelihood_evals_ : int
@@ -117,6 +153,11 @@ class Kriging(KrigingBase):
     input_warp: str | None = "auto"
     output_warp: str | None = "auto"
     polynomial_effects: str | bool = "auto"
+    directions: str | bool = "auto"
+    local_scales: str | bool = "auto"
+    sparse_pairs: str | bool = "auto"
+    uneven_noise: str | bool = "auto"
+    outliers: str | bool = "auto"
     estimation: str = "map"
     optimizer: str | None = "auto"
     n_restarts: str | int = "auto"
@@ -131,6 +172,33 @@ class Kriging(KrigingBase):
     def _check_params(self) -> None:
         super()._check_params()
         check_choice("approximation", self.approximation, ["auto", "exact", "vecchia"])
+        for name in SHAPES:
+            check_choice(name, getattr(self, name), ["auto", True, False])
+            if getattr(self, name) not in ("auto", False) and (need := self._lacks(name)):
+                raise ValueError(f"{name}=True needs {need}. Use that, or {name}='auto'.")
+
+    def _lacks(self, shape: str) -> str | None:
+        """What the other arguments would have to be for the search of `shape`, if they are not."""
+        if (self.estimation, self.optimizer) != ("map", "auto") or self.n_restarts == 0:
+            return "estimation='map', optimizer='auto' and n_restarts='auto'"
+        radial = isinstance(CORRELATIONS[self.correlation], Radial)
+        if shape in ("directions", "local_scales") and not radial:
+            return "a correlation that depends on distance alone, such as 'matern52'"
+        return "noise='auto'" if shape == "uneven_noise" and self.noise != "auto" else None
+
+    def _shapes(self) -> frozenset[str]:
+        usual = dict.fromkeys(SHAPES, self.correlation == "auto")
+        usual["sparse_pairs"] &= self._has_effects()
+        usual["outliers"] &= self.noise != 0
+        asked = {name: getattr(self, name) for name in SHAPES}
+        wanted = [name for name, how in asked.items() if (usual[name] if how == "auto" else how)]
+        return frozenset(name for name in wanted if not self._lacks(name))
+
+    def _publish(self) -> None:
+        super()._publish()
+        self.shapes_ = self._each([_found(p, self._scaler.groups) for p in self._outputs])
+        rows = [np.flatnonzero(output.rows < 0) for output in self._outputs]
+        self.outliers_ = rows[0] if self._flat else rows
 
     def _approximates(self, n: int) -> bool:
         return (

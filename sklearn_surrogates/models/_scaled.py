@@ -104,7 +104,7 @@ class ScaledSurrogate(CorrectedSurrogate):
             members.check_gives_std("correction", self.correction)
 
     def _fit_output(self, data: Observations, index: int) -> _Scaled:
-        default = Kriging(random_state=self.random_state)
+        default = Kriging(outliers=False, random_state=self.random_state)
         cheap, data = self._split(data, index, default)
         model = clone(default if self.correction is None else self.correction)
         return _Scaled(cheap, data, model, self.scaling)

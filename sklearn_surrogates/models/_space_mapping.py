@@ -131,7 +131,9 @@ class SpaceMapping(CorrectedSurrogate):
         check_choice("mapping", self.mapping, ["auto", "shift", "diagonal", "affine"])
 
     def _fit_output(self, data: Observations, index: int) -> _Mapped:
-        cheap, data = self._split(data, index, Kriging(random_state=self.random_state))
+        cheap, data = self._split(
+            data, index, Kriging(outliers=False, random_state=self.random_state)
+        )
         n, d = data.U.shape
         check_size("inputs for SpaceMapping", d, _MOST_PARAMETERS, "Use ScaledSurrogate.")
         forms = {"shift": np.zeros((d, d)), "diagonal": np.eye(d), "affine": np.ones((d, d))}
@@ -141,7 +143,7 @@ class SpaceMapping(CorrectedSurrogate):
         size, remedy = d + int(forms[name].sum()), "Use mapping='shift' or 'diagonal'."
         check_size("parameters of the map", size, _MOST_PARAMETERS, remedy)
         mapping = _Mapping(cheap, data.U, forms[name].astype(bool))
-        model = Kriging(random_state=self.random_state)
+        model = Kriging(outliers=False, random_state=self.random_state)
         if cheap.source is not None:
             mapping.fit(data.U, data.y)
             model.set_params(trend=mapping, output_warp=None)

@@ -135,7 +135,8 @@ def contours(
 def leave_one_out(model: BaseEstimator, *, output: int = 0, ax: Panels = None) -> Array:
     """Each run against its prediction from the others, and the residuals in units of their std.
 
-    A model with honest error bars has about 95 % of the residuals between the dashed lines.
+    A model with honest error bars has about 95 % of the residuals between the dashed lines. Rows
+    that the model left out as outliers are marked with crosses, and count in neither title.
 
     Parameters
     ----------
@@ -159,11 +160,18 @@ def leave_one_out(model: BaseEstimator, *, output: int = 0, ax: Panels = None) -
     moments, data = np.atleast_3d(model.leave_one_out())[..., output], access.training_data(model)
     mean, std = moments[:, data.top] if moments.shape[1] == len(data.y) else moments
     y, (left, right) = data.y[data.top, output], panels(ax, 2)
+    scores = np.divide(y - mean, std, out=np.zeros(len(y)), where=std > 0)
+    if (wild := access.outliers(model, output)[data.top]).any():
+        left.scatter(y[wild], mean[wild], marker="x", color=MARKED, label="outliers")
+        left.legend()
+        # On the edge: their own residuals would squeeze the others into a line.
+        edge = 1.2 * max(np.abs(scores[~wild]).max(), Z_95)
+        right.scatter(mean[wild], np.clip(scores[wild], -edge, edge), marker="x", color=MARKED)
+        y, mean, std, scores = y[~wild], mean[~wild], std[~wild], scores[~wild]
     left.errorbar(y, mean, Z_95 * std, fmt="o", color=MAIN, markersize=4, elinewidth=0.8)
     left.axline((y[0], y[0]), slope=1, color=MUTED, zorder=0)
     error = np.sqrt(np.mean((y - mean) ** 2))
     left.set(xlabel="y", ylabel="left-out prediction", title=f"RMS error {error:.3g}")
-    scores = np.divide(y - mean, std, out=np.zeros(len(y)), where=std > 0)
     inside = np.abs(scores) <= Z_95
     right.scatter(mean, scores, s=18, color=np.where(inside, MAIN, MARKED))
     for limit in (-Z_95, Z_95):

@@ -1,5 +1,7 @@
 """The likelihood and its derivatives against SciPy, differences, Monte Carlo and Gano's table."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import CORRELATIONS, PAPER, cube, differences, wave, wave_gradient
@@ -7,16 +9,17 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 from sklearn_surrogates import Kriging
-from sklearn_surrogates._gp.fitting import fit, fit_derivatives
+from sklearn_surrogates._gp.fitting import fit_derivatives, maximum
 from sklearn_surrogates._gp.learning import search, vecchia_likelihood
 from sklearn_surrogates._gp.learning.settings import Settings
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.parameters import Block, Layout
 from sklearn_surrogates._gp.prior.correlations import Blend
+from sklearn_surrogates._gp.prior.trends import Polynomial
 
 X = cube(24, 3)
 Y = wave(X) + np.sin(7 * X[:, 2])
-F = np.c_[np.ones(24), X[:, 0]]
+TREND = Polynomial([(), (0,)])
 SEARCHES = ["auto", "lbfgs", "newton", "scoring", "simplified_scoring", "pattern_search"]
 
 
@@ -24,6 +27,10 @@ def somewhere(likelihood):
     layout = likelihood.layout
     theta = layout.start + np.random.default_rng(0).uniform(-0.6, -0.1, len(layout.start))
     return likelihood(theta)
+
+
+def likelihood_of(data, settings):
+    return maximum._likelihood(data, replace(settings, trend=TREND))
 
 
 def assert_gradient(at):
@@ -37,7 +44,7 @@ def assert_gradient(at):
 def test_gradient_and_full_hessian(correlation, estimation, noise):
     data = Observations(X, Y, noise)
     settings = Settings(correlation, estimation=estimation, effects=correlation == "auto")
-    at = somewhere(fit._likelihood(data, F, settings))
+    at = somewhere(likelihood_of(data, settings))
     assert_gradient(at)
     hessian = differences(lambda theta: at.likelihood(theta).gradient, at.theta)
     block = slice(-1 if "output_warp" in at.params else None)
@@ -73,9 +80,9 @@ def test_vecchia_gradient(rng):
 
 def test_expected_information_is_the_variance_of_the_score(rng):
     settings = Settings("matern52", estimation="reml", effects=False).without_warps()
-    at = somewhere(fit._likelihood(Observations(X, Y), F, settings))
+    at = somewhere(likelihood_of(Observations(X, Y), settings))
     draws = rng.multivariate_normal(np.zeros(24), at.covariance(), 1500)
-    scores = [fit._likelihood(Observations(X, y), F, settings)(at.theta).gradient for y in draws]
+    scores = [likelihood_of(Observations(X, y), settings)(at.theta).gradient for y in draws]
     expected = at.information("expected")
     # Profiling the variance costs the score a share 2 / (freedom + 2) of its variance.
     assert np.cov(scores, rowvar=False) * 24 / 22 == pytest.approx(
@@ -132,7 +139,7 @@ def test_every_search_reaches_the_same_maximum():
 @pytest.mark.parametrize("optimizer", SEARCHES)
 def test_a_search_slides_along_a_bound(optimizer):
     settings = Settings("matern52", estimation="ml", effects=False, noise=0).without_warps()
-    likelihood = fit._likelihood(Observations(X, Y), F, settings)
+    likelihood = likelihood_of(Observations(X, Y), settings)
     likelihood.layout.high[1] = -2.0
     found = search.LOCAL_SEARCHES[optimizer](likelihood(likelihood.layout.pack({})))
     assert found.theta[1] == pytest.approx(-2.0)

@@ -76,7 +76,7 @@ def test_outliers_are_not_taken_for_fine_detail(monkeypatch):
         for seed in range(10):
             X = points(70, 3, seed)
             y = washboard(X, 3) + np.r_[5, -7, 4, np.zeros(67)]
-            yield Kriging().fit(X, y).noise_
+            yield Kriging(outliers=False).fit(X, y).noise_
 
     found = list(noises())
     monkeypatch.setattr(fine_scales, "starts", lambda *_: [])

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_surrogates._gp.fitting import fit
+from sklearn_surrogates._gp.fitting import fit, maximum
 from sklearn_surrogates._gp.learning import estimation
 from sklearn_surrogates._gp.learning.likelihood import Likelihood, Nugget
 from sklearn_surrogates._gp.learning.settings import Settings
@@ -48,14 +48,14 @@ def _likelihood(
         axes,
         np.log(slopes) if tied and slopes is not None else None,
     )
-    nuggets = [Nugget(fit.NUGGET, 1.0 * (orders == 0))] if settings.noise == "auto" else []
+    nuggets = [Nugget(maximum.NUGGET, 1.0 * (orders == 0))] if settings.noise == "auto" else []
     scale = derivative.noise_scale(np.ones(d) if slopes is None else slopes, axes)
     for order, name in enumerate(derivative.NOISE_BLOCKS, 1):
         if noisy and (orders == order).any():
-            nuggets.append(Nugget(fit.NUGGET._replace(name=name), scale * (orders == order)))
+            nuggets.append(Nugget(maximum.NUGGET._replace(name=name), scale * (orders == order)))
     warp = settings.output_warp_for(n, data.noise is not None)
     targets = Targets(data.y, warp, seen.values, seen.owners)
-    known = fit.latent_noise(data, targets)
+    known = maximum.latent_noise(data, targets)
     if known is not None:
         known = np.pad(known, (0, len(seen.values)))
     F = trend_rows(settings.trend, data.U[owners], axes)
@@ -73,7 +73,7 @@ def fit_derivatives(
         settings = replace(settings.without_warps(), correlation="gaussian")
     everything = np.vstack([data.U, data.U[seen.owners]])
     axes = np.vstack([np.full((len(data), 2), -1), seen.axes])
-    trend = fit.estimable(settings.trend, trend_rows(settings.trend, everything, axes))[0]
+    trend = maximum.estimable(settings.trend, trend_rows(settings.trend, everything, axes))[0]
     settings = replace(settings, trend=trend, effects=False)
     slopes, spent = _relative_slopes(data), 0
     likelihood, design = _likelihood(data, settings, slopes, noisy)

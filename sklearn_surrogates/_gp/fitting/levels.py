@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sklearn_surrogates._gp.fitting import fit
+from sklearn_surrogates._gp.fitting import fit, maximum
 from sklearn_surrogates._gp.learning import estimation
 from sklearn_surrogates._gp.learning.likelihood import Likelihood, Nugget
 from sklearn_surrogates._gp.learning.settings import Settings, graded_columns
@@ -39,7 +39,7 @@ _LENGTH_PRIOR = (0.0, 1.2)
 _VARIANCE_DOUBT = 2.0
 # The nugget is a share of the difference's variance, which is often a hundredth of the level's.
 # The same noise is then a larger share than in plain Kriging.
-_NUGGET = fit.NUGGET._replace(prior_mean=-7.0)
+_NUGGET = maximum.NUGGET._replace(prior_mean=-7.0)
 # Levels whose spreads differ by this factor are in different units, and rho = 1 means nothing.
 _OTHER_UNITS = 10
 
@@ -158,7 +158,7 @@ def fit_level(
     # Warps of their own would break the linear link between the levels.
     settings = replace(settings.without_warps(), effects=False)
     targets = Targets(data.y, settings.output_warp)
-    own, F = fit.estimable(settings.trend, settings.trend.basis(data.U))
+    own, F = maximum.trend_of(data, settings)
     form = replace(settings.kernel_form(data.U), length_prior=_LENGTH_PRIOR)
     graded = graded_columns(data.U)
     if len(graded) and settings.optimizer is not None:
@@ -166,7 +166,7 @@ def fit_level(
         form = replace(form, effects=Effects(data.U, graded, most_degree=1))
     design = ValueDesign(data.U, form)
     nuggets = [Nugget(_NUGGET, np.ones(len(data)))] if settings.noise == "auto" else []
-    noise = fit.latent_noise(data, targets)
+    noise = maximum.latent_noise(data, targets)
     (link, guess), spent = _first_link(below, data, targets), 0
     lower = link.query(data.U)
     # A difference that is mostly linear, or mostly noise, lies far from the usual start.

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sklearn_surrogates._gp.learning.forward import ForwardSelection
 from sklearn_surrogates._gp.linalg import solve_lower
 from sklearn_surrogates._gp.prediction.posterior import Posterior
 from sklearn_surrogates._gp.prediction.process import Process
@@ -25,44 +26,25 @@ _PATIENCE = 6
 _MOST_TERMS = 40
 
 
-class _ForwardSelection:
-    """Generalized least squares that takes candidate columns one at a time."""
-
-    def __init__(self, posterior: Posterior, candidates: Polynomial) -> None:
-        F = trend_rows(candidates, posterior.sites.U, posterior.sites.axes)
-        self.white = solve_lower(posterior.L, F)
-        self.floor = 1e-14 * (self.white**2).sum(axis=0)
-        # What of each candidate the chosen terms do not explain.
-        self.rest = self.white - posterior.Q @ (posterior.Q.T @ self.white)
-        self.residual = posterior.residual.copy()
-        self.chosen: list[int] = []
-        self.most = min(_MOST_TERMS, len(F) // 2 - 1)
-
-    def sizes(self) -> Array:
-        """The squared size of each candidate's new part; inf for one that adds nothing."""
-        sizes = (self.rest**2).sum(axis=0)
-        return np.where(sizes > self.floor, sizes, np.inf)
-
-    def add(self, index: int) -> Array:
-        direction = self.rest[:, index] / np.linalg.norm(self.rest[:, index])
-        self.rest -= np.outer(direction, direction @ self.rest)
-        self.residual -= direction * (direction @ self.residual)
-        self.chosen.append(index)
-        return direction
+def _selection(posterior: Posterior, candidates: Polynomial) -> tuple[ForwardSelection, int]:
+    """Generalized least squares on the candidates, and how many of them it may take."""
+    F = trend_rows(candidates, posterior.sites.U, posterior.sites.axes)
+    selection = ForwardSelection(solve_lower(posterior.L, F), posterior.Q, posterior.residual)
+    return selection, min(_MOST_TERMS, len(F) // 2 - 1)
 
 
 def by_aicc(process: Process, columns: Array) -> Polynomial:
     """Linear and quadratic terms, added while they lower the corrected AIC (Martin, section 5)."""
     terms = monomials(columns.tolist(), 2)
-    selection = _ForwardSelection(process.posterior, Polynomial(terms))
+    selection, room = _selection(process.posterior, Polynomial(terms))
     n, scores = len(selection.residual), []
     while True:
         k = len(selection.chosen) + 2 + len(process.params["length"])
-        misfit = max(selection.residual @ selection.residual, 1e-300)
+        misfit = max(float(selection.residual @ selection.residual), 1e-300)
         scores.append(n * np.log(misfit) + 2 * k * n / max(n - k - 1, 1e-3))
-        gains = (selection.residual @ selection.rest) ** 2 / selection.sizes()
+        gains = selection.gains()
         stalled = len(scores) - np.argmin(scores) > 2
-        if stalled or len(selection.chosen) >= selection.most or not gains.any():
+        if stalled or len(selection.chosen) >= room or not gains.any():
             break
         selection.add(int(gains.argmax()))
     return Polynomial([(), *(terms[i] for i in sorted(selection.chosen[: np.argmin(scores)]))])
@@ -84,7 +66,7 @@ def _forward_terms(process: Process, columns: Array, most: int | None) -> tuple[
     terms: list[Term] = [t for t in monomials(single, 2) if len({j % d for j in t}) == len(t)]
     variances = _contrast_priors(process.kernel, d)
     priors = np.array([variances[list(term)].prod() for term in terms])
-    selection = _ForwardSelection(posterior, Contrasts(terms))
+    selection, room = _selection(posterior, Contrasts(terms))
     root = posterior.projected_root()
     errors = []
     while True:
@@ -93,7 +75,7 @@ def _forward_terms(process: Process, columns: Array, most: int | None) -> tuple[
         effects = priors * np.abs(selection.residual @ selection.white)
         effects[np.isinf(selection.sizes())] = 0
         stalled = len(errors) - np.argmin(errors) > _PATIENCE
-        full = len(selection.chosen) >= min(selection.most, np.inf if most is None else most)
+        full = len(selection.chosen) >= min(room, np.inf if most is None else most)
         if stalled or full or not effects.any():
             break
         direction = selection.add(int(effects.argmax()))

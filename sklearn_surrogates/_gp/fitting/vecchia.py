@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from sklearn_surrogates._gp.fitting import fit
+from sklearn_surrogates._gp.fitting import fit, maximum
 from sklearn_surrogates._gp.learning import fine_scales, search
 from sklearn_surrogates._gp.learning import vecchia_likelihood as vecchia
-from sklearn_surrogates._gp.learning.likelihood import LEAST_VARIANCE
+from sklearn_surrogates._gp.learning.likelihood import LEAST_VARIANCE, NOISY_SHARE
 from sklearn_surrogates._gp.learning.settings import Settings
 from sklearn_surrogates._gp.linalg import Z_95
 from sklearn_surrogates._gp.observations import Observations
@@ -22,6 +22,8 @@ from sklearn_surrogates._gp.parameters import Block, Layout, Params
 from sklearn_surrogates._gp.prediction.process import Process
 from sklearn_surrogates._gp.prior.correlations import Blend, Radial
 from sklearn_surrogates._gp.prior.kernel import Kernel, KernelForm
+from sklearn_surrogates._gp.prior.noise_profile import profile
+from sklearn_surrogates._gp.shapes import outliers
 from sklearn_surrogates._typing import Array
 
 # The rows of the exact model, which costs their cube. Below the least, all rows are exact.
@@ -100,9 +102,14 @@ class VecchiaProcess(Process):
     neighbours: Neighbours
     subset_variance: float
     widening: float = 1.0
+    uneven_nugget: float = 0.0  # the subset's, if it has a profile
+
+    @property
+    def U(self) -> Array:
+        return self.neighbours.U
 
     def _nugget(self) -> float:
-        return vecchia.nugget(self.neighbours.kernel.params)
+        return vecchia.nugget(self.neighbours.kernel.params) + self.uneven_nugget
 
     def _moments(self, U: Array, without: Array | None = None) -> tuple[Array, Array]:
         mean, variance = self.posterior.moments(U)
@@ -113,7 +120,7 @@ class VecchiaProcess(Process):
 
     def latent_moments(self, U: Array) -> tuple[Array, Array]:
         mean, variance = self._moments(U)
-        noise = self.latent_noise(mean) if self.uncertainty == "observation" else 0
+        noise = self.latent_noise(U, mean) if self.uncertainty == "observation" else 0
         return mean, variance + noise
 
     def mean(self, U: Array) -> Array:
@@ -127,7 +134,7 @@ class VecchiaProcess(Process):
     def latent_covariance(self, U: Array) -> tuple[Array, Array]:
         t, variance = self._moments(U)
         covariance = self.neighbours.correlations(U) * np.sqrt(np.outer(variance, variance))
-        noise = self.latent_noise(t) * (self.uncertainty == "observation")
+        noise = self.latent_noise(U, t) * (self.uncertainty == "observation")
         return t, covariance + np.diag(noise)
 
     def held_out(self, rows: Array) -> tuple[Array, Array]:
@@ -139,11 +146,11 @@ class VecchiaProcess(Process):
     def leave_one_out(self) -> tuple[Array, Array]:
         t, variance = self.held_out(np.arange(len(self.t)))
         variance += self.fitted_variance * self.noise * (self.uncertainty == "observation")
-        return self.warp.inverse(t)[self.rows], self.warp.spread(t, np.sqrt(variance))[self.rows]
+        return self._by_row(self.warp.inverse(t), self.warp.spread(t, np.sqrt(variance)))
 
     def extended(self, data: Observations) -> "VecchiaProcess":
         t, old = self.warp.forward(data.y), self.neighbours
-        noise = np.concatenate([self.noise, self._new_noise(data, t)])
+        noise = np.concatenate([self.noise, self.new_noise(data, t)])
         residuals = np.concatenate([old.residuals, t - _subset_mean(self, data.U)])
         return replace(
             self,
@@ -166,7 +173,7 @@ def _residual_maximum(
     assert isinstance(correlation, Radial)
     guess = np.log(max(np.mean(residuals**2), LEAST_VARIANCE))
     blocks = [block for block in form.blocks() if block.name != "input_warp"]
-    blocks += [fit.NUGGET._replace(start=-1.0)] if noisy else []
+    blocks += [maximum.NUGGET._replace(start=-1.0)] if noisy else []
     layout = Layout([*blocks, Block("variance", 1, guess, guess - 20, guess + 20, guess, 5.0)])
     X = form.scale(U, start | {"length": np.zeros(form.n_scales)})[0]
     m = min(_FIT_NEIGHBOURS, len(U) // 3)
@@ -186,7 +193,7 @@ def _residual_maximum(
 
     at, spent = climb({"length": start["length"]})
     # What the search has taken for noise may be detail that is too fine for the subset.
-    leans = vecchia.nugget(at.params) > fine_scales.NOISY_SHARE * np.median(at.spread)
+    leans = vecchia.nugget(at.params) > NOISY_SHARE * np.median(at.spread)
     if leans and (view := fine_scales.clearest_view(U[terms], at.residual)):
         lengths = np.minimum(start["length"], 0.0)
         lengths[form.groups[list(view)]] = np.log(_FINE_GAPS * len(U) ** (-1 / len(view)))
@@ -202,20 +209,30 @@ def fit_vecchia(data: Observations, settings: Settings, rng: np.random.Generator
     order = fit.subset(data.y, len(data), rng)
     size = min(SUBSET_ROWS, len(data) // 2)
     exact = fit.fit_values(data[order[:size]], settings, rng)
+    residuals = exact.warp.forward(data.y) - _subset_mean(exact, data.U)
+    every, kept = data.U, np.full(len(data), True)
+    if "outliers" in settings.shapes:
+        misses, seen = residuals.copy(), order[:size][exact.rows >= 0]
+        misses[seen] = exact.posterior.leave_one_out()[0][exact.rows[exact.rows >= 0]]
+        kept = ~outliers.guilty_among_many(exact, data.U, misses) | np.isin(range(len(data)), seen)
+        size, order = kept[order[:size]].sum(), (kept.cumsum() - 1)[order[kept[order]]]
+        data, residuals = data[kept], residuals[kept]
     t = exact.warp.forward(data.y)
-    residuals = t - _subset_mean(exact, data.U)
     known = np.zeros(len(t)) if data.noise is None else data.noise / exact.warp.stretch(t) ** 2
+    # Uneven noise is taken over from the subset.
+    is_uneven = "noise_profile" in exact.params
+    uneven = np.exp(exact.params["nugget"][0]) * exact.fitted_variance if is_uneven else 0.0
+    known += uneven * profile(data.U, exact.params)
 
     correlation = exact.kernel.form.correlation
     radial = correlation if isinstance(correlation, Radial) else Blend()
-    form = replace(exact.kernel.form, correlation=radial, effects=None)
+    form = replace(exact.kernel.form, correlation=radial, effects=None, directions=None)
     # The residuals vary on the scale of the gaps between the subset's rows, or on a finer one
     # that the subset has found.
     lengths = exact.params["length"]
     start = exact.params | {"length": lengths - max(lengths.min() - np.log(_START_LENGTH), 0)}
-    at, spent = _residual_maximum(
-        form, start, data.U[order], residuals[order], known[order], settings.noise == "auto"
-    )
+    noisy = settings.noise == "auto" and not is_uneven
+    at, spent = _residual_maximum(form, start, data.U[order], residuals[order], known[order], noisy)
     warps = {name: start[name] for name in start.keys() & {"input_warp"}}
     noise = vecchia.nugget(at.params) + known / at.variance
     process = VecchiaProcess(
@@ -236,7 +253,8 @@ def fit_vecchia(data: Observations, settings: Settings, rng: np.random.Generator
         averaged=averaged,
         neighbours=Neighbours(Kernel(form, at.params | warps), data.U, residuals, noise),
         subset_variance=exact.variance,
-    )
+        uneven_nugget=uneven / at.variance,
+    ).of_rows(rows, every, kept)
     return _calibrated(process, order[size:][-_TERMS:])
 
 

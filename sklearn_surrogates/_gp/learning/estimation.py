@@ -82,24 +82,28 @@ def race(
     rivals: Sequence[tuple[Likelihood, Settings]],
     rng: np.random.Generator,
     holder: Evaluation | None = None,
+    improves: Callable[[Evaluation, Evaluation, float], bool] | None = None,
 ) -> Evaluation:
     """The maximum of the rival, a model with a start, that has the most evidence.
 
-    A `holder` is a maximum found before, which keeps its place unless it is clearly beaten.
+    A `holder` is a maximum found before. It keeps its place unless it is clearly beaten by a rival
+    that `improves` on it, as judged from the rival, the holder and the lead in evidence.
     """
     if len(rivals) == 1 and holder is None:
         return estimate(*rivals[0], rng)
     settings = rivals[0][1]
     evidence = partial(_evidence, how=settings)
-    to_beat = -np.inf if holder is None else evidence(holder) + _CLEAR_WIN
+    held = -np.inf if holder is None else evidence(holder)
     heat = [estimate(rival, replace(how, steps=_HEAT_STEPS), rng) for rival, how in rivals]
     scores = [evidence(at) for at in heat]
-    least = max(to_beat - _HEAD_START * len(heat[0].y), *scores) - _HEAT_MARGIN
+    least = max(held + _CLEAR_WIN - _HEAD_START * len(heat[0].y), *scores) - _HEAT_MARGIN
     final = [at for at, score in zip(heat, scores) if score >= least]
     if settings.fast:  # the other searches heed no cap on their steps, and are done
         final = list(map(_local_search(settings, rng), final))
-    best = max(final or heat, key=evidence)
-    return best if holder is None or evidence(best) > to_beat else holder
+    if holder is not None and improves is not None:
+        leads = [(at, evidence(at) - held) for at in final]
+        final = [at for at, lead in leads if lead > _CLEAR_WIN and improves(at, holder, lead)]
+    return max(final, key=evidence, default=holder or heat[0])
 
 
 def second_look(
@@ -110,9 +114,11 @@ def second_look(
         return best
     starts = fine_scales.starts(best, likelihood)
     rivals = [(likelihood, replace(settings, start=start, warm=True)) for start in starts]
-    found = race(rivals, rng, holder=best) if rivals else best
-    better = found is not best and found.held_out_error() < _ERROR_LEFT * best.held_out_error()
-    return found if better else best
+    return race(rivals, rng, best, predicts_better) if rivals else best
+
+
+def predicts_better(found: Evaluation, holder: Evaluation, lead: float) -> bool:
+    return found.held_out_error() < _ERROR_LEFT * holder.held_out_error()
 
 
 def _evidence(at: Evaluation, how: Settings) -> float:

@@ -28,8 +28,6 @@ _SIGNIFICANT = 3.0
 _MOST_PAIRED = 8
 # Up to this many values, a wave can hide from the test of likeness, and trials cost little.
 _FEW_VALUES = 150
-# A fit leans on its noise when that takes this share of what it cannot predict.
-NOISY_SHARE = 0.2
 # Length scales to try, in gaps between the rows.
 _SHORT = (0.7, 2.0, 6.0)
 # The others start this far above the prior's centre, on the log scale: smooth, or nearly linear.
@@ -83,8 +81,7 @@ def _suspects(best: Evaluation) -> tuple[set[View], list[float]]:
     exact = np.median(best.L.diagonal()[n // 2 : n]) ** 2 * best.variance < _EXACT**2
     if exact or len(best.alpha) < _LEAST_VALUES:
         return set(), []
-    nugget = sum(best.nuggets(), np.zeros_like(best.alpha))
-    noisy = nugget @ best.alpha**2 > NOISY_SHARE * best.misfit
+    noisy = best.leans_on_noise()
     if not (found := _likenesses(U, best.alpha[:n], paired=noisy)):
         return set(), []
     clearest = max(found, key=found.__getitem__)

@@ -13,12 +13,15 @@ from scipy.linalg import blas, lapack
 from sklearn_surrogates._gp import linalg
 from sklearn_surrogates._gp.learning.targets import Targets
 from sklearn_surrogates._gp.parameters import Block, Layout, Params
+from sklearn_surrogates._gp.prior import noise_profile
 from sklearn_surrogates._gp.prior.gram import Gram
 from sklearn_surrogates._gp.prior.kernel import KernelForm
 from sklearn_surrogates._typing import Array
 
 # The least latent process variance: it keeps the likelihood of an exact fit finite.
 LEAST_VARIANCE = 1e-26
+# A fit leans on its noise when that takes this share of what it cannot predict.
+NOISY_SHARE = 0.2
 
 
 class Design(Protocol):
@@ -37,6 +40,8 @@ class Nugget(NamedTuple):
 
     block: Block
     rows: Array
+    # The features of a noise profile at the rows, if the noise is uneven.
+    profile: Array | None = None
 
 
 class Likelihood:
@@ -45,7 +50,8 @@ class Likelihood:
     `known` is a covariance on the latent scale that is not estimated: a vector for known noise,
     or a matrix. With it the process variance has no closed form and becomes a hyperparameter,
     whose logarithm has a prior around that of `variance_guess` with the std `variance_doubt`.
-    `offset` is a part of the latent mean that is not estimated.
+    `offset` is a part of the latent mean that is not estimated. `choices` are the indices that
+    say which parts the model has; they travel with the hyperparameters.
     """
 
     def __init__(
@@ -59,13 +65,18 @@ class Likelihood:
         offset: Array | float = 0.0,
         variance_guess: float = 0.08,
         variance_doubt: float = 3.0,
+        choices: Params | None = None,
     ) -> None:
         self.design, self.targets, self.F = design, targets, F
         self.nuggets, self.known, self.offset = nuggets, known, offset
+        self.choices = choices or {}
         self.known_axes = 0 if known is None else known.ndim
         self.restricted = estimation != "ml"
         self.freedom = len(F) - F.shape[1] if self.restricted else len(F)
         blocks = design.blocks() + [nugget.block for nugget in nuggets]
+        blocks += [
+            noise_profile.block(n.profile.shape[1]) for n in nuggets if n.profile is not None
+        ]
         if known is not None:
             guess = np.log(variance_guess)
             blocks.append(
@@ -89,7 +100,7 @@ class Evaluation:
 
     def __init__(self, likelihood: Likelihood, theta: Array) -> None:
         self.likelihood, self.theta = likelihood, theta
-        self.params = likelihood.layout.unpack(theta)
+        self.params = likelihood.layout.unpack(theta) | likelihood.choices
         self.gram = likelihood.design.gram(self.params)
         self.latent = likelihood.targets.latent(self.params)
         self.profiled = likelihood.known is None
@@ -99,7 +110,18 @@ class Evaluation:
             self._solve(L)
 
     def nuggets(self) -> list[Array]:
-        return [np.exp(self.params[n.block.name]) * n.rows for n in self.likelihood.nuggets]
+        found = []
+        for block, rows, profile in self.likelihood.nuggets:
+            uneven = 0 if profile is None else profile @ self.params["noise_profile"]
+            found.append(np.exp(self.params[block.name] + uneven) * rows)
+        return found
+
+    def _noise_derivatives(self) -> list[Array]:
+        """Of the diagonal: by each nugget, and then by each term of a profile."""
+        found = self.nuggets()
+        for noise, nugget in zip(self.nuggets(), self.likelihood.nuggets):
+            found += [] if nugget.profile is None else list(noise * nugget.profile.T)
+        return found
 
     def _known(self) -> Array:
         return self.likelihood.known * np.exp(-self.params["variance"][0])
@@ -159,40 +181,65 @@ class Evaluation:
         V = linalg.solve_lower(self.L, np.column_stack(white), transposed=True)
         return blas.dsyrk(-1.0, V, beta=1.0, c=inverse, lower=1, overwrite_c=1)
 
-    def held_out_error(self) -> float:
-        """The root mean square of the values' leave-one-out residuals, in the units of y."""
-        targets, n = self.likelihood.targets, len(self.likelihood.targets.y)
-        # A row that alone fixes a trend term has neither precision nor residual.
-        least = 1e-12 / self.gram.matrix.diagonal()
-        residuals = self.alpha / np.maximum(self._inverse_less([]).diagonal(), least)
-        stretch = targets.warp(self.params).stretch(self.latent.values[:n])
-        return float(np.sqrt(np.mean((residuals[:n] * stretch) ** 2)))
+    @cached_property
+    def _precision(self) -> Array:
+        """The diagonal of P. The gradient sets it in passing."""
+        return self._inverse_less([]).diagonal().copy()
 
-    def _weights(self) -> Array:
-        return self._inverse_less([self.residual / np.sqrt(self.variance)])
+    def precision_with(self, row: int) -> Array:
+        """One column of P."""
+        white = linalg.solve_lower(self.L, np.eye(1, len(self.L), row)[0])
+        return linalg.solve_lower(self.L, white - self.Q @ (white @ self.Q), transposed=True)
+
+    def held_out(self) -> tuple[Array, Array]:
+        """The latent leave-one-out residuals, and their standard deviations."""
+        # A row that alone fixes a trend term has neither precision nor residual.
+        precision = np.maximum(self._precision, 1e-12 / self.gram.matrix.diagonal())
+        return self.alpha / precision, np.sqrt(self.variance / precision)
+
+    def misses(self) -> Array:
+        """The values' leave-one-out residuals, in the units of y."""
+        targets, n = self.likelihood.targets, len(self.likelihood.targets.y)
+        return self.held_out()[0][:n] * targets.warp(self.params).stretch(self.latent.values[:n])
+
+    def held_out_error(self) -> float:
+        return float(np.sqrt(np.mean(self.misses() ** 2)))
+
+    def relative_error(self) -> float:
+        """The leave-one-out error over the deviation of the values, on the latent scale."""
+        return float(np.sqrt(np.mean(self.held_out()[0] ** 2)) / (self.y.std() or 1.0))
+
+    def leans_on_noise(self) -> bool:
+        nugget = sum(self.nuggets(), np.zeros_like(self.alpha))
+        return bool(nugget @ self.alpha**2 > NOISY_SHARE * self.misfit)
+
+    def weights(self) -> Array:
+        """W."""
+        W = self._inverse_less([self.residual / np.sqrt(self.variance)])
+        self._precision = W.diagonal() + self.alpha**2 / self.variance
+        return W
 
     def _contract(self, W: Array, alpha: Array) -> tuple[Array, Array]:
         """trace(W dC) and dC @ alpha, where C is the covariance over the process variance."""
         traces, products = self.gram.contract(W, alpha)
-        nuggets = self.nuggets()
-        more_traces = [float(W.diagonal() @ nugget) for nugget in nuggets]
-        more_products = [nugget * alpha for nugget in nuggets]
+        diagonals, n = self._noise_derivatives(), len(self.likelihood.nuggets)
+        more_traces = [float(W.diagonal() @ diagonal) for diagonal in diagonals]
+        more_products = [diagonal * alpha for diagonal in diagonals]
         if not self.profiled:
-            more_traces.append(linalg.lower_trace(W, self.gram.matrix) + sum(more_traces))
-            more_products.append(self.gram.matrix @ alpha + sum(more_products))
+            more_traces.append(linalg.lower_trace(W, self.gram.matrix) + sum(more_traces[:n]))
+            more_products.append(self.gram.matrix @ alpha + sum(more_products[:n]))
         return np.concatenate([traces, more_traces]), np.column_stack([products, *more_products])
 
     def _derivatives(self) -> Iterator[Array]:
         yield from self.gram.derivatives()
-        nuggets = self.nuggets()
-        yield from map(np.diag, nuggets)
+        yield from map(np.diag, self._noise_derivatives())
         if not self.profiled:
-            yield self.gram.matrix + np.diag(sum(nuggets, np.zeros(len(self.L))))
+            yield self.gram.matrix + np.diag(sum(self.nuggets(), np.zeros(len(self.L))))
 
     @cached_property
     def _score(self) -> tuple[Array, Array]:
         """The log-likelihood's gradient, and the vectors behind the average information."""
-        traces, products = self._contract(self._weights(), self.alpha)
+        traces, products = self._contract(self.weights(), self.alpha)
         gradient, sensitivity = -traces / 2, self.latent.sensitivity
         if sensitivity is not None:
             share = self.likelihood.freedom / len(self.L)
@@ -201,8 +248,23 @@ class Evaluation:
             )
             gradient = np.append(gradient, slope)
             products = np.column_stack([products, -2 * sensitivity])
+        return gradient, self._whitened(products)
+
+    def _whitened(self, products: Array) -> Array:
         white = linalg.solve_lower(self.L, products)
-        return gradient, (white - self.Q @ (self.Q.T @ white)) / np.sqrt(self.variance)
+        return (white - self.Q @ (self.Q.T @ white)) / np.sqrt(self.variance)
+
+    def _average_information(self, a: Array, b: Array) -> Array:
+        along = np.outer(self.residual @ a, self.residual @ b) / max(self.misfit, LEAST_VARIANCE)
+        return (a.T @ b - self.profiled * along) / 2
+
+    def spare_information(self, products: Array) -> Array:
+        """Of new hyperparameters with these dC @ alpha, each alone: what the old ones leave."""
+        white = self._whitened(products)
+        own = self._average_information(white, white).diagonal()
+        shared = self._average_information(self._score[1], white)
+        taken = np.einsum("ij,ij->j", shared, np.linalg.solve(self.information(), shared))
+        return np.maximum(own - taken, 1e-6 * own + 1e-300)
 
     @property
     def gradient(self) -> Array:
@@ -216,10 +278,7 @@ class Evaluation:
         The others cost O(p n^3). The output warp's row is always the average information's.
         """
         white = self._score[1]
-        information = white.T @ white / 2
-        if self.profiled:
-            along = self.residual @ white
-            information -= np.outer(along, along) / (2 * max(self.misfit, LEAST_VARIANCE))
+        information = self._average_information(white, white)
         if kind != "average":
             expected, traces = self._expected_information()
             block = slice(len(expected))
@@ -243,7 +302,7 @@ class Evaluation:
 
     def _second_traces(self, p: int) -> Array:
         """trace(W d2C): in closed form for length scales, else by differencing trace(W dC)."""
-        W, step = self._weights(), 1e-5
+        W, step = self.weights(), 1e-5
         traces = np.zeros((p, p))
         lengths = self.gram.length_curvature(W)
         exact = 0 if lengths is None else len(lengths)

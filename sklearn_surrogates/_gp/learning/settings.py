@@ -7,6 +7,7 @@ import numpy as np
 
 from sklearn_surrogates._gp.parameters import Params
 from sklearn_surrogates._gp.prior.correlations import CORRELATIONS
+from sklearn_surrogates._gp.prior.directions import Directions
 from sklearn_surrogates._gp.prior.effects import Effects
 from sklearn_surrogates._gp.prior.kernel import KernelForm
 from sklearn_surrogates._gp.prior.trends import CONSTANT, Trend
@@ -16,6 +17,16 @@ from sklearn_surrogates._typing import Array
 _MOST_EFFECTS = 16
 # Fewer rows in all cannot pay for a warp, nor fewer for each input for effects.
 _LEAST_ROWS, _ROWS_PER_EFFECT = 6, 3
+# The shapes that a fit may look for, and the entries by which a start shows that it has them.
+SHAPES = {
+    "directions": ("directions",),
+    "local_scales": ("normals", "front_offset"),
+    "sparse_pairs": ("pairs",),
+    "uneven_noise": ("noisy_inputs",),
+    "outliers": (),
+}
+# These entries are columns of U. They say which parts a model has, and no search moves them.
+CHOICES = ("pairs", "noisy_inputs")
 
 
 def graded_columns(U: Array) -> Array:
@@ -33,6 +44,8 @@ class Settings:
     input_warp: str | None = "auto"
     output_warp: str | None = "auto"
     effects: bool = True
+    # The shapes that the search may look for, by the names of their arguments.
+    shapes: frozenset[str] = frozenset()
     estimation: str = "map"
     optimizer: str | None = "auto"
     n_restarts: int | str = "auto"
@@ -51,7 +64,10 @@ class Settings:
     steps: int = 40
 
     def kernel_form(self, U: Array) -> KernelForm:
-        """The richest kernel that these settings allow and that the rows of U can pay for."""
+        """The richest kernel that these settings allow and that the rows of U can pay for.
+
+        Of the shapes, it has those that the start has values for.
+        """
         n, d = U.shape
         groups = np.arange(d) if self.groups is None else self.groups
         graded = graded_columns(U)
@@ -59,11 +75,17 @@ class Settings:
         spare = self.optimizer is not None and n >= max(_LEAST_ROWS, len(graded) + 2)
         most_effects = min(_MOST_EFFECTS, n / _ROWS_PER_EFFECT)
         with_effects = spare and self.effects and 1 < len(graded) <= most_effects
+        start, effects = self.start or {}, None
+        if np.isin(pairs := start.get("pairs", [-1]), graded).all():
+            effects = Effects(U, graded, pairs=np.searchsorted(graded, pairs).reshape(-1, 2))
+        elif with_effects:
+            effects = Effects(U, graded)
         return KernelForm(
             CORRELATIONS[self.correlation],
             groups,
             warped=graded if spare and self.input_warp else graded[:0],
-            effects=Effects(U, graded) if with_effects else None,
+            effects=effects,
+            directions=Directions.of(start, d),
         )
 
     def output_warp_for(self, n: int, noise_is_known: bool) -> str | None:
@@ -77,6 +99,8 @@ class Settings:
 
     def resumed(self, params: Params, **changes: Any) -> "Settings":
         """Settings that continue from an earlier optimum, with the same parts in the model."""
+        barred = [name for shape in SHAPES.keys() - self.shapes for name in SHAPES[shape]]
+        params = {name: values for name, values in params.items() if name not in barred}
         dropped = self.output_warp == "auto" and "output_warp" not in params
         return replace(
             self,
@@ -92,6 +116,11 @@ class Settings:
     def explores(self) -> bool:
         """Whether the search may look beyond its first start."""
         return not (self.warm or self.hold or self.optimizer is None or self.n_restarts == 0)
+
+    @property
+    def cold(self) -> bool:
+        """Whether the default search runs, with no earlier optimum to go by."""
+        return self.fast and not (self.warm or self.hold or self.optimizer is None)
 
     @property
     def fast(self) -> bool:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.parameters import Params
 from sklearn_surrogates._gp.prediction.posterior import Posterior
 from sklearn_surrogates._gp.prior.kernel import Kernel
+from sklearn_surrogates._gp.prior.noise_profile import profile
 from sklearn_surrogates._gp.warps import OutputWarp
 from sklearn_surrogates._typing import Array
 
@@ -31,27 +33,45 @@ class Process:
     uncertainty: str
     t: Array  # the latent training values
     noise: Array  # of each row of the posterior, over the process variance
-    rows: Array  # for each row given to the fit, its index in `t`
+    rows: Array  # for each row given to the fit, its index in `t`, or from the end of `distrusted`
     errors: Params  # standard errors of the hyperparameters
     log_likelihood: float
     n_evaluations: int
     averaged: bool = False  # whether replicates with different y were merged
+    distrusted: Array | None = None  # the inputs of the rows that were left out as outliers
 
     @property
     def params(self) -> Params:
         return self.kernel.params
 
+    @property
+    def U(self) -> Array:
+        """The inputs of `t`."""
+        sites = self.posterior.sites
+        return sites.U[sites.axes[:, 0] < 0]
+
+    def of_rows(self, rows: Array, U: Array, kept: Array) -> Self:
+        """This process, which has the `kept` rows of U, as that of the given U[rows]."""
+        index = np.where(kept, kept.cumsum() - 1, (~kept).cumsum() - 1 - (~kept).sum())
+        return replace(self, rows=index[rows], distrusted=None if kept.all() else U[~kept])
+
+    def _by_row(self, mean: Array, std: Array) -> tuple[Array, Array]:
+        """Held-out moments of `t` as those of the given rows."""
+        if self.distrusted is not None:
+            mean, std = np.c_[[mean, std], self.mean_and_std(self.distrusted)]
+        return mean[self.rows], std[self.rows]
+
     def _nugget(self) -> float:
         return float(np.exp(self.params["nugget"][0])) if "nugget" in self.params else 0.0
 
-    def latent_noise(self, t: Array) -> Array:
-        """The noise variance of a new observation with latent value `t`."""
-        return self._nugget() * self.fitted_variance + self.known_noise / self.warp.stretch(t) ** 2
+    def latent_noise(self, U: Array, t: Array) -> Array:
+        """The noise variance of new observations at U with latent values `t`."""
+        estimated = self._nugget() * self.fitted_variance * profile(U, self.params)
+        return estimated + self.known_noise / self.warp.stretch(t) ** 2
 
     def noise_variance(self) -> float:
         """The mean noise variance over the training rows, in the units of y squared."""
-        estimated = self._nugget() * self.fitted_variance * np.mean(self.warp.stretch(self.t) ** 2)
-        return float(estimated + self.known_noise)
+        return float(np.mean(self.latent_noise(self.U, self.t) * self.warp.stretch(self.t) ** 2))
 
     @cached_property
     def _reinterpolation(self) -> tuple[Posterior, float]:
@@ -72,7 +92,7 @@ class Process:
             exact, scale = self._reinterpolation
             return self.posterior.mean(U), scale * exact.moments(U)[1]
         mean, variance = self.posterior.moments(U)
-        noise = self.latent_noise(mean) if self.uncertainty == "observation" else 0
+        noise = self.latent_noise(U, mean) if self.uncertainty == "observation" else 0
         return mean, self.variance * variance + noise
 
     def mean(self, U: Array) -> Array:
@@ -115,7 +135,7 @@ class Process:
         t = self.t - residual
         # Not widened: the hyperparameters have seen these rows, and flatter the residuals alike.
         std = self.warp.spread(t, np.sqrt(self.fitted_variance * variance))
-        return self.warp.inverse(t)[self.rows], std[self.rows]
+        return self._by_row(self.warp.inverse(t), std)
 
     def expects(self, y: Array) -> bool:
         """Whether `y` is near enough to the training values for the warp to remain a fair one."""
@@ -123,9 +143,11 @@ class Process:
         near = (t > -_FAIR_MARGIN) & (t < 1 + _FAIR_MARGIN)
         return "output_warp" not in self.params or bool(near.all())
 
-    def _new_noise(self, data: Observations, t: Array) -> Array:
+    def new_noise(self, data: Observations, t: Array) -> Array:
+        """Of new rows with the latent values `t`, over the process variance."""
         known = self.known_noise if data.noise is None else data.noise
-        return self._nugget() + known / self.warp.stretch(t) ** 2 / self.fitted_variance
+        estimated = self._nugget() * profile(data.U, self.params)
+        return estimated + known / self.warp.stretch(t) ** 2 / self.fitted_variance
 
     def extended(self, data: Observations) -> "Process":
         """The process with more rows and the same hyperparameters."""
@@ -135,7 +157,7 @@ class Process:
         sites.axes[len(data) :] = derivatives.axes
         values = np.concatenate([t, derivatives.values / stretch[derivatives.owners]])
         noise = np.concatenate(
-            [self._new_noise(data, t), self.kernel.derivative_noise(derivatives.axes)]
+            [self.new_noise(data, t), self.kernel.derivative_noise(derivatives.axes)]
         )
         return replace(
             self,

@@ -16,6 +16,8 @@ from sklearn_surrogates._typing import Array
 
 # Of one input's effect. Finer detail is left to the correlation.
 _DEGREE = 10
+# Of a chosen pair's.
+_PAIR_DEGREES = [(a, b) for a in range(1, 6) for b in range(1, 7 - a)]
 # Column k holds the coefficients, by power, of the k-th orthonormal Legendre polynomial.
 _VALUES = np.column_stack(
     [
@@ -39,9 +41,17 @@ def _powers(U: Array, margin: float) -> tuple[Array, Array]:
 
 
 class Effects:
-    """The features of some input columns. Each is a product of two one-input polynomials."""
+    """The features of some input columns. Each is a product of two one-input polynomials.
 
-    def __init__(self, U: Array, columns: Array, most_degree: int = _DEGREE) -> None:
+    `pairs` (k, 2) are positions among `columns`. Each gets a series and a variance of its own,
+    in place of the few low terms that all pairs share.
+    """
+
+    n_pairs = 0
+
+    def __init__(
+        self, U: Array, columns: Array, most_degree: int = _DEGREE, pairs: Array | None = None
+    ) -> None:
         self.columns, n, d = columns, len(U), len(columns)
         self.margin = _WIDEST_MARGIN
         # A polynomial swings freely in a gap of the data that is wider than its own waves.
@@ -51,6 +61,12 @@ class Effects:
         # Interactions join only once there are rows enough to tell them apart.
         n_pairs = d * (d - 1) // 2
         self.n_orders = sum(0 < k * n_pairs <= n / 2 for k in (1, 3)) if most_degree > 1 else 0
+        owners = np.zeros((len(rows), 0))
+        if pairs is not None:
+            self.n_orders, self.n_pairs = 0, len(pairs)
+            owners = np.eye(len(pairs)).repeat(len(_PAIR_DEGREES), axis=0)
+            owners = np.pad(owners, ((len(rows), 0), (0, 0)))
+            rows += [(i, first, j, second) for i, j in pairs for first, second in _PAIR_DEGREES]
         for first, second in [(1, 1), (1, 2), (2, 1)][: (0, 1, 3)[self.n_orders]]:
             rows += [(i, first, j, second) for i, j in combinations(range(d), 2)]
         i, first, j, second = np.array(rows).T
@@ -61,11 +77,18 @@ class Effects:
             for inputs, k in ((self.first_input, first), (self.second_input, second))
         )
         # Takes the hyperparameters to the log variance of each feature's coefficient.
+        shared = (second == 0) | (pairs is None)
+        chosen = (
+            [owners, owners.sum(axis=1, keepdims=True) * (first + second - 2)[:, None]]
+            if self.n_pairs
+            else []
+        )
         self.loadings = np.hstack(
             [
-                (self.first_input + self.second_input) / 2,
+                (self.first_input + self.second_input) / 2 * shared[:, None],
                 self.first_input * ((first - 1) * (second == 0))[:, None],
                 ((first + second)[:, None] == 2 + np.arange(self.n_orders)) & (second > 0)[:, None],
+                *chosen,
             ]
         )
 
@@ -83,6 +106,8 @@ class Effects:
             Block("effect_variance", d, -2.0, -25.0, 25.0, -3.0, 2.0, 4.0, reach=4.0),
             Block("effect_decay", d, -1.5, -8.0, 0.0, -2.0, 0.5, 1.0, reach=1.0),
             Block("interaction", self.n_orders, -3.0, -25.0, 5.0, -4.0, 3.0, reach=4.0),
+            Block("pair_variance", self.n_pairs, 0.0, -25.0, 25.0, -2.0, 2.0, 4.0, reach=4.0),
+            Block("pair_decay", min(self.n_pairs, 1), -2.0, -20.0, 0.0, -2.0, 3.0, reach=2.0),
         ]
         return [block for block in blocks if block.size]
 

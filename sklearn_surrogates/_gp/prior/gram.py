@@ -48,13 +48,21 @@ class _ValueGram(Gram):
             yield (self.effects * loading) @ self.effects.T
 
     def _moves(self) -> tuple[Array, Array]:
-        """Each length scale and warp moves one column of Z: which one, and by how much."""
-        form, columns = self.form, np.arange(self.Z.shape[1])
-        if not len(form.warped):
-            return columns, -self.Z
-        by_warp = bend_sensitivity(self.design.U[:, form.warped], self.params["input_warp"])[0]
-        by_warp *= np.exp(-self.params["length"])[form.groups[form.warped]]
-        return np.concatenate([columns, form.warped]), np.hstack([-self.Z, by_warp])
+        """Hyperparameters move columns of Z: which one each move does, and by how much."""
+        form, params, d = self.form, self.params, len(self.form.groups)
+        columns, moves, by_warp = [np.arange(d)], [-self.Z[:, :d]], self.Z[:, :0]
+        if len(form.warped):
+            by_warp = bend_sensitivity(self.design.U[:, form.warped], params["input_warp"])[0]
+            columns.append(form.warped)
+            moves.append(by_warp * np.exp(-params["length"])[form.groups[form.warped]])
+        if form.directions:
+            V = form.unscaled(self.Z, params)
+            own, by_own = form.directions.moves(V, params)
+            rates, axes = form.directions.coordinates(V, params)[1], form.directions.axes(params)
+            through = rates[:, :, None] * axes[:, form.warped] * by_warp[:, None]
+            columns += [d + own, d + np.arange(len(axes)).repeat(len(form.warped))]
+            moves += [by_own, through.reshape(len(V), -1)]
+        return np.concatenate(columns), np.hstack(moves)
 
     @abstractmethod
     def _slope(self, column: int) -> Array:
@@ -156,9 +164,14 @@ class ValueDesign:
     def __init__(self, U: Array, form: KernelForm) -> None:
         self.U, self.form = U, form
         self.features = form.effects.features(U) if form.effects else U[:, :0]
-        # Sums the moves of single columns into the derivatives by length scales and warps.
-        owners = np.concatenate([form.groups, form.n_scales + np.arange(len(form.warped))])
-        self.tie = np.eye(form.n_scales + len(form.warped))[owners]
+        # Sums the moves of single columns into the derivatives by the hyperparameters.
+        warps = form.n_scales + np.arange(len(form.warped))
+        owners, size = [form.groups, warps], form.n_scales + len(warps)
+        if extra := form.directions:
+            own = size + np.arange(sum(block.size for block in extra.blocks()))
+            owners += [own, np.tile(warps, extra.n_directions + extra.n_fronts)]
+            size += len(own)
+        self.tie = np.eye(size)[np.concatenate(owners)]
 
     def blocks(self) -> list[Block]:
         return self.form.blocks()

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 from sklearn_surrogates._gp.linalg import add_product
 from sklearn_surrogates._gp.parameters import Block, Params
 from sklearn_surrogates._gp.prior.correlations import Radial, Separable
+from sklearn_surrogates._gp.prior.directions import Directions
 from sklearn_surrogates._gp.prior.effects import Effects
 from sklearn_surrogates._gp.warps import bend
 from sklearn_surrogates._typing import Array
@@ -18,6 +19,8 @@ from sklearn_surrogates._typing import Array
 Pullback: TypeAlias = Callable[[Array], Array]
 # A matrix product gives distances faster from this many terms on, and well up to this coordinate.
 _LEAST_TERMS, _FARTHEST = 20_000, 15
+# Beside directions, the inputs' own log length scales are expected to be this much longer.
+_IDLE = 2.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class KernelForm:
     effects: Effects | None = None
     # The prior of the log length scales: its shift from the usual centre, and its deviation.
     length_prior: tuple[float, float] = (0.0, 2.5)
+    directions: Directions | None = None
 
     @property
     def n_scales(self) -> int:
@@ -39,25 +43,48 @@ class KernelForm:
         """In the order that every list of derivatives follows."""
         shift, deviation = self.length_prior
         centre = np.log(np.sqrt(self.n_scales) / 2) + shift
-        blocks = [
-            Block("length", self.n_scales, centre, np.log(1e-3), np.log(1e4), centre, deviation)
-        ]
+        length = Block(
+            "length", self.n_scales, centre, np.log(1e-3), np.log(1e4), centre, deviation
+        )
+        if self.directions and self.directions.n_directions:
+            # Directions may leave every input idle at once.
+            length = length._replace(prior_mean=centre + _IDLE, prior_std=2.0, common_std=3.0)
+        blocks = [length]
         if len(self.warped):
             blocks.append(Block("input_warp", len(self.warped), 0.0, -10.0, 10.0, 0.0, 1.0, 0.5))
+        if self.directions:
+            blocks += self.directions.blocks()
         blocks += self.correlation.blocks(len(self.groups))
         if self.effects:
             blocks += self.effects.blocks()
         return blocks
 
     def scale(self, U: Array, params: Params) -> tuple[Array, Array]:
-        """Z, and dZ/dU. Centring keeps distances from matrix products accurate."""
+        """Z, and dZ/dU of its first d columns. Centring keeps matrix products accurate."""
         inverse = np.exp(-params["length"])[self.groups]
         Z, slopes = (U - 0.5) * inverse, inverse + np.zeros(U.shape)
         if len(self.warped):
             bent, slope = bend(U[:, self.warped], params["input_warp"])
             Z[:, self.warped] = (bent - 0.5) * inverse[self.warped]
             slopes[:, self.warped] *= slope
+        if self.directions:
+            Z = np.hstack([Z, self.directions.coordinates(Z / inverse, params)[0]])
         return Z, slopes
+
+    def unscaled(self, Z: Array, params: Params) -> Array:
+        """V: the inputs behind Z, warped and centred."""
+        return Z[:, : len(self.groups)] * np.exp(params["length"])[self.groups]
+
+    def on_inputs(self, by_z: Array, Z: Array, params: Params) -> Array:
+        """Gradients by all of Z as those by its first d columns, from which the rest follow."""
+        if not self.directions:
+            return by_z
+        d, rates = (
+            len(self.groups),
+            self.directions.coordinates(self.unscaled(Z, params), params)[1],
+        )
+        by_v = (by_z[:, d:] * rates) @ self.directions.axes(params)
+        return by_z[:, :d] + by_v * np.exp(params["length"])[self.groups]
 
 
 def squared_distances(A: Array, B: Array, exact: bool = False) -> Array:
@@ -163,7 +190,7 @@ class Kernel:
                 for j in range(a.Z.shape[1]):
                     slope = correlation.log_slopes(a.Z[:, j, None] - b.Z[:, j], j, self.params)[0]
                     gradient[:, j] = np.einsum("ij,ij->i", M, slope)
-            gradient *= a.slopes
+            gradient = self.form.on_inputs(gradient, a.Z, self.params) * a.slopes
             if effects:
                 loads = weights @ b.effects * self.amplitudes
                 gradient[:, effects.columns] += effects.gradient(slopes, loads)
@@ -175,19 +202,23 @@ class Kernel:
         return 1 + np.einsum("ij,ij->i", a.effects, a.effects)
 
     def variance_gradient(self, a: Sites) -> Array:
-        gradient, effects = np.zeros_like(a.Z), self.form.effects
+        gradient, effects = np.zeros_like(a.slopes), self.form.effects
         if effects:
             loads = 2 * a.effects * self.amplitudes
             gradient[:, effects.columns] = effects.gradient(effects.slopes(a.U), loads)
         return gradient
 
     def length_scales(self) -> Array:
-        """On the unit cube. With effects: those of one correlation with the same mean slopes."""
-        lengths, effects = np.exp(self.params["length"]), self.form.effects
-        if not effects:
+        """On the unit cube. With directions or effects: those that give the same mean slopes."""
+        lengths, form = np.exp(self.params["length"]), self.form
+        if not (form.effects or form.directions):
             return lengths
         variances, rates = self.amplitudes**2, lengths**-2
-        rates[self.form.groups[effects.columns]] += variances @ effects.mean_squared_slopes
+        if form.directions:
+            by_column = form.directions.mean_squared_slopes(self.params)
+            rates += np.bincount(form.groups, by_column) / np.bincount(form.groups)
+        if form.effects:
+            rates[form.groups[form.effects.columns]] += variances @ form.effects.mean_squared_slopes
         return np.sqrt((1 + variances.sum()) / rates)
 
     def derivative_noise(self, axes: Array) -> Array:

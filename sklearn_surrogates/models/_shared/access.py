@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates._gp import Params, Process
+from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models._shared.base import Surrogate
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging.base import KrigingBase
@@ -20,6 +21,24 @@ def check_arguments(model: BaseEstimator) -> None:
     """Refuse the bad arguments of one of our models, before there is data to fit it to."""
     if isinstance(model, Surrogate):
         model._check_params()
+
+
+def trust_every_row(model: object) -> None:
+    """Turn off the search for outliers, in every Kriging that `model` is or holds."""
+    if isinstance(model, BaseEstimator):
+        if isinstance(model, KrigingBase) and "outliers" in model.get_params():
+            model.set_params(outliers=False)
+        model = list(model.get_params(deep=False).values())
+    for part in model if isinstance(model, list | tuple) else []:
+        trust_every_row(part)
+
+
+def outliers(model: Surrogate, output: int) -> Array:
+    """Whether the model distrusts each of its rows."""
+    wild = np.zeros(len(model._data.y), dtype=bool)
+    rows = getattr(model, "outliers_", wild)
+    wild[rows[output] if isinstance(rows, list) else rows] = True
+    return wild
 
 
 def keeps_data(model: BaseEstimator) -> bool:

@@ -174,7 +174,7 @@ def quietly_fitted(model: BaseEstimator, data: TrainingData) -> BaseEstimator:
     with warnings.catch_warnings():
         # Points that cluster and hyperparameters on a bound are the normal course of a search.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.filterwarnings("ignore", "X has replicates")
+        warnings.filterwarnings("ignore", "X has replicates|The rows at positions")
         return members.fitted(
             model, data.X, data.y[:, 0], gradients=gradients, fidelity=data.fidelity
         )

@@ -1,6 +1,7 @@
 """From the runs to fitted surrogates, searched as hard as the refit policy asks."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
@@ -9,7 +10,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from sklearn_surrogates._checks import check_choice
-from sklearn_surrogates._gp import Process
+from sklearn_surrogates._gp import SHAPES, Process
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models._cokriging import CoKriging
 from sklearn_surrogates.models._kriging import Kriging
@@ -36,6 +37,8 @@ from sklearn_surrogates.optimize._study import Problem, Table
 
 # One more run moves the optimum of the likelihood little, so two steps follow it.
 _WARM_STEPS = 2
+# Shapes would triple the time of a refit, and local models already resolve what a search needs.
+_NO_SHAPES: dict[str, Any] = dict.fromkeys(SHAPES, False)
 
 
 class Modeller:
@@ -51,14 +54,21 @@ class Modeller:
         self.is_plain = self.is_default and self.policy is AUTO
         if surrogate is not None:
             members.check_gives_std("surrogate", surrogate)
-        self.surrogate = Kriging() if surrogate is None else clone(surrogate)
+        self.surrogate = Kriging(**_NO_SHAPES) if surrogate is None else clone(surrogate)
         access.check_arguments(self.surrogate)
+        # The best run of a search is often unlike all the others.
+        access.trust_every_row(self.surrogate)
         self.is_kriging = isinstance(self.surrogate, KrigingBase)
         self.one_hot = not (
             self.is_kriging and "categorical_features" in self.surrogate.get_params()
         )
         if self.space.choices and not self.one_hot:
             self.surrogate.set_params(categorical_features=list(self.space.choices))
+
+    def look_for(self, *shapes: str) -> None:
+        """Let the default surrogate search for these, by the names of its arguments."""
+        if self.is_default:
+            self.surrogate.set_params(**dict.fromkeys(shapes, "auto"))
 
     def seed(self, seed: int) -> None:
         params = self.surrogate.get_params()

@@ -48,6 +48,14 @@ class KrigingArguments(Surrogate):
         checks.check_choice("uncertainty", self.uncertainty, uncertainties)
         checks.check_number("memory_limit", self.memory_limit, positive=True, also=[None])
 
+    def _has_effects(self) -> bool:
+        plain = self.correlation == "auto" and self.trend == "constant"
+        return plain if self.polynomial_effects == "auto" else bool(self.polynomial_effects)
+
+    def _shapes(self) -> frozenset[str]:
+        """Those that the fit may look for."""
+        return frozenset()
+
     def _encode(self, X: Any, reset: bool) -> Any:
         if reset:
             self._categories = Categories(X, self.categorical_features)

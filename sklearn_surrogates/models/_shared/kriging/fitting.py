@@ -13,6 +13,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn_surrogates import _checks as checks
 from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._gp import (
+    CHOICES,
     Observations,
     Params,
     Process,
@@ -33,6 +34,8 @@ from sklearn_surrogates.models._shared.scaling import Categories, UnitScaler
 _MUCH_GROWTH = 1.5
 # An input that was ignored as constant leaves a log length scale beyond this, not worth keeping.
 _ABSURD_LENGTH = 20
+# A warning with more row numbers would not be read.
+_SHOWN = 10
 
 
 class Resume(NamedTuple):
@@ -99,6 +102,21 @@ class KrigingFitting(KrigingArguments):
             self._n_rows_searched = len(data.X)
         self._scaler = self._make_scaler(data.X)
         self._fit_outputs(data, resume)
+        self._warn_of_outliers(known=set())
+
+    def _distrusted(self) -> set[int]:
+        return {int(row) for output in self._outputs for row in np.flatnonzero(output.rows < 0)}
+
+    def _warn_of_outliers(self, known: set[int]) -> None:
+        if rows := sorted(self._distrusted() - known):
+            shown = ", ".join(map(str, rows[:_SHOWN])) + ", ..." * (len(rows) > _SHOWN)
+            warnings.warn(
+                f"The rows at positions [{shown}] disagree with all the others, and are left out "
+                "as outliers (see outliers_). Check those runs. If they are right, set "
+                "outliers=False.",
+                UserWarning,
+                stacklevel=5,
+            )
 
     def _fit_outputs(self, data: TrainingData, resume: Resume | None) -> None:
         # Workers get a copy without the last fit, which they would otherwise be sent.
@@ -129,20 +147,20 @@ class KrigingFitting(KrigingArguments):
         return [[p.params | {"length": p.params["length"] + shift} for p in one] for one in levels]
 
     def _settings(self, index: int, level: int = 0) -> Settings:
-        scaler, plain = self._scaler, self.correlation == "auto" and self.trend == "constant"
+        scaler = self._scaler
         if callable(self.trend):
             trend: trends.Trend = trends.CONSTANT  # the real one needs the rows: see `_process`
         else:
             columns = scaler.varying_columns().tolist()
             trend = trends.Polynomial(trends.monomials(columns, DEGREES[self.trend]))
-        effects = plain if self.polynomial_effects == "auto" else bool(self.polynomial_effects)
         settings = Settings(
             correlation=self.correlation,
             trend=trend,
             noise=self.noise,
             input_warp=self.input_warp,
             output_warp=self.output_warp,
-            effects=effects,
+            effects=self._has_effects(),
+            shapes=self._shapes(),
             estimation=self.estimation,
             optimizer=self.optimizer,
             n_restarts=self.n_restarts,
@@ -211,7 +229,9 @@ class KrigingFitting(KrigingArguments):
             [sum(level.log_likelihood for level in self._levels(output)) for output in outputs]
         )
         self.n_likelihood_evals_ = sum(p.n_evaluations for o in outputs for p in self._levels(o))
-        self.hyperparameters_ = self._each([dict(output.params) for output in outputs])
+        self.hyperparameters_ = self._each(
+            [{k: v for k, v in o.params.items() if k not in CHOICES} for o in outputs]
+        )
         self.hyperparameters_std_ = self._each([dict(output.errors) for output in outputs])
         terms = [getattr(output.posterior.trend, "terms", []) for output in outputs]
         self.trend_terms_ = self._each([[self._term_name(t) for t in one] for one in terms])

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from sklearn_surrogates import _checks as checks
 from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._gp import Observations, Process
+from sklearn_surrogates._gp import Observations, Process, is_astonished
 from sklearn_surrogates._gp.observations import SAME_SITE, SAME_VALUE, scatter, site_labels
 from sklearn_surrogates._threads import blas_threads
 from sklearn_surrogates._typing import Array
@@ -24,7 +24,7 @@ _WILD_GAP = 10
 def _explained_gap(process: Process) -> float:
     """How far apart two replicates may be without calling for a new fit."""
     # Repeats were merged in the belief that runs are exact. Any gap gives them back their count.
-    merged = len(process.t) < len(process.rows)
+    merged = len(process.t) < (process.rows >= 0).sum()
     return 0.0 if merged else _WILD_GAP * math.sqrt(process.noise_variance())
 
 
@@ -38,7 +38,8 @@ class KrigingUpdating(KrigingFitting):
 
         Rows that the hyperparameters know nothing about cost more. A value far outside the range of
         a fitted output warp drops that warp. A new category, a column or an output that was
-        constant and now varies, or a replicate that reveals noise starts a new fit.
+        constant and now varies, a replicate that reveals noise, or a row wild enough to be an
+        outlier starts a new fit.
 
         Parameters
         ----------
@@ -64,8 +65,10 @@ class KrigingUpdating(KrigingFitting):
                 )
             data = self._data.joined(new)
             self._check_data(data)
+            known = self._distrusted()
             with blas_threads(len(data.X)):
                 self._update(new, data)
+            self._warn_of_outliers(known)
             self._publish()
         return self
 
@@ -82,7 +85,9 @@ class KrigingUpdating(KrigingFitting):
             new = replace(new, noise_variance=new.noise_variance + self.noise)
         additions = new.scaled(self._scaler)
         expected = [output.expects(more.y) for output, more in zip(self._outputs, additions)]
-        news = self._is_news(new)
+        news = self._is_news(new) or (
+            "outliers" in self._shapes() and any(map(is_astonished, self._outputs, additions))
+        )
         contradicts = not news and self._contradicts(new, data)
         if news or (contradicts and self.noise == "auto"):
             self._scaler = self._make_scaler(data.X)

@@ -89,6 +89,7 @@ class ActiveSubspaceKG(KnowledgeGradient):
             check_number("threshold", end, most=1)
         self._thresholds = ends[0], ends[-1]
         super().__init__(bounds, **options)
+        self._modeller.look_for("directions")
 
     def _check_problem(self) -> None:
         if self._problem.space.blocks:

@@ -1,0 +1,63 @@
+"""Which shapes are worth a search, and what one must achieve to be kept."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sklearn_surrogates._gp.learning.estimation import predicts_better
+from sklearn_surrogates._gp.learning.likelihood import Evaluation
+from sklearn_surrogates._gp.parameters import Params
+from sklearn_surrogates._gp.prediction.posterior import Posterior
+from sklearn_surrogates._gp.prior.kernel import Kernel
+from sklearn_surrogates._gp.prior.trends import CONSTANT
+from sklearn_surrogates._gp.shapes import fronts, pairs, ridges, uneven_noise
+
+_OF_THE_MEAN = {"sparse_pairs": pairs, "directions": ridges, "local_scales": fronts}
+# Fewer rows show no shape. With more, the subset that began the search has shown them.
+_LEAST_ROWS, _MOST_ROWS = 12, 1500
+# A fit with this relative error is not worth several times its cost to improve.
+_GOOD_ENOUGH = 0.005
+# The best of many starts, each with many hyperparameters, gains this much evidence by chance.
+_LEAST_LEAD = 10.0
+# Uneven noise, or a direction less, need not predict better, but may cost no more than this factor.
+_MOST_LOSS = 1.1
+# The gaps between a row and its neighbours of these ranks are where a new point is likely to be.
+_GAPS = [2, 4, 6]
+
+
+def starts(best: Evaluation, shapes: frozenset[str]) -> list[Params]:
+    """One for each rival of `best` that its residuals speak for."""
+    n, finders = len(best.y), {"uneven_noise": uneven_noise}
+    if not shapes or n < _LEAST_ROWS or best.likelihood.targets.constant:
+        return []
+    if n <= _MOST_ROWS and best.relative_error() > _GOOD_ENOUGH:
+        finders |= _OF_THE_MEAN
+    return [start for name in finders if name in shapes for start in finders[name].starts(best)]
+
+
+def _doubt(at: Evaluation) -> float:
+    """The root mean square of the std that a model claims between its rows, in the units of y."""
+    U, kernel = at.likelihood.design.U, Kernel(at.likelihood.design.form, at.params)
+    between = (U[:, None] + U[KDTree(U).query(U, _GAPS)[1]]).reshape(-1, U.shape[1]) / 2
+    posterior = Posterior(kernel, CONSTANT, kernel.sites(U), at.L, np.ones((len(U), 1)), at.y)
+    t, variance = posterior.moments(between)
+    std = np.sqrt(at.variance * (variance + at.noise().mean()))
+    return float(np.sqrt(np.mean(at.likelihood.targets.warp(at.params).spread(t, std) ** 2)))
+
+
+def improves(found: Evaluation, holder: Evaluation, lead: float) -> bool:
+    """Whether a rival with a `lead` in evidence is to replace the model in hand."""
+
+    def growth(name: str) -> int:
+        return len(found.params.get(name, ())) - len(holder.params.get(name, ()))
+
+    loss = found.held_out_error() / (holder.held_out_error() or 1.0)
+    if growth("noisy_inputs") > 0 and not holder.leans_on_noise():
+        return lead > _LEAST_LEAD and loss < 1
+    if growth("noisy_inputs") > 0 or growth("directions") < 0:
+        return loss < _MOST_LOSS
+    if growth("normals") > 0:
+        # A front can be placed to suit a few rows, and swing between them. Its own std shows that.
+        lead -= len(found.theta) - len(holder.theta)
+        if _doubt(found) > _doubt(holder):
+            return False
+    return lead > _LEAST_LEAD and predicts_better(found, holder, lead)
