@@ -71,6 +71,7 @@ _SET: dict[int, dict[str, dict[str, object]]] = {
         "_Equations": {"counts": 1.0, "members": None},
         "_MovingFit": {"by_slope": 0.0},
         "_UserBasis": {"inputs": np.asarray},
+        "ActiveSubspaceKG": {"_slices": False},
         "CheapFunction": {"output_names": None},
         "Journal": {"_seen": None, "_n_records": 0},
         "Kriging": dict.fromkeys(

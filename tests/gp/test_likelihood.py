@@ -16,6 +16,7 @@ from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.parameters import Block, Layout
 from sklearn_surrogates._gp.prior.correlations import Blend
 from sklearn_surrogates._gp.prior.trends import Polynomial
+from sklearn_surrogates._gp.shapes import score_test
 
 X = cube(24, 3)
 Y = wave(X) + np.sin(7 * X[:, 2])
@@ -51,6 +52,37 @@ def test_gradient_and_full_hessian(correlation, estimation, noise):
     assert at.information("observed")[block, block] == pytest.approx(
         -hessian[block, block], rel=2e-3, abs=2e-3
     )
+
+
+SHAPED = {
+    "directions": np.array([1.0, -2, 0.5, 0.3, 1, 1]),
+    "normals": np.array([0.6, 0.5, -0.4]),
+    "front_offset": np.array([0.1]),
+    "pairs": np.array([0, 2, 1, 2]),
+    "noisy_inputs": np.array([1]),
+}
+
+
+@pytest.mark.parametrize("noise", [None, np.linspace(0.001, 0.01, 24)])
+@pytest.mark.parametrize("correlation", ["auto", "matern32"])
+def test_gradient_with_every_shape(correlation, noise):
+    at = somewhere(likelihood_of(Observations(X, Y, noise), Settings(correlation, start=SHAPED)))
+    assert {"directions", "front_height", "pair_variance", "noise_profile"} <= at.params.keys()
+    assert_gradient(at)
+
+
+def test_the_score_of_a_new_direction_is_the_slope_of_the_likelihood():
+    data, axis = Observations(X, Y), np.array([0.6, -0.8, 0.2])
+    settings = Settings(start={"directions": axis}).without_warps()
+    likelihood = likelihood_of(data, settings)
+    params = somewhere(likelihood).params
+
+    def at(square):
+        return likelihood(likelihood.layout.pack(params | {"directions": square**0.5 * axis}))
+
+    z = (X - 0.5) @ axis[:, None]
+    slope = (at(1e-7).log_likelihood - at(0).log_likelihood) / 1e-7
+    assert (z.T @ score_test.pull(at(0), z)).item() == pytest.approx(slope, rel=1e-3)
 
 
 @pytest.mark.parametrize("proportions", [False, True])

@@ -16,8 +16,8 @@ from sklearn_surrogates._typing import Array
 
 # Of one input's effect. Finer detail is left to the correlation.
 _DEGREE = 10
-# Of a chosen pair's.
-_PAIR_DEGREES = [(a, b) for a in range(1, 6) for b in range(1, 7 - a)]
+# Of a chosen pair's, up to 8 in all. A series that is cut sooner gives too narrow a band.
+_PAIR_DEGREES = [(a, b) for a in range(1, 8) for b in range(1, 9 - a)]
 # Column k holds the coefficients, by power, of the k-th orthonormal Legendre polynomial.
 _VALUES = np.column_stack(
     [

@@ -37,6 +37,9 @@ _NEIGHBOURS, _WITNESSES = 10, 6
 # They do if they miss the same way, by this share of the miss at least, and if that would happen
 # to any of the wild rows with no more than this chance.
 _SKIRT, _CHANCE = 0.005, 0.025
+# A row is on the edge of a jump if one of them has its value, to the first share of its miss, and
+# one is itself missed by the second.
+_SAME_SIDE, _ROUGH = 0.2, 0.05
 # Dropping rows must gain this much log-likelihood for each, and once more; or else it must divide
 # the error of the others by this. Less is had by dropping the true rows that are hardest to fit.
 _LEAST_GAIN, _LEAST_RELIEF = 10.0, 3.0
@@ -91,8 +94,11 @@ def _chances(Z: Array, misses: Array, scores: Array, rows: Array) -> Array:
     return gammaincc(np.arange(1, _WITNESSES + 1), -np.log(tails).cumsum(axis=1)).min(axis=1)
 
 
-def _convicted(process: Process, U: Array, misses: Array, scores: Array, kept: Array) -> Array:
+def _convicted(
+    process: Process, data: Observations, misses: Array, scores: Array, kept: Array
+) -> Array:
     """Which rows outside `kept` are outliers, by their latent `misses`, and those in deviations."""
+    U, t = data.U, process.warp.forward(data.y)
     rows, lengths = np.flatnonzero(~kept), process.kernel.length_scales()
     # A peak may be narrow along an input that is otherwise smooth, so the scales count by half.
     Z = U / np.sqrt(np.minimum(lengths, 100 * lengths.min()))[process.kernel.form.groups]
@@ -101,6 +107,9 @@ def _convicted(process: Process, U: Array, misses: Array, scores: Array, kept: A
     error = np.sqrt(np.mean(misses[kept] ** 2))
     wild = np.abs(scores[rows]) > _guilty_limit(len(U)) * usual
     wild &= np.abs(misses[rows]) > max(_APART * error, _harmless(process.t))
+    witnesses, sizes = np.flatnonzero(kept)[near[:, :_WITNESSES]], np.abs(misses[rows])
+    is_shared = np.abs(t[witnesses] - t[rows, None]).min(axis=1) < _SAME_SIDE * sizes
+    wild &= ~(is_shared & (np.abs(misses[witnesses]).max(axis=1) > _ROUGH * sizes))
     alone = _chances(Z, misses, scores, rows) * wild.sum() > _CHANCE
     return np.isin(np.arange(len(U)), rows[wild & alone])
 
@@ -118,21 +127,21 @@ def guilty(process: Process, data: Observations, kept: Array) -> Array:
     misses[~kept] = process.warp.forward(data.y[~kept]) - mean
     variances *= process.fitted_variance
     variances[~kept] += process.latent_noise(U, mean)
-    wild = _convicted(process, data.U, misses, misses / np.sqrt(variances), kept)
+    wild = _convicted(process, data, misses, misses / np.sqrt(variances), kept)
     # Replicates that differ prove that runs are random, and that proof is not explained away.
     return wild if wild.any() and _differ(data[~wild]).any() else wild & ~_differ(data)
 
 
-def guilty_among_many(process: Process, U: Array, misses: Array) -> Array:
+def guilty_among_many(process: Process, data: Observations, misses: Array) -> Array:
     """As `guilty`, where there are too many rows for anything but the latent `misses`."""
     spread = np.sqrt(
-        process.latent_noise(U, process.t.mean(keepdims=True)) + _deviation(misses) ** 2
+        process.latent_noise(data.U, process.t.mean(keepdims=True)) + _deviation(misses) ** 2
     )
     scores = misses / np.maximum(spread, 1e-12)
-    least = _suspect_limit(len(U)) * _deviation(scores)
+    least = _suspect_limit(len(data)) * _deviation(scores)
     least = max(least, float(np.quantile(np.abs(scores), 1 - _MOST_SHARE)))
     kept = (np.abs(scores) <= least) | (np.abs(misses) <= _harmless(process.t))
-    return ~kept if kept.all() else _convicted(process, U, misses, scores, kept)
+    return ~kept if kept.all() else _convicted(process, data, misses, scores, kept)
 
 
 def is_astonished(process: Process, new: Observations) -> bool:

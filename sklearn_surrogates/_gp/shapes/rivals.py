@@ -20,6 +20,9 @@ _GOOD_ENOUGH = 0.005
 _LEAST_LEAD = 10.0
 # Uneven noise, or a direction less, need not predict better, but may cost no more than this factor.
 _MOST_LOSS = 1.1
+# An even noise chases the loudest rows, which flatters its held-out error by up to this factor. A
+# jump that is taken for noise loses twice as much.
+_CHASING = 1.3
 # The gaps between a row and its neighbours of these ranks are where a new point is likely to be.
 _GAPS = [2, 4, 6]
 
@@ -51,9 +54,10 @@ def improves(found: Evaluation, holder: Evaluation, lead: float) -> bool:
         return len(found.params.get(name, ())) - len(holder.params.get(name, ()))
 
     loss = found.held_out_error() / (holder.held_out_error() or 1.0)
-    if growth("noisy_inputs") > 0 and not holder.leans_on_noise():
-        return lead > _LEAST_LEAD and loss < 1
-    if growth("noisy_inputs") > 0 or growth("directions") < 0:
+    if growth("noisy_inputs") > 0:
+        is_clear, is_noisy = lead > _LEAST_LEAD, holder.leans_on_noise()
+        return (is_clear or is_noisy) and loss < (_CHASING if is_clear and is_noisy else _MOST_LOSS)
+    if growth("directions") < 0:
         return loss < _MOST_LOSS
     if growth("normals") > 0:
         # A front can be placed to suit a few rows, and swing between them. Its own std shows that.

@@ -24,10 +24,10 @@ def check_arguments(model: BaseEstimator) -> None:
 
 
 def trust_every_row(model: object) -> None:
-    """Turn off the search for outliers, in every Kriging that `model` is or holds."""
+    """Keep every Kriging in `model` from taking a row for an outlier, or for a local noise."""
     if isinstance(model, BaseEstimator):
         if isinstance(model, KrigingBase) and "outliers" in model.get_params():
-            model.set_params(outliers=False)
+            model.set_params(outliers=False, uneven_noise=model.uneven_noise is True)
         model = list(model.get_params(deep=False).values())
     for part in model if isinstance(model, list | tuple) else []:
         trust_every_row(part)

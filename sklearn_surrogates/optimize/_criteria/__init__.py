@@ -10,6 +10,7 @@ from .infill import (
     ProbabilityOfImprovement,
 )
 from .local_steps import LEAST_WEIGHT, constrained_minimum, missing_direction
+from .normal import log_excess
 from .one_stage import (
     ConditionalLowerBound,
     GoalSeeking,

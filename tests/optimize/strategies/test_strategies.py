@@ -290,6 +290,24 @@ class TestActiveSubspaceKG:
         result = make(optimize.ActiveSubspaceKG, [(-1, 1)] * 12, n_initial=5).run(hidden, 12)
         assert (result.history["subspace_dimension"][5:] == 1).all() and result.fun < 1e-3
 
+    def test_a_slice_finishes_what_a_rough_subspace_cannot(self, tmp_path):
+        plane = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 2)))[0]
+
+        def hidden(x):
+            a, b = x @ plane
+            return (a - 0.4) ** 2 + 3 * (b + a * a - 0.3) ** 2
+
+        def study(runs, **options):
+            return make(optimize.ActiveSubspaceKG, [(-1, 1)] * 12, **options).run(hidden, runs)
+
+        whole = study(42)
+        assert whole.fun < 0.1 * study(42, slices=False).fun
+        inside = list(whole.history["step"]).index("slice") + 2
+        study(inside, journal=tmp_path / "study")
+        assert study(inside + 3, journal=tmp_path / "study").history["y"][
+            : inside + 3
+        ] == pytest.approx(whole.history["y"][: inside + 3], rel=1e-9)
+
     def test_the_papers_first_example(self):
         result = solve(optimize.ActiveSubspaceKG, problems.ridge, 14)
         assert result.fun == 100 and result.recommended["x"] == pytest.approx([-5, -5], abs=0.01)

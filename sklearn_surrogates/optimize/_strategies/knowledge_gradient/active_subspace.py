@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates._checks import check_number
+from sklearn_surrogates._checks import check_choice, check_number
 from sklearn_surrogates._gp import Observations, Settings, fit_values
 from sklearn_surrogates._gp.subspace import active_directions, n_active
 from sklearn_surrogates._typing import Array, BoundsLike
@@ -21,6 +21,11 @@ from sklearn_surrogates.optimize._strategies.knowledge_gradient.plain import (
     rival_rows,
 )
 from sklearn_surrogates.optimize._strategies.knowledge_gradient.polytope import on_slice, reachable
+from sklearn_surrogates.optimize._strategies.knowledge_gradient.slices import (
+    MOST_AXES,
+    SliceMemory,
+    next_point,
+)
 from sklearn_surrogates.optimize._study import Record, Table
 
 # What the subspace leaves out shows as noise, which this model estimates.
@@ -41,11 +46,11 @@ class SubspaceNotes(Record):
 class ActiveSubspaceKG(KnowledgeGradient):
     """The knowledge gradient in two steps: in an active subspace, then across it.
 
-    Each ask finds the subspace from the gradients at the runs (told ones, else the surrogate's),
-    picks a few coordinates in it by the knowledge gradient of a low-dimensional Kriging model, and
-    then picks among the points of the box with those coordinates by that of the full model. The
-    coordinates just downhill of the best run always take part. If every direction is active,
-    it is :class:`KnowledgeGradient`.
+    Each ask finds the subspace from the gradients at the runs (told ones, else those of the
+    surrogate, which by default looks for ``directions``), picks a few coordinates in it by the
+    knowledge gradient of a low-dimensional Kriging model, and then picks among the points of the
+    box with those coordinates by that of the full model. The coordinates just downhill of the best
+    run always take part. If every direction is active, it is :class:`KnowledgeGradient`.
 
     Integers are rounded after the inverse map. Categories are refused. The history gains the column
     ``subspace_dimension``, and the result gains ``recommended``.
@@ -57,6 +62,9 @@ class ActiveSubspaceKG(KnowledgeGradient):
     threshold : float or (float, float), default=(0.1, 0.02)
         A direction is active if its eigenvalue exceeds this share of their sum. A pair shrinks from
         the first to the second over ``5 d`` runs after the initial design.
+    slices : bool, default=True
+        Whether a stalled search with at most five active directions, among more inputs, goes on in
+        a flat slice through the best run. False leaves the paper's two steps.
     n_alternatives, constraint_std
         As in :class:`KnowledgeGradient`, for each of the two steps.
     **options
@@ -75,11 +83,14 @@ class ActiveSubspaceKG(KnowledgeGradient):
     (-4.0, 1)
     """
 
+    _memory = SliceMemory
+
     def __init__(
         self,
         bounds: BoundsLike,
         *,
         threshold: float | Sequence[float] = (0.1, 0.02),
+        slices: bool = True,
         **options: Any,
     ) -> None:
         ends = np.ravel(threshold).tolist()
@@ -87,7 +98,8 @@ class ActiveSubspaceKG(KnowledgeGradient):
             raise ValueError(f"threshold must be a number or a pair of them; got {threshold!r}.")
         for end in ends:
             check_number("threshold", end, most=1)
-        self._thresholds = ends[0], ends[-1]
+        check_choice("slices", slices, [True, False])
+        self._thresholds, self._slices = (ends[0], ends[-1]), slices
         super().__init__(bounds, **options)
         self._modeller.look_for("directions")
 
@@ -98,15 +110,19 @@ class ActiveSubspaceKG(KnowledgeGradient):
                 "Use KnowledgeGradient or EGO."
             )
 
-    def _directions(self, step: Step) -> Array:
-        """Orthonormal rows that span the active subspace."""
-        table, belief, d = step.table, step.models.belief(0), step.space.n_columns
+    def _gradients(self, step: Step) -> Array:
+        """At the models' rows: those that were told, or else the surrogate's."""
+        table, belief = step.table, step.models.belief(0)
         t, gradients = belief.mean_and_gradient(table.U[step.models.rows])
         if (told := table.unit_gradients()) is not None:
             told = told[step.models.rows, 0] / belief.stretch(t)[:, None]
             gradients = np.where(np.isnan(told), gradients, told)
-        first, last = self._thresholds
-        progress = np.clip((len(table) - self._n_initial) / (_RUNS_PER_INPUT * d), 0, 1)
+        return gradients
+
+    def _directions(self, step: Step, gradients: Array) -> Array:
+        """Orthonormal rows that span the active subspace."""
+        (first, last), d = self._thresholds, step.space.n_columns
+        progress = np.clip((len(step.table) - self._n_initial) / (_RUNS_PER_INPUT * d), 0, 1)
         eigenvalues, directions = active_directions(gradients)
         threshold = first + progress * (last - first)
         # Equal eigenvalues, all under the threshold, are no sign of a subspace.
@@ -140,8 +156,14 @@ class ActiveSubspaceKG(KnowledgeGradient):
         belief, rivals = self._subspace_belief(step, directions), table.U[rival_rows(step)]
         return U[np.argsort(-knowledge_gradient(belief, U, rivals))[:_ANCHORS]]
 
-    def _propose(self, step: Step) -> Proposal:
-        directions, forecast = self._directions(step), step.forecast()
+    def _propose(self, step: Step[SliceMemory]) -> Proposal:
+        gradients, forecast = self._gradients(step), step.forecast()
+        directions = self._directions(step, gradients)
+        subspace = SubspaceNotes(len(directions))
+        if self._slices and step.table.feasible[step.models.ranking[0]]:
+            may_open = len(directions) <= MOST_AXES < step.space.n_columns
+            if (u := next_point(step, forecast, gradients, may_open)) is not None:
+                return Proposal(u, "slice", (subspace,))
         U = self._alternatives(step)
         if len(directions) < step.space.n_columns:
             best = np.clip(step.table.U[step.models.ranking[0]], 0, 1)
@@ -160,7 +182,7 @@ class ActiveSubspaceKG(KnowledgeGradient):
             U = np.vstack([anchors, *map(partial(on_slice, directions), anchors, targets)])
             U = step.room.region.allowed(step.space.snap(U))
         u, kind, notes = self._choose(step, forecast, U)
-        return Proposal(u, kind, (*notes, SubspaceNotes(len(directions))))
+        return Proposal(u, kind, (*notes, subspace))
 
     def _extra_columns(self, table: Table) -> dict[str, Array]:
         return {"subspace_dimension": table.noted("subspace_dimension")}

@@ -1,0 +1,117 @@
+"""Searching a flat slice through the best run, which grows by one axis at a time.
+
+A few dozen runs in many inputs show the active subspace only roughly, so every run across it
+changes y by an unknown amount. Runs within one slice do not: there, y is exactly a function of a
+few coordinates. And if y depends on k directions, a slice of about k axes holds its optimum,
+however poorly they were chosen.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import null_space
+
+from sklearn_surrogates._gp import Observations, Settings, fit_values
+from sklearn_surrogates._gp.subspace import active_directions
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._beliefs import Belief, Forecast, Memory, ProcessBelief
+from sklearn_surrogates.optimize._criteria import (
+    Acquisition,
+    feasibility_terms,
+    log_excess,
+    log_uniform,
+)
+from sklearn_surrogates.optimize._step import Step
+
+# A slice opens after this many runs across the subspace have gained nothing.
+_PATIENCE = 3
+# It opens with the first number of axes. With more than the second, it is no quicker than the box.
+_FIRST_AXES, MOST_AXES = 2, 5
+# It is exhausted after this many idle runs more than it has axes, or when it promises less than
+# this share of what its last axis has gained.
+_SPARE_RUNS, _LEAST_PROMISE = 2, 0.01
+# The std counts for this much. Exploring is the job of the runs across the subspace.
+_CURIOSITY = 0.3
+# Each round tries this many moves, whose lengths are shares of the box and then of the last move.
+_MOVES, _LENGTHS = 300, [(1e-3, 1.0), (1e-2, 0.3), (1e-2, 0.3)]
+_MODEL = Settings(effects=False, input_warp=None, steps=12)
+
+
+@dataclass
+class SliceMemory(Memory):
+    """The open slice's orthonormal axes; and the runs and best value when they last changed."""
+
+    axes: Array | None = None
+    since: int = 0
+    start_value: float = 0.0
+
+
+def _belief(step: Step, best: Array, axes: Array) -> Belief:
+    """Kriging with a length scale for each axis, and one for the distance from the slice."""
+    frame, top = np.vstack([axes, null_space(axes).T]), step.table.top[step.models.rows]
+
+    def embed(U: Array) -> Array:
+        return (U - best) @ frame.T + 0.5
+
+    data = Observations(embed(step.table.U[step.models.rows[top]]), step.models.outputs[top, 0])
+    groups = np.minimum(np.arange(len(best)), len(axes))
+    process = fit_values(data, replace(_MODEL, groups=groups), step.rng)
+    step.memory.count(len(step.table), process.n_evaluations)
+    return step.models.believed(ProcessBelief(process, embed, frame), step.room.pending)
+
+
+def _best_move(step: Step, forecast: Forecast, best: Array, axes: Array) -> tuple[Array, float]:
+    """The point of the slice with the most expected improvement, and that in the units of y."""
+    belief, feasibility = _belief(step, best, axes), Acquisition(feasibility_terms(forecast.limits))
+    level = belief.mean(np.vstack([best, step.room.pending])).min(keepdims=True)
+    u, reach, value = best, 1.0, -np.inf
+    for lengths in _LENGTHS:
+        moves = step.rng.standard_normal((_MOVES, len(axes))) @ axes
+        moves /= np.linalg.norm(moves, axis=1, keepdims=True)
+        room = np.where(moves > 0, 1 - u, u) / np.maximum(np.abs(moves), 1e-12)
+        sizes = reach * log_uniform(step.rng, *lengths, _MOVES)
+        U = u + moves * np.minimum(sizes, room.min(axis=1, keepdims=True))
+        if not len(U := step.room.region.allowed(step.space.snap(U))):
+            break
+        mean, std = belief.moments(U)
+        std = _CURIOSITY * std
+        values = np.log(std) + log_excess((level - mean) / std)[0] + feasibility(U)
+        if values.max() > value:
+            u, value = U[values.argmax()], values.max()
+        reach = float(np.linalg.norm(u - best))
+    return u, float(np.exp(value) * belief.stretch(level)[0])
+
+
+def _grown(axes: Array, gradients: Array, best: Array, count: int) -> Array:
+    """With `count` more axes: the chief `gradients` that the others leave, kept off near walls."""
+    new = active_directions(gradients - gradients @ axes.T @ axes)[1][:count]
+    room = np.minimum(best, 1 - best) + 1e-9
+    return np.linalg.qr(np.vstack([axes, new * room]).T)[0].T
+
+
+def next_point(
+    step: Step[SliceMemory], forecast: Forecast, gradients: Array, may_open: bool
+) -> Array | None:
+    """A point of the open slice, or None if it is the turn of the runs across the subspace.
+
+    `gradients` are those at the models' rows. This updates the memory.
+    """
+    memory, n, row = step.memory, len(step.table), step.models.ranking[0]
+    best, value = np.clip(step.table.U[row], 0, 1), float(step.table.outputs[row, 0])
+
+    def change(axes: Array | None) -> None:
+        memory.axes, memory.since, memory.start_value = axes, n, value
+
+    if not memory.since:
+        change(None)
+    if memory.axes is None and may_open and n - max(row + 1, memory.since) >= _PATIENCE:
+        change(_grown(np.empty((0, len(best))), gradients, best, _FIRST_AXES))
+    while (axes := memory.axes) is not None:
+        gain = memory.start_value - value
+        if n - max(row + 1, memory.since) < len(axes) + _SPARE_RUNS:
+            u, promise = _best_move(step, forecast, best, axes)
+            if n == memory.since or promise > _LEAST_PROMISE * gain:
+                return step.room.first_new(u[None])
+        is_done = len(axes) >= MOST_AXES or (gain <= 0 and len(axes) > _FIRST_AXES)
+        change(None if is_done else _grown(axes, gradients[step.models.rows == row], best, 1))
+    return None
