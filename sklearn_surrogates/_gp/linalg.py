@@ -38,6 +38,8 @@ def solve_lower(L: Array, B: Array, transposed: bool = False) -> Array:
     """L^-1 B, or L^-T B."""
     if B.ndim == 1:
         return blas.dtrsv(L, B, lower=1, trans=int(transposed))
+    if B.shape[1] == 1:  # the routine for matrices would first repack all of L
+        return solve_lower(L, B[:, 0], transposed)[:, None]
     return blas.dtrsm(1.0, L, B, lower=1, trans_a=int(transposed))
 
 
@@ -61,7 +63,9 @@ def lower_trace(W: Array, A: Array) -> float:
 
 def add_product(K: Array, A: Array, B: Array) -> Array:
     """K + A B', overwriting K."""
-    return blas.dgemm(1.0, B.T, A.T, beta=1.0, c=K.T, trans_a=1, overwrite_c=1).T if K.size else K
+    if len(K) <= 1 or not K.size:
+        return np.add(K, A @ B.T, out=K)
+    return blas.dgemm(1.0, B.T, A.T, beta=1.0, c=K.T, trans_a=1, overwrite_c=1).T
 
 
 def add_to_diagonal(K: Array, values: Array | float) -> None:

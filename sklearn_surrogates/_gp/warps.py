@@ -52,12 +52,15 @@ class OutputWarp(ABC):
     @abstractmethod
     def _stretch(self, t: Array) -> Array: ...
 
+    def _limited(self, t: Array) -> Array:
+        return np.minimum(np.maximum(t, self.limits[0]), self.limits[1])
+
     def stretch(self, t: Array) -> Array:
         """dy/dt."""
-        return self._stretch(np.clip(t, *self.limits))
+        return self._stretch(self._limited(t))
 
     def inverse(self, t: Array) -> Array:
-        inside = np.clip(t, *self.limits)
+        inside = self._limited(t)
         return self._inverse(inside) + self._stretch(inside) * (t - inside)
 
     def forward(self, y: Array) -> Array:
@@ -67,8 +70,9 @@ class OutputWarp(ABC):
 
     def spread(self, t: Array, std: Array) -> Array:
         """Half the width, in the units of y, of the latent interval t +- std."""
-        wide = (self.inverse(t + std) - self.inverse(t - std)) / 2
-        return np.where(std > 1e-4, wide, std * self.stretch(t))
+        high, low = self.inverse(np.array([t + std, t - std]))
+        wide, is_tiny = (high - low) / 2, std <= 1e-4
+        return np.where(is_tiny, std * self.stretch(t), wide) if np.any(is_tiny) else wide
 
 
 class Affine(OutputWarp):

@@ -67,7 +67,8 @@ class Process:
     def latent_noise(self, U: Array, t: Array) -> Array:
         """The noise variance of new observations at U with latent values `t`."""
         estimated = self._nugget() * self.fitted_variance * profile(U, self.params)
-        return estimated + self.known_noise / self.warp.stretch(t) ** 2
+        known = self.known_noise / self.warp.stretch(t) ** 2 if self.known_noise else 0 * t
+        return estimated + known
 
     def noise_variance(self) -> float:
         """The mean noise variance over the training rows, in the units of y squared."""

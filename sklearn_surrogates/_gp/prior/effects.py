@@ -118,7 +118,8 @@ class Effects:
 
     def features(self, U: Array) -> Array:
         values = (_powers(U[:, self.columns], self.margin)[0] @ _VALUES).reshape(len(U), -1)
-        return values[:, self.first] * values[:, self.second]
+        # By rows, or BLAS would copy them for every product.
+        return np.multiply(values[:, self.first], values[:, self.second], order="C")
 
     def slopes(self, U: Array) -> tuple[Array, Array]:
         """Derivatives of the features by their first and by their second input."""

@@ -16,6 +16,8 @@ _OF_THE_MEAN = {"sparse_pairs": pairs, "directions": ridges, "local_scales": fro
 _LEAST_ROWS, _MOST_ROWS = 12, 1500
 # A fit with this relative error is not worth several times its cost to improve.
 _GOOD_ENOUGH = 0.005
+# Below this one, what passes for noise is round-off.
+_NOISELESS = 0.001
 # The best of many starts, each with many hyperparameters, gains this much evidence by chance.
 _LEAST_LEAD = 10.0
 # Uneven noise, or a direction less, need not predict better, but may cost no more than this factor.
@@ -23,15 +25,18 @@ _MOST_LOSS = 1.1
 # An even noise chases the loudest rows, which flatters its held-out error by up to this factor. A
 # jump that is taken for noise loses twice as much.
 _CHASING = 1.3
+# Moving the noise to where it is leaves its mean square about the same, and within this factor.
+_WIDEST = 2.0
 # The gaps between a row and its neighbours of these ranks are where a new point is likely to be.
 _GAPS = [2, 4, 6]
 
 
 def starts(best: Evaluation, shapes: frozenset[str]) -> list[Params]:
     """One for each rival of `best` that its residuals speak for."""
-    n, finders = len(best.y), {"uneven_noise": uneven_noise}
+    n = len(best.y)
     if not shapes or n < _LEAST_ROWS or best.likelihood.targets.constant:
         return []
+    finders = {"uneven_noise": uneven_noise} if best.relative_error() > _NOISELESS else {}
     if n <= _MOST_ROWS and best.relative_error() > _GOOD_ENOUGH:
         finders |= _OF_THE_MEAN
     return [start for name in finders if name in shapes for start in finders[name].starts(best)]
@@ -47,6 +52,14 @@ def _doubt(at: Evaluation) -> float:
     return float(np.sqrt(np.mean(at.likelihood.targets.warp(at.params).spread(t, std) ** 2)))
 
 
+def _band(at: Evaluation) -> float:
+    """The root mean square of the held-out std, in the units of y."""
+    residuals, stds = at.held_out()
+    return float(
+        np.sqrt(np.mean(at.likelihood.targets.warp(at.params).spread(at.y - residuals, stds) ** 2))
+    )
+
+
 def improves(found: Evaluation, holder: Evaluation, lead: float) -> bool:
     """Whether a rival with a `lead` in evidence is to replace the model in hand."""
 
@@ -55,6 +68,9 @@ def improves(found: Evaluation, holder: Evaluation, lead: float) -> bool:
 
     loss = found.held_out_error() / (holder.held_out_error() or 1.0)
     if growth("noisy_inputs") > 0:
+        # Under a strong output warp, a loud latent noise can stand for an absurd band of y.
+        if _band(found) > _WIDEST * _band(holder):
+            return False
         is_clear, is_noisy = lead > _LEAST_LEAD, holder.leans_on_noise()
         return (is_clear or is_noisy) and loss < (_CHASING if is_clear and is_noisy else _MOST_LOSS)
     if growth("directions") < 0:

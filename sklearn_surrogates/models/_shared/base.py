@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -137,6 +138,11 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
         return list(getattr(self, "feature_names_in_", default))
 
     def _query(self, X: ArrayLike) -> Array:
+        # scikit-learn's checks take longer than one prediction, and a plain array needs few.
+        if type(X) is np.ndarray and X.dtype == float and X.size and self._input_names is None:
+            fits = "_outputs" in vars(self) and X.shape[1:] == (self.n_features_in_,)
+            if fits and self._encode(X, False) is X and np.isfinite(X).all():
+                return X
         check_is_fitted(self)
         return validate_data(
             self, self._encode(tables.unmasked(X), False), reset=False, dtype=float
@@ -152,10 +158,13 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
         n = len(self._data.X)
         size = max(_CHUNK_ELEMENTS // (n + 10 * X.shape[1]), _LEAST_CHUNK)
         results: list[Array] = []
-        with blas_threads(n):
+        # One row needs no product of matrices, and so no limit on their threads.
+        with blas_threads(n) if len(X) > 1 else nullcontext():
             for start in range(0, len(X), size):
                 U = self._scaler.transform(X[start : start + size])
                 parts = [self._stacked(part) for part in zip(*[method(o, U) for o in outputs])]
+                if len(X) <= size:
+                    return parts
                 results = results or [np.empty((len(X), *part.shape[1:])) for part in parts]
                 for result, part in zip(results, parts):
                     result[start : start + size] = part

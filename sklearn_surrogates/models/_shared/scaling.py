@@ -46,7 +46,7 @@ class UnitScaler:
         return scaler
 
     def transform(self, X: Array) -> Array:
-        U = np.clip((X - self.low) / self.span, -self.farthest, self.farthest)
+        U = np.minimum(np.maximum((X - self.low) / self.span, -self.farthest), self.farthest)
         if not self.n_levels:
             return U
         U = U[:, self.groups]
