@@ -29,6 +29,12 @@ def check_choice(name: str, value: Any, choices: Collection[Any], other: str = "
         raise ValueError(f"{name} must be one of {listed}; got {value!r}.")
 
 
+def check_threshold(threshold: Any) -> None:
+    is_number = isinstance(threshold, Real) and not isinstance(threshold, bool)
+    if not (threshold is None or (is_number and np.isfinite(threshold))):
+        raise ValueError(f"threshold must be a finite number or None; got {threshold!r}.")
+
+
 def check_count(name: str, value: Any, least: int = 0, also: Collection[Any] = ()) -> None:
     whole = isinstance(value, Integral) and not isinstance(value, bool)
     if not (_is_among(value, also) or (whole and value >= least)):

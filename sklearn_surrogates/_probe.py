@@ -9,7 +9,7 @@ from sklearn.pipeline import Pipeline
 
 from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._shared import access
+from sklearn_surrogates.models._shared import access, members
 from sklearn_surrogates.models._shared.base import Surrogate
 from sklearn_surrogates.models._shared.scaling import Categories
 from sklearn_surrogates.optimize._space import PointEncoder
@@ -21,7 +21,7 @@ _LABEL_KINDS = ("O", "String", "Categorical", "Enum")
 class Probe:
     """One output of a model over the range of a table, with a category as its code."""
 
-    def __init__(self, model: BaseEstimator, X: Any, output: int) -> None:
+    def __init__(self, model: BaseEstimator, X: Any, output: int | str) -> None:
         self.model, self.output = model, output
         first = model[0] if isinstance(model, Pipeline) else None
         self.space = first.space if isinstance(first, PointEncoder) else None
@@ -93,18 +93,29 @@ class Probe:
             return np.arange(len(self.levels[j]))
         return self.along(j, np.linspace(0, 1, size))
 
+    def table(self, X: Array) -> Any:
+        """X as the model takes it, or as the last step of a study's surrogate does."""
+        if self.space is not None:
+            return self.model[0].features(X)
+        table = X if self.categories is None else self.categories.decode(X)
+        return tables.as_frame(table, self.names if self.as_frame else None)
+
+    def _every_output(self, X: Array, **options: bool) -> Array:
+        model, table = self.model if self.space is None else self.model[-1], self.table(X)
+        if self.space is not None and isinstance(model, MultiOutputRegressor):
+            return np.stack([part.predict(table, **options) for part in model.estimators_], axis=-1)
+        found = np.array(members.moments(model, table) if options else model.predict(table))
+        return found if found.ndim > 1 + len(options) else found[..., None]
+
+    def n_outputs(self, X: Array) -> int:
+        return int(self._every_output(X).shape[-1])
+
     def predict(self, X: Array, **options: bool) -> Array:
         """The mean, or with `return_std` the mean and the std as two rows."""
-        model = self.model
-        if self.space is not None:
-            model, table = model[-1], model[0].features(X)
-            if isinstance(model, MultiOutputRegressor):
-                return np.array(model.estimators_[self.output].predict(table, **options))
-        else:
-            table = X if self.categories is None else self.categories.decode(X)
-            table = tables.as_frame(table, self.names if self.as_frame else None)
-        found = np.array(model.predict(table, **options))
-        return found[..., self.output] if found.ndim > 1 + len(options) else found
+        found = self._every_output(X, **options)
+        if not isinstance(self.output, str):
+            return found[..., self.output if found.shape[-1] > 1 else 0]
+        return found[..., np.arange(len(X)), (found[0] if options else found).argmax(axis=-1)]
 
 
 def _labelled(X: Any) -> list[int] | None:

@@ -17,7 +17,7 @@ PINNED = Path(__file__).parent / "data" / "public_api.txt"
 LAYERS = [
     {"_compat", "_typing"},
     {"_gp", "_limits", "_tables", "_threads"},
-    {"_checks", "_maximin"},
+    {"_checks", "_laws", "_maximin", "_rare"},
     {"models", "model_selection", "problems"},
     {"optimize"},
     {"sampling", "_probe"},

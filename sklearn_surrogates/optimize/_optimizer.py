@@ -5,7 +5,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from inspect import signature
+from inspect import Parameter, signature
 from typing import Any, Self
 
 import numpy as np
@@ -100,7 +100,7 @@ class Optimizer(Versioned, ABC):
     """
 
     _n_objectives = 1
-    _takes_costs = False
+    _takes_costs = _is_survey = False
     _measurement: Measurement | None = None
     _memory: type[Memory] = Memory
     # What the last ask computed, for the next to use until a run is told.
@@ -142,6 +142,7 @@ class Optimizer(Versioned, ABC):
             equality_tol,
             self._measurement,
             checked_costs(costs),
+            self._is_survey,
         )
         self._noisy, self._region = bool(noisy), Region(space, known_constraints)
         self._check_problem()
@@ -162,7 +163,8 @@ class Optimizer(Versioned, ABC):
         # Show the shared keywords in place of **options, to help() and to editors.
         own = signature(cls.__init__).parameters.values()
         shared = signature(cls.__mro__[1].__init__).parameters.values()  # type: ignore[misc]
-        if any(parameter.kind is parameter.VAR_KEYWORD for parameter in own):
+        kinds = {parameter.kind for parameter in own}
+        if Parameter.VAR_KEYWORD in kinds and Parameter.VAR_POSITIONAL not in kinds:
             merged = {p.name: p for p in own if p.kind is not p.VAR_KEYWORD}
             merged |= {p.name: p for p in shared if p.name not in merged}
             listed = signature(cls.__init__).replace(parameters=list(merged.values()))

@@ -3,6 +3,7 @@
 Each draws on ``ax``, or on a new figure, and returns the axes that it drew on.
 """
 
+from sklearn_surrogates.plot._accuracy import distribution, learning_curve
 from sklearn_surrogates.plot._calibration import calibration, parameters
 from sklearn_surrogates.plot._curves import curve
 from sklearn_surrogates.plot._models import (
@@ -20,8 +21,10 @@ __all__ = [
     "contours",
     "convergence",
     "curve",
+    "distribution",
     "importance",
     "infill",
+    "learning_curve",
     "leave_one_out",
     "parameters",
     "pareto_front",

@@ -111,6 +111,9 @@ class VecchiaProcess(Process):
     def _nugget(self) -> float:
         return vecchia.nugget(self.neighbours.kernel.params) + self.uneven_nugget
 
+    def _profile(self, U: Array) -> Array | float:
+        return super()._profile(U) if self.uneven_nugget else 1.0
+
     def _moments(self, U: Array, without: Array | None = None) -> tuple[Array, Array]:
         mean, variance = self.posterior.moments(U)
         residual, left, local, _ = self.neighbours.predict(U, without)
@@ -165,6 +168,10 @@ def _subset_mean(process: Process, U: Array) -> Array:
     return np.concatenate([process.posterior.mean(part) for part in _batches(U)])
 
 
+def _leans_on_noise(at: vecchia.VecchiaEvaluation) -> bool:
+    return bool(vecchia.nugget(at.params) > NOISY_SHARE * np.median(at.spread))
+
+
 def _residual_maximum(
     form: KernelForm, start: Params, U: Array, residuals: Array, noise: Array, noisy: bool
 ) -> tuple[vecchia.VecchiaEvaluation, int]:
@@ -193,8 +200,7 @@ def _residual_maximum(
 
     at, spent = climb({"length": start["length"]})
     # What the search has taken for noise may be detail that is too fine for the subset.
-    leans = vecchia.nugget(at.params) > NOISY_SHARE * np.median(at.spread)
-    if leans and (view := fine_scales.clearest_view(U[terms], at.residual)):
+    if _leans_on_noise(at) and (view := fine_scales.clearest_view(U[terms], at.residual)):
         lengths = np.minimum(start["length"], 0.0)
         lengths[form.groups[list(view)]] = np.log(_FINE_GAPS * len(U) ** (-1 / len(view)))
         rival, more = climb({"length": lengths, "nugget": np.array([fine_scales.QUIET])})
@@ -219,10 +225,6 @@ def fit_vecchia(data: Observations, settings: Settings, rng: np.random.Generator
         data, residuals = data[kept], residuals[kept]
     t = exact.warp.forward(data.y)
     known = np.zeros(len(t)) if data.noise is None else data.noise / exact.warp.stretch(t) ** 2
-    # Uneven noise is taken over from the subset.
-    is_uneven = "noise_profile" in exact.params
-    uneven = np.exp(exact.params["nugget"][0]) * exact.fitted_variance if is_uneven else 0.0
-    known += uneven * profile(data.U, exact.params)
 
     correlation = exact.kernel.form.correlation
     radial = correlation if isinstance(correlation, Radial) else Blend()
@@ -231,8 +233,15 @@ def fit_vecchia(data: Observations, settings: Settings, rng: np.random.Generator
     # that the subset has found.
     lengths = exact.params["length"]
     start = exact.params | {"length": lengths - max(lengths.min() - np.log(_START_LENGTH), 0)}
-    noisy = settings.noise == "auto" and not is_uneven
-    at, spent = _residual_maximum(form, start, data.U[order], residuals[order], known[order], noisy)
+    given_rows = form, start, data.U[order], residuals[order]
+    at, spent = _residual_maximum(*given_rows, known[order], settings.noise == "auto")
+    uneven = 0.0
+    if "noise_profile" in exact.params and _leans_on_noise(at):
+        # All rows confirm the subset's noise, which might have been a kink. Its profile is kept.
+        uneven = np.exp(exact.params["nugget"][0]) * exact.fitted_variance
+        known += uneven * profile(data.U, exact.params)
+        at, more = _residual_maximum(*given_rows, known[order], noisy=False)
+        spent += more
     warps = {name: start[name] for name in start.keys() & {"input_warp"}}
     noise = vecchia.nugget(at.params) + known / at.variance
     process = VecchiaProcess(

@@ -10,6 +10,9 @@ from sklearn_surrogates._typing import Array
 _OPTIMISM = 9.0
 # Fewer residuals have no tail to speak of.
 _LEAST_ROWS = 8
+# Close fits were measured to overstate their errors, and poor ones to understate theirs. So the
+# variance goes with this power of the relative error over the usual one, within these factors.
+_POWER, _USUAL_ERROR, _FACTORS = 0.2, 0.01, (0.65, 1.25)
 
 
 def variance_factor(at: Evaluation, held_out: tuple[Array, Array], covariance: Array) -> float:
@@ -25,8 +28,10 @@ def variance_factor(at: Evaluation, held_out: tuple[Array, Array], covariance: A
     freedom = max(at.likelihood.freedom, 1)
     # The normal interval that matches Student's, since the variance too is estimated.
     student = (1 + 1.25 / freedom) ** 2
-    excess = 1.0
+    excess = by_error = 1.0
     if n >= _LEAST_ROWS:
         residuals, variances = held_out
         excess = np.quantile(residuals**2 / (variances * at.variance), 0.95) / Z_95**2
-    return float(student * (1 + _OPTIMISM * determined / n) * np.sqrt(max(excess, 1)))
+        error = np.sqrt(np.mean(residuals**2)) / (at.latent.values[:n].std() or 1.0)
+        by_error = np.clip((error / _USUAL_ERROR) ** _POWER, *_FACTORS)
+    return float(by_error * student * (1 + _OPTIMISM * determined / n) * np.sqrt(max(excess, 1)))

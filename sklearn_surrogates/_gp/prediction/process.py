@@ -64,9 +64,12 @@ class Process:
     def _nugget(self) -> float:
         return float(np.exp(self.params["nugget"][0])) if "nugget" in self.params else 0.0
 
+    def _profile(self, U: Array) -> Array | float:
+        return profile(U, self.params)
+
     def latent_noise(self, U: Array, t: Array) -> Array:
         """The noise variance of new observations at U with latent values `t`."""
-        estimated = self._nugget() * self.fitted_variance * profile(U, self.params)
+        estimated = self._nugget() * self.fitted_variance * self._profile(U)
         known = self.known_noise / self.warp.stretch(t) ** 2 if self.known_noise else 0 * t
         return estimated + known
 
@@ -147,7 +150,7 @@ class Process:
     def new_noise(self, data: Observations, t: Array) -> Array:
         """Of new rows with the latent values `t`, over the process variance."""
         known = self.known_noise if data.noise is None else data.noise
-        estimated = self._nugget() * profile(data.U, self.params)
+        estimated = self._nugget() * self._profile(data.U)
         return estimated + known / self.warp.stretch(t) ** 2 / self.fitted_variance
 
     def extended(self, data: Observations) -> "Process":

@@ -25,12 +25,12 @@ _IDLE_LENGTH, _LOUD = 3.0, -3.0
 _BESIDE_OTHERS, _BESIDE_INPUTS = 0.25, 0.5
 
 
-def _focused(V: Array, y: Array) -> tuple[Array, Array, float]:
-    """Directions, their shares of the squared slopes, and the relative leave-one-out error.
+def _focused(V: Array, y: Array) -> tuple[Array, Array, Array]:
+    """Directions, their shares of the squared slopes, and the leave-one-out residuals.
 
     A rough fit gives slopes, the slopes give a metric, and the metric gives a better fit.
     """
-    y, d = (y - y.mean()) / y.std(), V.shape[1]
+    y, d = y - y.mean(), V.shape[1]
     shares, axes = np.full(d, 1 / d), np.eye(d)
     for _ in range(_ROUNDS):
         metric = axes.T * np.sqrt(shares)
@@ -43,13 +43,16 @@ def _focused(V: Array, y: Array) -> tuple[Array, Array, float]:
         G *= alpha
         shares, axes = active_directions((G @ Z - G.sum(axis=1, keepdims=True) * Z) @ metric.T)
     precision = (linalg.solve_lower(L, np.eye(len(L))) ** 2).sum(axis=0)
-    return axes, shares, float(np.sqrt(np.mean((alpha / precision) ** 2)))
+    return axes, shares, alpha / precision
 
 
 def _afresh(best: Evaluation, V: Array, most: int, is_asked_for: bool) -> list[Params]:
     """Directions alone, for a function that the fit in hand is too poor to show them in."""
-    axes, shares, error = _focused(V, best.latent.values)
-    if error > (_TOLERABLE if is_asked_for else _PROMISING) * best.relative_error():
+    axes, shares, residuals = _focused(V, best.latent.values)
+    # In the root mean square or in the median, since outliers may rule the first.
+    sizes = np.abs([residuals, best.held_out()[0]])
+    ours, theirs = np.c_[np.linalg.norm(sizes, axis=1), np.median(sizes, axis=1)]
+    if (ours > (_TOLERABLE if is_asked_for else _PROMISING) * theirs).all():
         return []
     k = int(np.clip((shares > _LEAST_SHARE).sum(), 1, most))
     sizes = np.sqrt(shares[:k] / shares[0]) / (V @ axes[0]).std()
@@ -73,17 +76,23 @@ def _one_more(best: Evaluation, V: Array, held: Array) -> list[Params]:
     return [best.params | {"directions": np.r_[held.ravel(), size * axis]}]
 
 
+def one_less(best: Evaluation) -> list[Params]:
+    """Without the weakest of several directions."""
+    held = best.params.get("directions", np.empty(0)).reshape(-1, best.likelihood.design.U.shape[1])
+    if len(held) < 2:
+        return []
+    _, sizes, axes = np.linalg.svd(held, full_matrices=False)
+    return [best.params | {"directions": (sizes[:-1, None] * axes[:-1]).ravel()}]
+
+
 def starts(best: Evaluation) -> list[Params]:
-    """With a direction more, with one less, or with the input warps that a fresh start lacks."""
+    """With a direction more, or with the input warps that a fresh start lacks."""
     params, V, found = best.params, best.likelihood.design.U - 0.5, []
     n, d = V.shape
     held = params.get("directions", np.empty(0)).reshape(-1, d)
     if len(held) < (most := min(d - 1, int(n / (_ROWS_PER_WEIGHT * d)))):
         found = _one_more(best, V, held)
         found += [] if len(held) else _afresh(best, V, most, is_asked_for=bool(found))
-    if len(held) > 1:
-        _, sizes, axes = np.linalg.svd(held, full_matrices=False)
-        found.append(params | {"directions": (sizes[:-1, None] * axes[:-1]).ravel()})
     if len(held) and "input_warp" not in params:
         found.append(params | {"input_warp": np.empty(0)})
     return found

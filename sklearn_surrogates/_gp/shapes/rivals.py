@@ -27,6 +27,8 @@ _MOST_LOSS = 1.1
 _CHASING = 1.3
 # Moving the noise to where it is leaves its mean square about the same, and within this factor.
 _WIDEST = 2.0
+# Outliers rule the error of any model. A true shape still cuts the median miss to this share.
+_BESIDE_OUTLIERS = 0.4
 # The gaps between a row and its neighbours of these ranks are where a new point is likely to be.
 _GAPS = [2, 4, 6]
 
@@ -39,7 +41,8 @@ def starts(best: Evaluation, shapes: frozenset[str]) -> list[Params]:
     finders = {"uneven_noise": uneven_noise} if best.relative_error() > _NOISELESS else {}
     if n <= _MOST_ROWS and best.relative_error() > _GOOD_ENOUGH:
         finders |= _OF_THE_MEAN
-    return [start for name in finders if name in shapes for start in finders[name].starts(best)]
+    found = [start for name in finders if name in shapes for start in finders[name].starts(best)]
+    return found + (ridges.one_less(best) if n <= _MOST_ROWS else [])
 
 
 def _doubt(at: Evaluation) -> float:
@@ -80,4 +83,6 @@ def improves(found: Evaluation, holder: Evaluation, lead: float) -> bool:
         lead -= len(found.theta) - len(holder.theta)
         if _doubt(found) > _doubt(holder):
             return False
+    elif np.median(np.abs(found.misses())) < _BESIDE_OUTLIERS * np.median(np.abs(holder.misses())):
+        return lead > _LEAST_LEAD and loss < _CHASING
     return lead > _LEAST_LEAD and predicts_better(found, holder, lead)

@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates._gp import Params, Process
@@ -31,6 +34,16 @@ def trust_every_row(model: object) -> None:
         model = list(model.get_params(deep=False).values())
     for part in model if isinstance(model, list | tuple) else []:
         trust_every_row(part)
+
+
+def noiseless(model: BaseEstimator) -> BaseEstimator:
+    """A fitted model whose std leaves out the noise of a new run, if it can tell the two apart."""
+    if isinstance(model, Pipeline):
+        return Pipeline([*model.steps[:-1], (model.steps[-1][0], noiseless(model[-1]))])
+    if isinstance(model, KrigingBase) and model.uncertainty == "observation":
+        model = copy(model)
+        model._outputs = [replace(output, uncertainty="latent") for output in model._outputs]
+    return model
 
 
 def outliers(model: Surrogate, output: int) -> Array:

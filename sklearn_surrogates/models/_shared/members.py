@@ -48,14 +48,20 @@ def fitted(
     return estimator.fit(X[rows], y[rows], **{prefix + k: v for k, v in given.items()})
 
 
-def mean_and_std(estimator: BaseEstimator, X: Array) -> tuple[Array, Array]:
+def moments(estimator: BaseEstimator, X: Array) -> tuple[Array, Array]:
+    """Mean and std, in the shape that the estimator gives them."""
     if get_config()["enable_metadata_routing"]:
         # Routing would withhold return_std from a last step that never asked for it.
         while isinstance(estimator, Pipeline):
             X = estimator[:-1].transform(X) if len(estimator) > 1 else X
             estimator = estimator[-1]
     mean, std = estimator.predict(X, return_std=True)
-    return np.ravel(mean), np.ravel(std)
+    return np.asarray(mean), np.asarray(std)
+
+
+def mean_and_std(estimator: BaseEstimator, X: Array) -> tuple[Array, Array]:
+    mean, std = moments(estimator, X)
+    return mean.ravel(), std.ravel()
 
 
 def differences(function: Callable[[Array], Array], X: Array, spans: Array) -> Array:
@@ -93,13 +99,13 @@ def cross_validated(
 ) -> tuple[Array, Array]:
     """Likewise, from copies fitted without each of `folds`, which labels those rows."""
     top = np.flatnonzero(top_level(per_sample.get("fidelity"), len(X)))
-    moments = np.empty((2, len(top)))
+    found = np.empty((2, len(top)))
     for fold in np.unique(folds):
         train = np.delete(np.arange(len(X)), top[folds == fold])
         given = {name: value[train] for name, value in per_sample.items() if value is not None}
         part = fitted(clone(model), X[train], y[train], **given)
-        moments[:, folds == fold] = mean_and_std(part, X[top[folds == fold]])
-    return moments[0], moments[1]
+        found[:, folds == fold] = mean_and_std(part, X[top[folds == fold]])
+    return found[0], found[1]
 
 
 class Inputs:

@@ -9,3 +9,4 @@ from .modeller import Modeller
 from .models import Models
 from .refit import ChiSquareRefit, LikelihoodRatioRefit, RefitEvidence, RefitPolicy, TrustRatioRefit
 from .rows import model_rows, thinned
+from .whole import WholeModels

@@ -53,6 +53,10 @@ class Belief(ABC):
     def stretch(self, t: Array) -> Array:
         """The slope of `output`."""
 
+    def held_out_scores(self) -> Array:
+        """The miss of each run at the highest fidelity when it is left out, over its std."""
+        raise NotImplementedError
+
     def mean(self, U: Array) -> Array:
         return self.moments(U)[0]
 
@@ -88,6 +92,10 @@ class ProcessBelief(Belief):
 
     def stretch(self, t: Array) -> Array:
         return self.process.warp.stretch(self.sign * t)
+
+    def held_out_scores(self) -> Array:
+        residuals, variances = self.process.posterior.leave_one_out()
+        return (residuals / np.sqrt(self.process.fitted_variance * variances))[self.process.rows]
 
     def mean(self, U: Array) -> Array:
         return self.sign * self.process.posterior.mean(self.embed(U))
@@ -144,6 +152,11 @@ class EstimatorBelief(Belief):
 
     def stretch(self, t: Array) -> Array:
         return np.full(len(t), self.scale)
+
+    def held_out_scores(self) -> Array:
+        data = self.data
+        mean, std = members.held_out(self.model, data.X, data.y[:, 0], fidelity=data.fidelity)
+        return (data.y[data.top, 0] - mean) / np.maximum(std, 1e-12 * self.scale)
 
     def moments(self, U: Array) -> tuple[Array, Array]:
         mean, std = members.mean_and_std(self.model, self.features(U))

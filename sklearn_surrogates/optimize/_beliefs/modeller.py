@@ -185,6 +185,12 @@ class Modeller:
             model = members.fitted(model, data.X, y, fidelity=data.fidelity)
         return self._taking_points(model, table.values[rows], self.one_hot)
 
+    def of_all(self, table: Table, rows: Array, y: Array) -> BaseEstimator:
+        """A surrogate of the values `y` at `rows`, as they are, that takes the user's points."""
+        data = self.training_data(table, rows, y, 0)
+        model = quietly_fitted(clone(self._estimator(data)), data)
+        return self._taking_points(model, table.values[rows], self.one_hot)
+
     def of_points(self, model: BaseEstimator, values: Array, Y: Array) -> BaseEstimator:
         """`model` fitted to Y, which takes the user's points."""
         one_hot = self.one_hot or self.is_default

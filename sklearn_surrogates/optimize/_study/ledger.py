@@ -19,6 +19,7 @@ from sklearn_surrogates.optimize._study.journal.file import VERSION, Journal, Jo
 from sklearn_surrogates.optimize._study.memory import Record, plain
 from sklearn_surrogates.optimize._study.runs import Asked, Problem, Run
 from sklearn_surrogates.optimize._study.table import Table
+from sklearn_surrogates.optimize._study.told import check_alike
 
 # A told point this near a pending one, on the unit cube, is that point rounded on its way back.
 SAME_POINT = 1e-4
@@ -178,6 +179,8 @@ class Ledger:
     def placed(self, runs: list[Run]) -> list[Run]:
         """`runs` as they will be stored. An answer that rounding pushed out of the allowed region
         is the point that was asked."""
+        if self.problem.is_survey:
+            check_alike(self.runs, runs)
         return [
             run
             if run.admissible or run.asked is None

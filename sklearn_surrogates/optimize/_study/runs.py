@@ -36,6 +36,8 @@ class Problem:
     # With one, each run is told as a curve, and its objective is the misfit.
     measurement: Measurement | None = None
     costs: Array | None = None  # of a run at each fidelity, if the optimizer is to choose
+    # Whether y is wanted for itself. It may then be a curve, which its largest value stands for.
+    is_survey: bool = False
 
     def __post_init__(self) -> None:
         check_count("n_constraints", self.n_constraints)

@@ -55,7 +55,7 @@ class Table:
             self.failed,
             self.top & ~self.failed & admissible & met,
         )
-        self.failed = self.failed | self._penalized()
+        self.failed = self.failed if problem.is_survey else self.failed | self._penalized()
         self.good = self.top & ~self.failed
         self.eligible, self.feasible = self.good & admissible, self.good & self.told_feasible
 

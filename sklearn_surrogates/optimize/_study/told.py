@@ -111,6 +111,35 @@ def failure_cause(problem: Problem, outputs: Array) -> str:
     return f"{'y' if bad[0] < problem.n_objectives else 'a constraint'} was {outputs[bad[0]]}"
 
 
+def peak(curve: Array | None) -> float:
+    """The number that stands for a curve. One with a gap is a failed run."""
+    return float(curve.max()) if curve is not None and np.isfinite(curve).all() else np.nan
+
+
+def _curves(y: Any, n: int, single: bool) -> list[Array | None] | None:
+    """Those of n runs, with None for a failed one; or None if y holds numbers."""
+    rows = [y] if single else _numbers("y", y) if tables.is_frame(y) else y
+    if isinstance(rows, str) or not np.iterable(rows):
+        return None
+    arrays = [_numbers("y", row) for row in rows]
+    if all(array.size <= 1 for array in arrays):
+        return None
+    if len(arrays) != n or any(a.size == 1 and np.isfinite(a).all() for a in arrays):
+        raise ValueError(f"y must have a curve, or None, for each of the {n} points.")
+    return [array if array.size > 1 else None for array in arrays]
+
+
+def check_alike(known: list[Run], new: list[Run]) -> None:
+    """Refuse runs whose y has another shape than that of the first one."""
+    first = next(([run] for run in known if not run.cause), [])
+    shapes = [getattr(run.curve, "shape", ()) for run in first + new if not run.cause]
+    if other := [shape for shape in shapes if shape != shapes[0]]:
+        raise ValueError(
+            f"y has shape {other[0]}, but that of the first run has {shapes[0]}. Give the same "
+            "values for every run."
+        )
+
+
 def parse_runs(
     problem: Problem, x: Any, y: Any, g: Any, h: Any, gradients: Any, fidelity: Any, cause: Any
 ) -> list[Run]:
@@ -121,6 +150,10 @@ def parse_runs(
             raise ValueError("A calibration takes no gradients or fidelity. Tell the curve alone.")
         curves = problem.measurement.curves(y, len(values))
         y = list(map(problem.measurement.misfit, curves))
+    elif problem.is_survey and (told := _curves(y, len(values), single)) is not None:
+        if gradients is not None or fidelity is not None:
+            raise ValueError("A curve takes no gradients or fidelity. Tell the curve alone.")
+        curves, y = told, list(map(peak, told))
     outputs = parse_outputs(problem, len(values), y, g, h)
     slopes = parse_gradients(problem, len(values), single, gradients)
     runs = []

@@ -12,7 +12,7 @@ from sklearn_surrogates.optimize._study.journal.file import FORMAT, VERSION
 from sklearn_surrogates.optimize._study.measurement import Measurement
 from sklearn_surrogates.optimize._study.memory import plain
 from sklearn_surrogates.optimize._study.runs import Asked, Problem, Run
-from sklearn_surrogates.optimize._study.told import failure_cause
+from sklearn_surrogates.optimize._study.told import failure_cause, peak
 
 _RUN_FIELDS = {
     "x",
@@ -210,6 +210,8 @@ def read_tell(problem: Problem, record: Plain, version: int) -> list[Run]:
             if curve is not None or not cause:
                 curve = _comparable(problem.measurement, curve)
             outputs[0] = problem.measurement.misfit(curve)
+        elif problem.is_survey and curve is not None:
+            outputs[0] = peak(curve)
         cause = cause or failure_cause(problem, outputs)
         runs.append(Run(values, outputs, gradients, fidelity, cause, asked, curve=curve))
     return runs

@@ -3,15 +3,16 @@
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
+from scipy.special import ndtri
 from sklearn.base import BaseEstimator
 from sklearn.utils import Bunch
 
 from sklearn_surrogates._checks import check_count, generator
+from sklearn_surrogates._laws import LawsLike
 from sklearn_surrogates._limits import check_memory
 from sklearn_surrogates._probe import Probe
 from sklearn_surrogates._typing import Array, Seed
-
-__all__ = ["sobol_indices"]
+from sklearn_surrogates.inspection._scattered import Scattered
 
 
 def sobol_indices(
@@ -21,11 +22,12 @@ def sobol_indices(
     output: int = 0,
     n_samples: int = 4096,
     random_state: Seed = 0,
+    distributions: LawsLike | None = None,
 ) -> Bunch:
     """The share of a model's variance that each input explains, by SciPy's estimator.
 
-    Inputs are taken to be independent and uniform over their range, or over their categories. A
-    study's variable with ``log=True`` is uniform in its logarithm.
+    Inputs are taken to be independent. Without ``distributions`` they are uniform over their
+    range or their categories, and a study's variable with ``log=True`` in its logarithm.
 
     Parameters
     ----------
@@ -39,6 +41,8 @@ def sobol_indices(
         Rounded up to a power of two. The model predicts ``d + 2`` times as many points.
     random_state : int, Generator, RandomState or None, default=0
         Seed of the sample.
+    distributions : list or dict of frozen scipy.stats laws, default=None
+        One for each input, as in :func:`propagate`. X is then not needed.
 
     Returns
     -------
@@ -56,13 +60,16 @@ def sobol_indices(
     array([0.2, 0.8])
     """
     check_count("n_samples", n_samples, least=2)
-    probe = Probe(model, X, output)
+    scattered = None if distributions is None else Scattered(model, distributions, X, output)
+    probe = Probe(model, X, output) if scattered is None else scattered.probe
     d = len(probe.names)
     check_memory(
         f"{n_samples} samples of {d} inputs", 2 * int(n_samples) * (d + 2) ** 2, "Lower n_samples."
     )
 
     def function(cube: Array) -> Array:
+        if scattered is not None:
+            return scattered.mean(ndtri(cube[:d].T))
         return probe.predict(np.column_stack([probe.along(j, cube[j]) for j in range(d)]))
 
     # SciPy needs two inputs or more, so one more is sampled and ignored.

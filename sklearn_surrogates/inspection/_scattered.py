@@ -1,0 +1,90 @@
+"""A fitted model whose inputs follow given laws."""
+
+from inspect import signature
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_surrogates import _tables as tables
+from sklearn_surrogates._laws import Laws, LawsLike, n_laws
+from sklearn_surrogates._probe import Probe
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.models._shared import access, members
+from sklearn_surrogates.optimize._space import PointEncoder
+
+# A model of a field predicts no more values at a time.
+_MOST_VALUES = 2_000_000
+# A model is trusted this share of its data's range beyond that data.
+_MARGIN = 0.15
+
+
+def _stand_in(model: BaseEstimator, distributions: LawsLike) -> Any:
+    """A row with the columns of a model that has not kept its inputs."""
+    names, count = getattr(model, "feature_names_in_", None), n_laws(distributions)
+    row = np.zeros((1, getattr(model, "n_features_in_", count)))
+    return tables.as_frame(row, None if names is None else list(names))
+
+
+class Scattered:
+    """Its methods take normal coordinates Z of shape (n, d)."""
+
+    def __init__(
+        self, model: BaseEstimator, distributions: LawsLike, X: Any, output: int | str
+    ) -> None:
+        if hasattr(model, "__sklearn_tags__"):
+            check_is_fitted(model)
+        is_study = isinstance(model, Pipeline) and isinstance(model[0], PointEncoder)
+        self.knows_data = X is not None or is_study or access.keeps_data(model)
+        table = X if self.knows_data else _stand_in(model, distributions)
+        self.probe = probe = Probe(access.noiseless(model), table, output)
+        self.laws = Laws(distributions, probe.names, probe.levels)
+        last = members.final_step(model)
+        last = last.estimators_[0] if is_study and hasattr(last, "estimators_") else last
+        self.has_std = "return_std" in signature(last.predict).parameters
+        width = probe.n_outputs(self.laws.values(np.zeros((1, len(self.laws)))))
+        is_index = isinstance(output, Integral) and -width <= output < width
+        if not (is_index or output == "max"):
+            raise ValueError(f"output must be 'max' or an index below {width}; got {output!r}.")
+        self._chunk = max(_MOST_VALUES // width, 1)
+
+    def _predicted(self, Z: Array, **options: bool) -> Array:
+        X = self.laws.values(Z)
+        if (X[:, self.probe.log] <= 0).any():
+            names = np.array(self.probe.names)[self.probe.log].tolist()
+            raise ValueError(f"{names} have log=True, and need laws of positive values.")
+        chunks = np.split(X, range(self._chunk, len(X), self._chunk))
+        found = np.concatenate([self.probe.predict(chunk, **options) for chunk in chunks], axis=-1)
+        if not np.isfinite(found).all():
+            raise ValueError(
+                "The model predicts NaN or infinity for inputs that the laws allow. Truncate the "
+                "laws to where the model holds."
+            )
+        return found
+
+    def mean(self, Z: Array) -> Array:
+        return self._predicted(Z)
+
+    def moments(self, Z: Array) -> Array:
+        """Mean and std as two rows; the std is zero if the model has none."""
+        if self.has_std:
+            return self._predicted(Z, return_std=True)
+        return np.array([self.mean(Z), np.zeros(len(Z))])
+
+    def is_outside(self, Z: Array) -> Array:
+        """Whether each point lies well outside the training data; False if that is not known."""
+        X, probe = self.laws.values(Z), self.probe
+        if self.knows_data:
+            runs = probe.X
+            X, runs = (np.where(probe.log, np.log(np.where(probe.log, A, 1)), A) for A in (X, runs))
+        elif isinstance(probe.model, Pipeline) and access.keeps_data(probe.model[-1]):
+            runs, steps = access.training_data(probe.model[-1]).X, probe.model[:-1]
+            X = tables.numbers(steps.transform(probe.table(X))) if len(steps) else X
+        else:
+            return np.zeros(len(Z), dtype=bool)
+        low, high = runs.min(axis=0), runs.max(axis=0)
+        margin = _MARGIN * (high - low) + 1e-9 * np.abs(low)
+        return ((X < low - margin) | (X > high + margin)).any(axis=1)

@@ -1,0 +1,1 @@
+"""Runs for an accurate model."""

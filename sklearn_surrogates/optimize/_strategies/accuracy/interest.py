@@ -1,0 +1,84 @@
+"""Where a model is wanted to be accurate: in the region, where inputs are likely, or at a limit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from sklearn_surrogates._laws import Laws
+from sklearn_surrogates._maximin import hypercube
+from sklearn_surrogates._rare import focused, normal_points
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._beliefs import Belief, expected_feasible
+from sklearn_surrogates.optimize._space import Space
+from sklearn_surrogates.optimize._step import Step
+
+# Points that stand for the region; the time of an ask grows with their square.
+N_POINTS = 512
+# With fewer of them allowed, the region is too thin to be hit by chance.
+_LEAST_POINTS = 16
+# The points of each level on the way to a limit, and of the sample there.
+_LEVEL_POINTS, _LIMIT_POINTS = 1024, 4096
+# The limit is sought where the model is off by this many std.
+_DOUBT = 2.0
+
+
+@dataclass(frozen=True)
+class Interest:
+    """Without laws, the inputs are uniform over the space."""
+
+    space: Space
+    laws: Laws | None
+
+    @property
+    def d(self) -> int:
+        return len(self.space.free) if self.laws is None else len(self.laws)
+
+    def unit(self, Z: Array) -> Array:
+        """The points of the space at the normal coordinates Z."""
+        space = self.space
+        if self.laws is None:
+            return space.from_cube(np.minimum(ndtr(Z), 1 - 1e-12))
+        return space.snap(space.to_unit(np.clip(self.laws.values(Z), space.low, space.high)))
+
+    def design(self, n: int, width: float, seed: int) -> Array:
+        """A Latin hypercube of the laws, made `width` times as wide."""
+        rng = np.random.default_rng(seed)
+        cube = hypercube(n, self.d, rng)
+        return self.unit(width * ndtri(cube + rng.uniform(-0.25, 0.25, cube.shape) / n))
+
+    def _is_wanted(self, step: Step, U: Array) -> Array:
+        """Whether each point is allowed, and expected to be feasible and not to fail."""
+        allowed = step.room.region.violation(self.space.from_unit(U)) == 0
+        wanted = allowed & expected_feasible(step.models.limits() + step.models.failure_limits, U)
+        return wanted if wanted.sum() >= _LEAST_POINTS else allowed
+
+    def points(self, step: Step, width: float = 1.0, n: int = N_POINTS) -> Array:
+        """Up to n that are equally likely, under the laws made `width` times as wide."""
+        U = self.unit(width * normal_points(n, self.d, step.rng))
+        if (wanted := self._is_wanted(step, U)).all():
+            return U
+        if wanted.mean() < 0.5:
+            U = self.unit(width * normal_points(8 * n, self.d, step.rng))
+            wanted = self._is_wanted(step, U)
+        is_thin = wanted.sum() < _LEAST_POINTS
+        return (step.room.region.sample(n, step.rng) if is_thin else U[wanted])[:n]
+
+    def at_limit(self, step: Step, belief: Belief, limit: float, usual: Array) -> Array:
+        """Points drawn by their likelihood times the chance that `belief` misjudges their side.
+
+        `limit` is latent. The `usual` points show which side of it is the rare one.
+        """
+        side = 1 if np.mean(belief.mean(usual) > limit) <= 0.5 else -1
+
+        def excess(Z: Array) -> Array:
+            mean, std = belief.moments(self.unit(Z))
+            return side * (mean - limit) + _DOUBT * std
+
+        sampler = focused(excess, self.d, _LEVEL_POINTS, step.rng)
+        Z, weights = sampler.draw(_LIMIT_POINTS, step.rng)
+        mean, std = belief.moments(U := self.unit(Z))
+        weights *= ndtr(-np.abs(mean - limit) / (_DOUBT * std)) * self._is_wanted(step, U)
+        if not weights.any():
+            return usual
+        return U[step.rng.choice(len(U), N_POINTS, p=weights / weights.sum())]
