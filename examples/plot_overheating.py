@@ -4,7 +4,7 @@ The chance that a part overheats
 
 A chip on an aluminium bracket is cooled by the air and by a clamp at one end. Its power, the
 alloy, the airflow, the clamp's contact and the chip's place all scatter. scikit-fem gives the
-hottest temperature, and 30 runs give the chance that it passes 105 °C. Brute force, with a hundred
+hottest temperature, and 30 runs give the chance that it passes 85 °C. Brute force, with a hundred
 times as many runs, is left with a far wider interval.
 """
 
@@ -19,7 +19,7 @@ from sklearn_surrogates import plot
 from sklearn_surrogates.inspection import propagate
 from sklearn_surrogates.optimize import AdaptiveSampling
 
-THICKNESS, LIMIT = 2e-3, 105.0
+THICKNESS, LIMIT = 2e-3, 85.0
 mesh = skfem.MeshQuad.init_tensor(np.linspace(0, 0.1, 26), np.linspace(0, 0.04, 11))
 basis = skfem.Basis(mesh, skfem.ElementQuad1())
 conduction, area = laplace.assemble(basis), mass.assemble(basis)

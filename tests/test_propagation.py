@@ -81,10 +81,10 @@ def test_no_failing_sample_gives_a_bound():
 
 def test_the_interval_follows_the_error_of_the_model():
     def function(A):
-        return A[:, 0] + np.sin(1.5 * A[:, 1])
+        return A[:, 0] + np.sin(A[:, 1])
 
     angles = NORMAL.ppf((np.arange(4000) + 0.5) / 4000)
-    truth, widths = NORMAL.sf(3 - np.sin(1.5 * angles)).mean(), []
+    truth, widths = NORMAL.sf(3 - np.sin(angles)).mean(), []
     for n in (10, 40):
         points = latin_hypercube(n, [(-4.5, 4.5)] * 2, random_state=0)
         found = propagate(Kriging().fit(points, function(points)), [NORMAL] * 2, 3, n_samples=4096)

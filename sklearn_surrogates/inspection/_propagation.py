@@ -113,7 +113,7 @@ def _rare_side(
         found[2] = max(found[2], _LEAST_HITS * weights[nearest].max() / _REPEATS)
     least, most = ndtr(ndtri(min(found[0], 1)) + np.array([-_SHARPEST, _SHARPEST]))
     found[1:] = min(found[1], least), max(found[2], most, _LEAST_BOUND)
-    hits = values[0] > 0
+    hits = values[0 if found[0] else 2] > 0
     outside = np.average(model.is_outside(Z[hits]), weights=weights[hits]) if hits.any() else 0
     return np.clip(found, 0, 1), float(outside)
 

@@ -77,7 +77,7 @@ def improves(found: Evaluation, holder: Evaluation, lead: float) -> bool:
         is_clear, is_noisy = lead > _LEAST_LEAD, holder.leans_on_noise()
         return (is_clear or is_noisy) and loss < (_CHASING if is_clear and is_noisy else _MOST_LOSS)
     if growth("directions") < 0:
-        return loss < _MOST_LOSS
+        return loss < _MOST_LOSS or lead > _LEAST_LEAD
     if growth("normals") > 0:
         # A front can be placed to suit a few rows, and swing between them. Its own std shows that.
         lead -= len(found.theta) - len(holder.theta)

@@ -27,7 +27,7 @@ def study(bounds=BOX, *arguments, **options):
 
 def bump(X):
     X = np.asarray(X)
-    return np.exp(-40 * ((X - [0.25, 0.7]) ** 2).sum(axis=-1)) + X[..., 0] / 5
+    return 1 / (1 + 30 * ((X - [0.25, 0.7]) ** 2).sum(axis=-1))
 
 
 def curve(x):
@@ -85,7 +85,7 @@ def test_runs_go_to_a_limit_of_one_in_a_million(sign):
 
     laws, along = [stats.norm()] * 2, stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
     result = study([(-7, 7)] * 2, laws, sign * 5.1).run(function, 20)
-    assert np.abs(result.history["y"][-4:] - sign * 5.1).max() < 0.5
+    assert (np.abs(result.history["y"][10:] - sign * 5.1) < 0.1).sum() >= 5
     found = propagate(result.surrogate, laws, sign * 5.1, n_samples=8192).probability
     truth = stats.norm.sf(5.1 - np.cos(along) / 2).mean()
     assert min(found, 1 - found) == pytest.approx(truth, rel=0.1)

@@ -36,6 +36,8 @@ _COMPONENTS = (0, 1, 2, 4, 8, 16)
 _LEAST_VARIANCE = 1e-12
 # The final estimate of the error predicts this many points, or fewer for a large field.
 _ERROR_POINTS, _LEAST_ERROR_POINTS, _MOST_VALUES = 2048, 32, 10**7
+# Older failures than these are left to the model of where runs fail.
+_MOST_FAILED = 50
 # Fewer runs, less one, leave nothing to judge a miss by.
 _LEAST_RUNS = 3
 
@@ -75,6 +77,12 @@ def _parts(models: Models) -> Iterator[_Part]:
             # The first run fixes the sign, so that the last hyperparameters still fit.
             y = scores[:, k] * np.copysign(1, scores[0, k])
             yield _Part(models.model(f"component {k}", y), (sizes[k:end] ** 2).sum())
+
+
+def _settled(step: Step, belief: Belief) -> Belief:
+    """`belief` without its doubt at the pending points, and at those that failed."""
+    failed = step.table.U[step.table.failed][-_MOST_FAILED:]
+    return step.models.believed(belief, np.vstack([step.room.pending, failed]))
 
 
 class AdaptiveSampling(Optimizer):
@@ -214,9 +222,7 @@ class AdaptiveSampling(Optimizer):
         U = np.vstack([usual, *wider])
         gains = np.zeros(len(U))
         for part, weight in zip(parts, weights):
-            removed = explained(
-                step.models.believed(part.belief, step.room.pending), U, len(usual)
-            )[1]
+            removed = explained(_settled(step, part.belief), U, len(usual))[1]
             # What a point removes of its own variance would favour it for being in the sample.
             np.fill_diagonal(removed, removed.diagonal() * (step.space.size <= len(usual)))
             gains += weight @ removed
@@ -228,7 +234,7 @@ class AdaptiveSampling(Optimizer):
         y = step.table.outputs[models.rows, 0] * self._problem.signs[0]
         is_curve = step.table.runs[models.rows[0]].curve is not None
         belief = models.model("peak", y) if is_curve else models.model("y", y, 0)
-        belief = models.believed(belief, step.room.pending)
+        belief = _settled(step, belief)
         U = self._interest.at_limit(step, belief, float(belief.latent(threshold)), usual)
         variances, removed = explained(belief, U, len(U))
         return U, 1 / (variances + 1e-300) @ removed
