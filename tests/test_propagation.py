@@ -85,7 +85,7 @@ def test_the_interval_follows_the_error_of_the_model():
 
     angles = NORMAL.ppf((np.arange(4000) + 0.5) / 4000)
     truth, widths = NORMAL.sf(3 - np.sin(angles)).mean(), []
-    for n in (10, 40):
+    for n in (12, 40):
         points = latin_hypercube(n, [(-4.5, 4.5)] * 2, random_state=0)
         found = propagate(Kriging().fit(points, function(points)), [NORMAL] * 2, 3, n_samples=4096)
         assert holds(found, truth) and found.has_model_error

@@ -78,6 +78,17 @@ def test_aicc_picks_the_true_terms(rng):
     assert {"1", "a", "c^2"} <= set(terms) and len(terms) <= 5
 
 
+def test_the_std_admits_that_an_exact_fit_levels_off():
+    model, far = Kriging().fit(X, 3 * X[:, 0] + X[:, 1]), np.array([[2.5, 0.5], [0.5, -3.0]])
+    mean, std = model.predict(far, return_std=True)
+    assert (np.abs(mean - far @ [3, 1]) < 5 * std).all()
+    posterior = model._outputs[0].posterior
+    expected = differences(lambda U: posterior.moments(U)[1], far)
+    assert posterior.moments_and_gradients(far)[3] == pytest.approx(
+        expected, rel=1e-3, abs=1e-6 * np.abs(expected).max()
+    )
+
+
 def test_warps_pay_on_a_power_law(rng):
     points = rng.uniform(0.05, 1, (540, 4))
     y = np.prod(points ** [1.5, -0.7, 0.4, 2], axis=1)
@@ -266,8 +277,9 @@ class TestVecchia:
     def test_beats_its_own_subset_with_honest_bars(self, rng):
         points, tests = rng.random((1200, 3)), rng.random((500, 3))
         y, truth = self.rough(points), self.rough(tests)
-        model = Kriging(approximation="vecchia", random_state=0).fit(points, y)
-        subset = Kriging(random_state=0).fit(points[:600], y[:600])
+        # What a front gains varies more between two subsets than what the neighbours add.
+        model = Kriging(approximation="vecchia", local_scales=False, random_state=0).fit(points, y)
+        subset = Kriging(local_scales=False, random_state=0).fit(points[:600], y[:600])
         assert error(model, tests, truth) < error(subset, tests, truth)
         assert 0.88 < coverage(model, tests, truth) < 0.99
         expected = differences(model.predict, tests[:10], 1e-6)

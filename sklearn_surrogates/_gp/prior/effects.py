@@ -121,6 +121,12 @@ class Effects:
         # By rows, or BLAS would copy them for every product.
         return np.multiply(values[:, self.first], values[:, self.second], order="C")
 
+    def overshoot(self, U: Array) -> tuple[Array, Array]:
+        """How much of each input the levelling cuts off, and the slope of that."""
+        powers, chain = _powers(U[:, self.columns], self.margin)
+        levelled = (powers[:, 1].reshape(len(U), -1) + 1) / 2
+        return U[:, self.columns] - levelled, 1 - chain.reshape(len(U), -1) / 2
+
     def slopes(self, U: Array) -> tuple[Array, Array]:
         """Derivatives of the features by their first and by their second input."""
         powers, chain = _powers(U[:, self.columns], self.margin)

@@ -199,13 +199,29 @@ class Kernel:
         return self._with_effects(k.copy(), a, b), pullback
 
     def variance(self, a: Sites) -> Array:
-        return 1 + np.einsum("ij,ij->i", a.effects, a.effects)
+        variance = 1 + np.einsum("ij,ij->i", a.effects, a.effects)
+        if effects := self._levelled(a):
+            # Where a series has levelled off, the function may have gone on at its slope.
+            variance += effects.overshoot(a.U)[0] ** 2 @ self._squared_slopes(effects)
+        return variance
+
+    def _levelled(self, a: Sites) -> Effects | None:
+        """The effects, if a point is far enough outside the data for them to level off."""
+        effects = self.form.effects
+        is_far = effects and np.abs(a.U - 0.5).max(initial=0) > (1 + effects.margin) / 2
+        return effects if is_far else None
+
+    def _squared_slopes(self, effects: Effects) -> Array:
+        return self.amplitudes**2 @ effects.mean_squared_slopes
 
     def variance_gradient(self, a: Sites) -> Array:
         gradient, effects = np.zeros_like(a.slopes), self.form.effects
         if effects:
             loads = 2 * a.effects * self.amplitudes
             gradient[:, effects.columns] = effects.gradient(effects.slopes(a.U), loads)
+        if effects := self._levelled(a):
+            cut, slopes = effects.overshoot(a.U)
+            gradient[:, effects.columns] += 2 * cut * slopes * self._squared_slopes(effects)
         return gradient
 
     def length_scales(self) -> Array:
@@ -218,7 +234,7 @@ class Kernel:
             by_column = form.directions.mean_squared_slopes(self.params)
             rates += np.bincount(form.groups, by_column) / np.bincount(form.groups)
         if form.effects:
-            rates[form.groups[form.effects.columns]] += variances @ form.effects.mean_squared_slopes
+            rates[form.groups[form.effects.columns]] += self._squared_slopes(form.effects)
         return np.sqrt((1 + variances.sum()) / rates)
 
     def derivative_noise(self, axes: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from sklearn_surrogates._gp.learning.estimation import predicts_better
+from sklearn_surrogates._gp.learning.fine_scales import clearest_view
 from sklearn_surrogates._gp.learning.likelihood import Evaluation
 from sklearn_surrogates._gp.parameters import Params
 from sklearn_surrogates._gp.prediction.posterior import Posterior
@@ -73,6 +74,9 @@ def improves(found: Evaluation, holder: Evaluation, lead: float) -> bool:
     if growth("noisy_inputs") > 0:
         # Under a strong output warp, a loud latent noise can stand for an absurd band of y.
         if _band(found) > _WIDEST * _band(holder):
+            return False
+        # A kink, too, leaves large residuals in one place, but those of neighbours are alike.
+        if clearest_view(found.likelihood.design.U, found.held_out()[0]):
             return False
         is_clear, is_noisy = lead > _LEAST_LEAD, holder.leans_on_noise()
         return (is_clear or is_noisy) and loss < (_CHASING if is_clear and is_noisy else _MOST_LOSS)

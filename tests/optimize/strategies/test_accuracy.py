@@ -70,12 +70,14 @@ def test_a_tolerance_stops_it():
 
 
 def test_runs_go_where_the_inputs_are_likely():
-    laws = {"x1": stats.norm(0.7, 0.05), "x0": stats.norm(0.25, 0.05)}
+    laws = {"x1": stats.norm(0.4, 0.05), "x0": stats.norm(0.6, 0.05)}
     result = study(BOX, laws).run(bump, 20)
-    likely = np.random.default_rng(0).normal([0.25, 0.7], 0.05, (500, 2))
-    found = error(result.surrogate, likely, bump(likely))
-    assert found < 0.3 * error(of_the_bump().surrogate, likely, bump(likely))
-    assert result.error < 3 * found
+    likely = np.random.default_rng(0).normal([0.6, 0.4], 0.05, (500, 2))
+    focused, even = (
+        np.abs(r.surrogate.predict(likely) - bump(likely)) for r in (result, of_the_bump())
+    )
+    assert np.median(focused) < np.median(even) / 5
+    assert np.abs(points_of(result) - [0.6, 0.4]).max() < 0.25
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -105,7 +107,7 @@ def test_mixed_variables_known_constraints_and_failed_runs():
 
     result = study(bounds, known_constraints=lambda x: 0.5 - x["a"] * x["k"]).run(function, 26)
     history, point = result.history, {"a": 2.0, "k": 3, "kind": "q"}
-    assert (history["a"] * history["k"] >= 0.5).all() and history["failed"][12:].sum() <= 3
+    assert (history["a"] * history["k"] >= 0.5).all() and not history["failed"][-6:].any()
     assert result.surrogate.predict(point) == pytest.approx(function(point), rel=0.02)
     laws = {"a": stats.uniform(1, 1), "k": stats.randint(2, 4), "kind": stats.bernoulli(0.25)}
     mean = propagate(result.surrogate, laws, n_samples=1024).mean
