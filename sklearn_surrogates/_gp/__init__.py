@@ -32,6 +32,7 @@ from sklearn_surrogates._gp.fitting.fit import fit_values
 from sklearn_surrogates._gp.fitting.fit_derivatives import fit_derivatives
 from sklearn_surrogates._gp.learning.search import LOCAL_SEARCHES
 from sklearn_surrogates._gp.learning.settings import Settings
+from sklearn_surrogates._gp.learning.shared_bends import shared_bends
 from sklearn_surrogates._gp.linalg import Z_95
 from sklearn_surrogates._gp.observations import Observations, top_level
 from sklearn_surrogates._gp.parameters import Params

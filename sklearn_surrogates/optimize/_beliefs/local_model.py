@@ -10,6 +10,7 @@ import numpy as np
 from sklearn_surrogates._gp import Observations, Settings, fit_derivatives, fit_values
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs.belief import Belief, ProcessBelief
+from sklearn_surrogates.optimize._beliefs.lens import lenses
 from sklearn_surrogates.optimize._beliefs.models import Models
 from sklearn_surrogates.optimize._beliefs.rows import tamed_outputs
 
@@ -36,34 +37,38 @@ class Neighbourhood:
         self.models, self.centre, self.radius = models, centre, radius
         self.offsets = (table.U[self.rows] - centre)[:, :d]
         self.outputs = tamed_outputs(table, self.rows)
+        self.lenses = lenses(table)
 
-    def _axes(self, k: int) -> Array:
+    def _axes(self, k: int, offsets: Array) -> Array:
         """For the objective, the runs' principal axes, which follow the valley that they lie in.
 
         A constraint often depends on few variables, and keeps them as its axes.
         """
         if k > 0:
             return np.eye(self.offsets.shape[1])
-        lengths = np.linalg.norm(self.offsets, axis=1, keepdims=True)
-        directions = self.offsets / (lengths + self.radius)
+        lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
+        directions = offsets / (lengths + self.radius)
         return np.linalg.eigh(directions.T @ directions)[1].T
 
     def belief(self, k: int, rng: np.random.Generator) -> Belief:
-        models, centre, axes = self.models, self.centre, self._axes(k)
+        models, lens, U = self.models, self.lenses[k], self.models.table.U[self.rows]
         if len(self.rows) < 2:
             return models.belief(k)
-        turned = self.offsets @ axes.T
+        centre, d = lens.points(self.centre), self.offsets.shape[1]
+        offsets = (lens.points(U) - centre)[:, :d]
+        axes = self._axes(k, offsets)
+        turned, y = offsets @ axes.T, models.table.outputs[self.rows, k]
         low, span = turned.min(axis=0), np.ptp(turned, axis=0)
         span = np.maximum(span, _THINNEST * span.max() + 1e-12)
         memory, settings = models.memory.local_models, _SETTINGS
         if str(k) in memory:
             settings = replace(settings, start=memory[str(k)], warm=True, steps=_WARM_STEPS)
-        data = Observations((turned - low) / span, self.outputs[:, k])
+        data = Observations((turned - low) / span, lens.values(y, self.outputs[:, k]))
         told = models.table.unit_gradients()
-        slopes = np.nan if told is None else told[self.rows, k] @ axes.T * span
-        slopes = np.where(
-            data.y[:, None] == models.table.outputs[self.rows, k, None], slopes, np.nan
+        slopes = (
+            np.nan if told is None else told[self.rows, k] / lens.slopes(U)[:, :d] @ axes.T * span
         )
+        slopes = np.where((data.y == lens.values(y, y))[:, None], slopes, np.nan)
         if np.isnan(slopes).all():
             process = fit_values(data, settings, rng)
         else:
@@ -72,4 +77,6 @@ class Neighbourhood:
             memory[str(k)] = process.params
         models.memory.count(len(models.table), process.n_evaluations)
         jacobian = np.pad(axes / span[:, None], ((0, 0), (0, len(centre) - len(axes))))
-        return ProcessBelief(process, lambda U: (U - centre) @ jacobian.T - low / span, jacobian)
+        return lens.undone(
+            ProcessBelief(process, lambda U: (U - centre) @ jacobian.T - low / span, jacobian)
+        )

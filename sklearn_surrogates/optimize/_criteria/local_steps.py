@@ -3,7 +3,7 @@
 import numpy as np
 
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._beliefs import Limit
+from sklearn_surrogates.optimize._beliefs import Limit, expected_feasible
 from sklearn_surrogates.optimize._criteria.subproblem import Smooth, of_beliefs
 from sklearn_surrogates.optimize._step import Step
 
@@ -34,6 +34,8 @@ def constrained_minimum(
         return u
     margins = [0 if one.is_equality else one.belief.moments(u[None])[1][0] for one in limits]
     tight = [Limit(one.belief, one.low, one.high - _MARGIN * m) for one, m in zip(limits, margins)]
+    if expected_feasible([one for one in tight if not one.is_equality], u[None])[0]:
+        return u
     return of_beliefs(belief, tight + failures, step.room.region, centre, reach).solve(
         centre, reach, u
     )
