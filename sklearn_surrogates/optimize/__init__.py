@@ -29,6 +29,7 @@ from sklearn_surrogates.optimize._strategies import (
     KnowledgeGradient,
     KrigingGradient,
     MultiObjectiveEGO,
+    PredictedFront,
     TrustRegion,
 )
 from sklearn_surrogates.optimize._study import JournalError
@@ -54,6 +55,7 @@ __all__ = [
     "MultiObjectiveEGO",
     "OneStageExpectedImprovement",
     "Optimizer",
+    "PredictedFront",
     "ProbabilityOfImprovement",
     "Real",
     "RefitEvidence",

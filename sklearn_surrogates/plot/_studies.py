@@ -163,7 +163,11 @@ def infill(
 
 
 def pareto_front(
-    result: OptimizeResult, *, objectives: Sequence[int] = (0, 1), ax: Axes | None = None
+    result: OptimizeResult,
+    *,
+    objectives: Sequence[int] = (0, 1),
+    predicted: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
     """The runs over two objectives, with the Pareto set marked.
 
@@ -173,6 +177,8 @@ def pareto_front(
         Of :class:`~sklearn_surrogates.optimize.MultiObjectiveEGO`.
     objectives : pair of int, default=(0, 1)
         The two to show.
+    predicted : bool, default=False
+        Whether to add ``result.predicted_front``, with bars of two std in each objective.
     ax : Axes, default=None
         Where to draw.
 
@@ -186,7 +192,15 @@ def pareto_front(
         np.array([_column(result, f"y{k}", needs) for k in objectives]),
         _column(result, "feasible"),
     )
+    if predicted and "predicted_front" not in result:
+        raise ValueError("This result has no predicted_front. Take a new one from its optimizer.")
     (ax,) = panels(ax, 1)
+    if predicted and len((front := result.predicted_front).fun):
+        mean, bars = front.fun[:, list(objectives)].T, 2 * front.std[:, list(objectives)].T
+        ax.errorbar(
+            *mean, xerr=bars[0], yerr=bars[1], fmt="none", color=MARKED, alpha=0.2, zorder=0
+        )
+        ax.scatter(*mean, s=4, color=MARKED, label="predicted front ± 2 std")
     ax.scatter(*Y[:, feasible], s=18, color=MUTED, label="dominated")
     if (infeasible := ~feasible & ~_column(result, "failed")).any():
         ax.scatter(*Y[:, infeasible], s=18, facecolor="none", edgecolor=MUTED, label="infeasible")

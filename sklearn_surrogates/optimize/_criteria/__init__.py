@@ -17,6 +17,6 @@ from .one_stage import (
     OneStageExpectedImprovement,
     one_stage_acquisition,
 )
-from .pareto import Boxes, hypervolume
+from .pareto import FAR, Boxes, hypervolume
 from .search import APART, constrained_hints, log_uniform, maximize, near, ranked_optima
 from .subproblem import Approximation, Subproblem, of_beliefs

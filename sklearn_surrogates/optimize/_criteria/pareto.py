@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._tables import in_order, names_in, numbers
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._criteria.normal import log_density, log_excess
+from sklearn_surrogates.optimize._criteria.normal import log_density
 from sklearn_surrogates.optimize._study import pareto_rows
 
 # Stands for infinity on objectives scaled to about one.
@@ -49,6 +49,15 @@ def _slabs(front: Array, low: Array, high: Array, dominating: bool) -> list[tupl
     return boxes
 
 
+def _density(z: Array) -> Array:
+    return np.exp(log_density(z))
+
+
+def _excess(z: Array) -> Array:
+    """The integral of the normal distribution function up to z."""
+    return z * ndtr(z) + _density(z)
+
+
 class Boxes:
     """A region of the objective space. Means and stds are (k, n_objectives)."""
 
@@ -59,9 +68,13 @@ class Boxes:
         self.edges = [np.unique(edges[..., j], return_inverse=True) for j in range(edges.shape[2])]
 
     @classmethod
-    def not_dominated(cls, front: Array, reference: Array | None = None) -> "Boxes":
+    def not_dominated(
+        cls, front: Array, reference: Array | None = None, floor: Array | None = None
+    ) -> "Boxes":
+        """The points between `floor` and `reference` that no member dominates."""
         far = np.full(front.shape[1], FAR)
-        return cls(_slabs(front, -far, far if reference is None else reference, False))
+        low, high = -far if floor is None else floor, far if reference is None else reference
+        return cls(_slabs(front, low, high, False))
 
     @classmethod
     def dominating(cls, front: Array) -> "Boxes":
@@ -87,13 +100,23 @@ class Boxes:
 
     def expected_volume(self, mean: Array, std: Array) -> Array:
         """The expected volume of the part of the region that the new point dominates."""
-        sides = self._differences(lambda z: np.exp(log_excess(z)[0]), mean, std)
+        sides = self._differences(_excess, mean, std)
         return np.maximum(sides, 0).prod(axis=0).sum(axis=1) * std.prod(axis=1)
+
+    def volume_and_slopes(self, mean: Array, std: Array) -> tuple[Array, Array, Array]:
+        """`expected_volume`, and its derivatives by the means and by the stds."""
+        sides = np.maximum(self._differences(_excess, mean, std), 0) * std.T[:, :, None]
+        others = np.array([np.delete(sides, j, 0).prod(axis=0) for j in range(len(sides))])
+        by_mean, by_std = (
+            np.einsum("jkb,jkb->kj", self._differences(slope, mean, std), others)
+            for slope in (ndtr, _density)
+        )
+        return (sides[0] * others[0]).sum(axis=1), -by_mean, by_std
 
     def centroid(self, mean: Array, std: Array) -> Array:
         """The mean of the objectives, given that they fall in the region (eq. 93)."""
         shares = self._differences(ndtr, mean, std)
-        moments = -self._differences(lambda z: np.exp(log_density(z)), mean, std)
+        moments = -self._differences(_density, mean, std)
         shifts = [(moments[j] * np.delete(shares, j, 0).prod(0)).sum(1) for j in range(len(shares))]
         return mean + std * np.transpose(shifts) / (
             shares.prod(axis=0).sum(axis=1)[:, None] + 1e-300

@@ -5,6 +5,7 @@ from .ego import EGO
 from .knowledge_gradient.active_subspace import ActiveSubspaceKG
 from .knowledge_gradient.plain import KnowledgeGradient
 from .kriging_gradient.optimizer import KrigingGradient
-from .multi_objective import MultiObjectiveEGO
+from .multi_objective.optimizer import MultiObjectiveEGO
+from .multi_objective.predicted import PredictedFront
 from .trust.trmums import TRMUMS
 from .trust.trust_region import TrustRegion

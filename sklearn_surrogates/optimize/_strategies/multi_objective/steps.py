@@ -1,0 +1,94 @@
+"""Local steps along the front, and how often they take the place of global ones."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._beliefs import Forecast
+from sklearn_surrogates.optimize._criteria import constrained_minimum
+from sklearn_surrogates.optimize._step import Step
+from sklearn_surrogates.optimize._strategies.multi_objective.gain import VolumeGain
+from sklearn_surrogates.optimize._study import Table
+
+# A local step is for what the models know, so it counts on this share of their doubt.
+_DARING = 0.3
+# It starts at the best of so many points along the front, and moves this far on the unit cube.
+_STARTS, _RADIUS = 150, 0.15
+# Those lie between neighbours, or this share of their distance past one, to extend an end.
+_OVERHANG = 0.5
+# A changed input is drawn this far beyond its range, so that it often lands on a bound.
+_BEYOND = 0.15
+# The record of each kind of step fades by this factor with every run, and so many runs matter.
+_FADING, _REMEMBERED = 0.85, 40
+# Each kind is credited with this much of an average run, and keeps this share of the steps.
+_PRIOR_RUNS, _LEAST_SHARE = 0.3, 0.15
+
+
+def along(step: Step, U: Array, Y: Array, n: int) -> Array:
+    """n valid points on the lines through neighbours on a front, whose objectives are Y."""
+    rng, Z = step.rng, Y / (np.ptp(Y, axis=0) + 1e-300)
+    first = rng.integers(len(U), size=n)
+    nearest = np.argsort(cdist(Z[first], Z), axis=1, kind="stable")[:, : 2 * Y.shape[1] + 1]
+    second = nearest[np.arange(n), rng.integers(nearest.shape[1], size=n)]
+    return step.space.snap(U[first] + rng.uniform(-_OVERHANG, 1, (n, 1)) * (U[second] - U[first]))
+
+
+def across(step: Step, U: Array, n: int) -> Array:
+    """n rows of U with one column drawn anew: the pieces of a front often differ in just one."""
+    rng = step.rng
+    U = U[rng.integers(len(U), size=n)]
+    U[np.arange(n), rng.integers(U.shape[1], size=n)] = rng.uniform(-_BEYOND, 1 + _BEYOND, n)
+    return step.space.snap(U)
+
+
+def _members(table: Table) -> tuple[Array, Array]:
+    rows = table.front if len(table.front) else table.ranking[:1]
+    return table.U[rows], table.outputs[rows, : table.problem.n_objectives]
+
+
+def front_hints(step: Step) -> Array:
+    """Starts for a global step on the front, which is too thin for random points to hit."""
+    U, Y = _members(step.table)
+    points = np.vstack([along(step, U, Y, _STARTS), across(step, U, _STARTS)])
+    return step.room.region.allowed(points)
+
+
+def local_step(step: Step, forecast: Forecast, gain: VolumeGain) -> Array | None:
+    """The best point near the front, just inside the constraints; None if no new one is found."""
+    gain, (U, Y) = replace(gain, daring=_DARING), _members(step.table)
+    U = step.room.region.allowed(np.vstack([step.space.snap(U[:1]), along(step, U, Y, _STARTS)]))
+    if not len(U):
+        return None
+    start, limits = U[gain(U).argmax()], [limit for limit in forecast.limits if not limit.firm]
+    u = constrained_minimum(replace(gain, terms=[]), limits, step, start, _RADIUS)
+    U = step.room.region.allowed(np.array([u, start]))
+    return step.room.first_new(U[np.argsort(-gain(U), kind="stable")])
+
+
+def _advances(table: Table, rows: Array) -> Array:
+    """How far each of `rows` was ahead of the runs before it, in extents of the front."""
+    m, advances = table.problem.n_objectives, np.zeros(len(rows))
+    Y = np.clip(table.outputs[:, :m], -1e100, 1e100)
+    for i in np.flatnonzero(table.feasible[rows]):
+        extent = np.ptp(Y[table.front], axis=0) + table.scales[:m] / len(table.front)
+        leads = (Y[: rows[i]][table.feasible[: rows[i]]] - Y[rows[i]]) / extent
+        advances[i] = leads.max(axis=1).min(initial=1)
+    return np.maximum(advances, 0)
+
+
+def is_local_turn(step: Step) -> bool:
+    """Local and global steps share the runs in proportion to what each has gained lately."""
+    table = step.table
+    rows = np.arange(len(table))[-_REMEMBERED:]
+    kinds = np.array([table.runs[row].notes.get("step", "") for row in rows])
+    weights, advances = _FADING ** (rows[-1] - rows), _advances(table, rows)
+    prior = _PRIOR_RUNS * np.average(advances, weights=weights) + 1e-12
+    local, whole = (
+        (weights[own] @ advances[own] + prior) / (weights[own].sum() + _PRIOR_RUNS)
+        for own in (kinds == "local", kinds == "global")
+    )
+    share = np.clip(local / (local + whole), _LEAST_SHARE, 1 - _LEAST_SHARE)
+    # The first step is global, since a front of the design alone is not worth refining.
+    return "global" in [*kinds, *step.pending_kinds] and bool(step.rng.random() < share)
