@@ -8,4 +8,4 @@ from .memory import Memory
 from .modeller import Modeller
 from .models import Models
 from .refit import ChiSquareRefit, LikelihoodRatioRefit, RefitEvidence, RefitPolicy, TrustRatioRefit
-from .rows import model_rows, thinned
+from .rows import floors, model_rows, thinned

@@ -1,5 +1,6 @@
 """From the runs to fitted surrogates, searched as hard as the refit policy asks."""
 
+from copy import copy
 from functools import cache
 
 import numpy as np
@@ -64,6 +65,13 @@ class Modeller:
         params = self.surrogate.get_params()
         unseeded = [k for k, v in params.items() if k.endswith("random_state") and v is None]
         self.surrogate.set_params(**dict.fromkeys(unseeded, seed % 2**31))
+
+    def unwarped(self) -> "Modeller":
+        """A copy whose default surrogate does not warp the output. The user's own is left alone."""
+        other = copy(self)
+        if self.is_default:
+            other.surrogate = clone(self.surrogate).set_params(output_warp=None)
+        return other
 
     def features(self, U: Array) -> Array:
         return scaled_features(self.space, self.space.scaled_from_unit(U), self.one_hot)

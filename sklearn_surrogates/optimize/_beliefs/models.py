@@ -11,7 +11,12 @@ from sklearn_surrogates.optimize._beliefs.belief import Belief, ProcessBelief
 from sklearn_surrogates.optimize._beliefs.forecast import Forecast, Limit, expected_front, limits_of
 from sklearn_surrogates.optimize._beliefs.memory import Memory
 from sklearn_surrogates.optimize._beliefs.modeller import Modeller
-from sklearn_surrogates.optimize._beliefs.rows import model_rows, tamed_outputs, thinned
+from sklearn_surrogates.optimize._beliefs.rows import (
+    is_on_floor,
+    model_rows,
+    tamed_outputs,
+    thinned,
+)
 from sklearn_surrogates.optimize._study import Problem, Table
 
 # Labels jump, so the correlation is rough; their noise lets a stray crash be just that.
@@ -78,7 +83,8 @@ class Models:
         """The belief about signed values `y` at `rows`; they are those of output `k`, if given."""
         if name not in self._beliefs:
             data = self.modeller.training_data(self.table, self.rows, sign * y, k)
-            fitted = self.modeller.fit(name, data, self.memory, self.trust_ratios)
+            modeller = self.modeller.unwarped() if is_on_floor(self.table, k) else self.modeller
+            fitted = modeller.fit(name, data, self.memory, self.trust_ratios)
             self._beliefs[name] = self.modeller.belief(fitted, data, sign)
         return self._beliefs[name]
 

@@ -12,6 +12,10 @@ _MOST_ROWS = 300
 _FENCE = 50
 # Of the rows kept, one in ten is an early one, and one in four a neighbour of the best.
 _EARLY, _NEAREST = 10, 4
+# Values this share of the typical spread apart differ by round-off only.
+_TIE = 1e-9
+# Two runs may tie by symmetry or chance; this many show a floor.
+_FLOOR_RUNS = 3
 
 
 def tamed(y: Array, keep: Array, scale: float) -> Array:
@@ -30,6 +34,23 @@ def tamed_outputs(table: Table, rows: Array) -> Array:
         keep = table.outputs[table.front, k] if objective else np.zeros(1)
         columns.append(tamed(table.outputs[rows, k], keep, scale))
     return np.clip(np.column_stack(columns), -1e100, 1e100)
+
+
+def floors(table: Table) -> tuple[Array, Array]:
+    """The least value of each objective, and how many runs tie for it."""
+    m = table.problem.n_objectives
+    Y = table.outputs[table.good, :m]
+    least = Y.min(axis=0)
+    return least, (Y <= least + _TIE * table.scales[:m]).sum(axis=0)
+
+
+def is_on_floor(table: Table, k: int | None) -> bool:
+    """Whether output k is one of several objectives, and the front's end has found its floor.
+
+    A fitted warp would stretch that one value without limit, and ruin the model of the others.
+    """
+    m = table.problem.n_objectives
+    return m > 1 and k is not None and k < m and floors(table)[1][k] >= _FLOOR_RUNS
 
 
 def thinned(U: Array, rows: Array, centre: Array, most: int) -> Array:

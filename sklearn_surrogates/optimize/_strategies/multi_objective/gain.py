@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._beliefs import Belief, Forecast, thinned
+from sklearn_surrogates.optimize._beliefs import Belief, Forecast, floors, thinned
 from sklearn_surrogates.optimize._criteria import FAR, Acquisition, Boxes
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._study import pareto_rows
@@ -77,11 +77,10 @@ class Frame:
 
     def open_boxes(self, step: Step, reference: Array | None) -> Boxes:
         """The region in which a new run adds to the hypervolume. `reference` is signed."""
-        table, m = step.table, len(self.span)
+        m, (least, ties) = len(self.span), floors(step.table)
         # Runs that tie for the least value have likely hit a floor, such as a loss of zero, which
         # a model would forever hope to pass. The more of them, the more rarely it may try.
-        ties = (np.abs(self.scaled(table.outputs[table.feasible, :m])) < _TIE).sum(axis=0)
-        floor = np.where(step.rng.random(m) * ties > 1, -_TIE, -FAR)
+        floor = np.where(step.rng.random(m) * ties > 1, np.fmin(self.scaled(least), 0), -FAR) - _TIE
         if reference is not None:
             far = self.scaled(reference)
             return Boxes.not_dominated(self.front, far, np.where(floor < far, floor, -FAR))
