@@ -8,6 +8,8 @@ from sklearn_surrogates._typing import Array
 _LIKELY, _SURE = 50.0, 1e5
 # Its runs differ by less than this share of that gap.
 _FLAT = 1e-3
+# Values below the first, under a gap that ends below the second, are zeros with round-off.
+_ROUND_OFF, _ORDINARY = 1e-12, 1e3
 
 
 def penalized(y: Array, by_chance: Array, only_if_sure: Array) -> Array:
@@ -25,8 +27,8 @@ def penalized(y: Array, by_chance: Array, only_if_sure: Array) -> Array:
         is_sure = gaps[i] > _SURE * (sizes[i] or 1e-8)
         is_plateau = cut - i > 2 and ranked[cut - 1] - ranked[i + 1] < _FLAT * gaps[i]
         is_likely = gaps[i] > sizes[i] > 0 and not only_if_sure[order[i + 1 : cut]].any()
-        if (is_plateau and (is_sure or is_likely)) or (
-            is_sure and n_by_chance[i] > 1 and spreads[i]
-        ):
+        are_zeros = np.abs(y[order[[0, i]]]).max() < _ROUND_OFF and y[order[i + 1]] < _ORDINARY
+        are_typical = n_by_chance[i] > 1 and spreads[i] and not are_zeros
+        if (is_plateau and (is_sure or is_likely)) or (is_sure and are_typical):
             cut = i + 1
     return np.isin(np.arange(len(y)), order[cut:])

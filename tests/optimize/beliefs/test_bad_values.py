@@ -34,3 +34,10 @@ def test_blown_up_runs_do_not_move_the_best_of_a_noisy_study(rng):
     result = optimizer.result()
     assert bowl(result.x) < 1.01 and result.fun == pytest.approx(1, abs=0.02)
     assert np.array_equal(points_of(result), X)
+
+
+def test_zeros_with_round_off_do_not_make_penalties_of_all_other_values():
+    angles = np.pi / 2 * np.array([0.1, 1, 0.35, 3, 0.6, 0.8])
+    optimizer = make(optimize.MultiObjectiveEGO, [(0, 5)])
+    optimizer.tell(angles[:, None], np.c_[np.abs(np.cos(angles)), angles])
+    assert len(optimizer.result().x) == 5
