@@ -112,6 +112,18 @@ def test_fronts_and_trust_regions():
         plot.trust_region(front)
 
 
+def test_the_predicted_front_is_drawn_with_bars_of_two_std():
+    result = make(optimize.MultiObjectiveEGO, [(0, 1)] * 2).run(problems.zdt1(2), 7)
+    ax, front = plot.pareto_front(result, objectives=(1, 0), predicted=True), result.predicted_front
+    assert np.array_equal(labelled(ax, "predicted front ± 2 std"), front.fun[:, ::-1])
+    across = np.array(ax.containers[0].lines[2][0].get_segments())
+    assert np.ptp(across[..., 0], axis=1) == pytest.approx(4 * front.std[:, 1])
+    assert front.fun[:, 1].max() < ax.get_xlim()[1] < result.history["y1"].max()
+    del result["predicted_front"]
+    with pytest.raises(ValueError, match="no predicted_front"):
+        plot.pareto_front(result, predicted=True)
+
+
 def test_without_matplotlib_the_extra_is_named(monkeypatch):
     model = Kriging().fit(FRAME, Y)
     with monkeypatch.context() as patch, pytest.raises(ImportError, match="extra 'plot'"):

@@ -26,6 +26,8 @@ _ON_THE_EDGE = {"clip_on": False, "in_layout": False}
 _FENCE = 3
 # A criterion has narrow peaks, so its grids are fine. It is shown down to this many decades.
 _CURVE_POINTS, _SIDE_POINTS, _DECADES = 400, 80, 6
+# Poor runs would squeeze a predicted front into a corner, so only this share around it is shown.
+_AROUND_FRONT = 0.2
 
 
 def _column(result: OptimizeResult, name: str, needs: str = "") -> Array:
@@ -162,6 +164,12 @@ def infill(
     return ax
 
 
+def _predicted_front(ax: Axes, mean: Array, std: Array) -> None:
+    xerr, yerr = 2 * std.T
+    ax.errorbar(*mean.T, xerr=xerr, yerr=yerr, fmt="none", color=MARKED, alpha=0.2, zorder=0)
+    ax.scatter(*mean.T, s=4, color=MARKED, label="predicted front ± 2 std")
+
+
 def pareto_front(
     result: OptimizeResult,
     *,
@@ -178,7 +186,8 @@ def pareto_front(
     objectives : pair of int, default=(0, 1)
         The two to show.
     predicted : bool, default=False
-        Whether to add ``result.predicted_front``, with bars of two std in each objective.
+        Whether to add ``result.predicted_front``, with bars of two std in each objective, and to
+        zoom in on it.
     ax : Axes, default=None
         Where to draw.
 
@@ -196,16 +205,17 @@ def pareto_front(
         raise ValueError("This result has no predicted_front. Take a new one from its optimizer.")
     (ax,) = panels(ax, 1)
     if predicted and len((front := result.predicted_front).fun):
-        mean, bars = front.fun[:, list(objectives)].T, 2 * front.std[:, list(objectives)].T
-        ax.errorbar(
-            *mean, xerr=bars[0], yerr=bars[1], fmt="none", color=MARKED, alpha=0.2, zorder=0
-        )
-        ax.scatter(*mean, s=4, color=MARKED, label="predicted front ± 2 std")
+        _predicted_front(ax, front.fun[:, list(objectives)], front.std[:, list(objectives)])
     ax.scatter(*Y[:, feasible], s=18, color=MUTED, label="dominated")
     if (infeasible := ~feasible & ~_column(result, "failed")).any():
         ax.scatter(*Y[:, infeasible], s=18, facecolor="none", edgecolor=MUTED, label="infeasible")
     if result.success:
         ax.scatter(*result.fun[:, list(objectives)].T, s=30, color=MAIN, label="Pareto set")
+    if predicted and len(front.fun) > 1:
+        shown = np.vstack([front.fun, *([result.fun] if result.success else [])])
+        for k, set_limits in zip(objectives, (ax.set_xlim, ax.set_ylim)):
+            if margin := _AROUND_FRONT * np.ptp(shown[:, k]):
+                set_limits(shown[:, k].min() - margin, shown[:, k].max() + margin)
     first, second = (f"y{k} ({'max' if result.maximize[k] else 'min'}imized)" for k in objectives)
     ax.set(xlabel=first, ylabel=second)
     ax.legend()

@@ -114,11 +114,10 @@ class MultiObjectiveEGO(Optimizer):
         if step.models.is_flat:
             return step.fill_space()
         forecast = step.forecast()
-        terms, frame = feasibility_terms(forecast.limits), None
-        if len(forecast.front):
-            frame = Frame(step, forecast)
+        terms = feasibility_terms(forecast.limits)
+        frame = Frame(step, forecast) if len(forecast.front) else None
         if frame is None or self._infill != "ehvi":
-            acquisition = Acquisition(terms, frame and self._papers_utility(frame))
+            acquisition = Acquisition(terms, None if frame is None else self._papers_utility(frame))
             u = maximize(acquisition, step, hints=constrained_hints(step, forecast))[0]
             return Proposal(u, "global", (step.prediction(u),))
         reference = None if self._reference is None else self._reference * self._problem.signs

@@ -10,7 +10,7 @@ from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs import expected_feasible
 from sklearn_surrogates.optimize._criteria import Acquisition, feasibility_terms, near
 from sklearn_surrogates.optimize._step import Step
-from sklearn_surrogates.optimize._strategies.multi_objective.gain import output_moments
+from sklearn_surrogates.optimize._strategies.multi_objective.gain import output_moments, worthwhile
 from sklearn_surrogates.optimize._strategies.multi_objective.sliding import descended, projected
 from sklearn_surrogates.optimize._strategies.multi_objective.steps import across, along
 from sklearn_surrogates.optimize._study import pareto_rows
@@ -18,9 +18,11 @@ from sklearn_surrogates.optimize._study import pareto_rows
 # Enough members to draw as a curve, and few enough to read as a table.
 _MEMBERS = 200
 # Generations, the draws of each kind in one, and the descents that follow it.
-_GENERATIONS, _DRAWS, _DESCENTS = 6, 100, 3
+_GENERATIONS, _DRAWS, _DESCENTS = 5, 100, 5
 # The length of a first descent on the unit cube, and its change after a success and a failure.
 _FIRST_LENGTH, _GROWTH, _SHRINK = 0.1, 3.0, 0.25
+# The shortest and the longest step past an end of the front, and the number of them.
+_END_LENGTHS = (0.003, 0.5, 6)
 # Objectives that differ by less than this share of their spread are equal.
 _RESOLUTION = 1e-7
 
@@ -98,9 +100,18 @@ class _Search:
         U = np.vstack([U, projected(offspring, self.limits, self.step.space.continuous)])
         if not len(U := U[self.is_allowed(U)]):
             return U
-        Y = self.means(U)
-        rows = pareto_rows(np.round(Y / (_RESOLUTION * self.step.table.scales[: Y.shape[1]])))
+        Y, scales = self.means(U), self.step.table.scales[: len(self.beliefs)]
+        rows = pareto_rows(np.round(Y / (_RESOLUTION * scales)))
+        rows = rows[np.sort(worthwhile(Y[rows], scales))]
         return U[rows[_evenly(Y[rows], _MEMBERS)]]
+
+    def past_ends(self, U: Array, Y: Array) -> list[Array]:
+        """Steps from the best member in each objective, down that objective alone."""
+        free, lengths = self.step.space.continuous, np.geomspace(*_END_LENGTHS)
+        return [
+            descended(np.tile(U[end], (len(lengths), 1)), lengths, [belief], self.limits, free)
+            for end, belief in zip(Y.argmin(axis=0), self.beliefs if len(free) else [])
+        ]
 
     def polished(self, U: Array) -> Array:
         free, lengths, Y = self.step.space.continuous, np.full(len(U), _FIRST_LENGTH), self.means(U)
@@ -117,9 +128,9 @@ class _Search:
         told = step.space.snap(step.table.U[step.models.rows])
         U = self.survivors(told, np.vstack([told, step.room.region.sample(_MEMBERS, step.rng)]))
         for _ in range(_GENERATIONS if len(U) else 0):
-            between = along(step, U, self.means(U), _MEMBERS)
-            offspring = np.vstack([between, across(step, U, _DRAWS), near(step, U, _DRAWS)])
-            U = self.polished(self.survivors(U, offspring))
+            Y = self.means(U)
+            drawn = [along(step, U, Y, _MEMBERS), across(step, U, _DRAWS), near(step, U, _DRAWS)]
+            U = self.polished(self.survivors(U, np.vstack([*drawn, *self.past_ends(U, Y)])))
         return self.survivors(U, U[:0]) if len(U) else U
 
 
