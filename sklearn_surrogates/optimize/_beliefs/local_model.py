@@ -20,6 +20,23 @@ _WARM_STEPS = 4
 _MOST_ROWS, _MOST_OBSERVATIONS = 100, 200
 # A thinner axis, stretched to the unit cube, would magnify round-off.
 _THINNEST = 1e-3
+# The model sees this many times the runs that fix a quadratic with a few to spare.
+_SURPLUS = 1.6
+# A quadratic is expected to miss each run by this share of its height above the best.
+_MISFIT = 0.05
+
+
+def _n_quadratic_terms(d: int) -> int:
+    return (d + 1) * (d + 2) // 2
+
+
+def _curvature(offsets: Array, y: Array) -> Array:
+    """Up to a factor, the Hessian of a quadratic that heeds the best runs most."""
+    height = (y - y.min()) / np.ptp(y)
+    X = offsets / (np.sqrt((offsets**2).sum(axis=1).mean()) + 1e-300)
+    products, misfits = X @ X.T, _MISFIT * (height + np.quantile(height, 0.25)) + 1e-6
+    weights = np.linalg.solve(1 + products + products**2 + np.diag(misfits**2), height)
+    return X.T @ (weights[:, None] * X)
 
 
 class Neighbourhood:
@@ -28,7 +45,7 @@ class Neighbourhood:
     def __init__(self, models: Models, centre: Array, radius: float) -> None:
         table, d = models.table, len(models.problem.space.numbers)
         rows = np.flatnonzero(table.good & (table.U[:, d:] == centre[d:]).all(axis=1))
-        size = min((d + 1) * (d + 2) // 2 + 2 * d + 2, _MOST_ROWS)
+        size = min(int(_SURPLUS * (_n_quadratic_terms(d) + 2 * d + 2)), _MOST_ROWS)
         if table.gradients is not None and not np.isnan(table.gradients[rows]).all():
             size = min(size, max(_MOST_OBSERVATIONS // (d + 1), 3))
         distances = np.linalg.norm(table.U[rows] - centre, axis=1)
@@ -37,18 +54,26 @@ class Neighbourhood:
         self.offsets = (table.U[self.rows] - centre)[:, :d]
         self.outputs = tamed_outputs(table, self.rows)
 
+    @property
+    def directions(self) -> Array:
+        """The offsets, with those beyond the radius shortened to about the same length."""
+        return self.offsets / (np.linalg.norm(self.offsets, axis=1, keepdims=True) + self.radius)
+
     def _axes(self, k: int) -> Array:
-        """For the objective, the runs' principal axes, which follow the valley that they lie in.
+        """For the objective, those of its curvature, or else of the valley that the runs lie in.
 
         A constraint often depends on few variables, and keeps them as its axes.
         """
+        n, d = self.offsets.shape
         if k > 0:
-            return np.eye(self.offsets.shape[1])
-        lengths = np.linalg.norm(self.offsets, axis=1, keepdims=True)
-        directions = self.offsets / (lengths + self.radius)
-        return np.linalg.eigh(directions.T @ directions)[1].T
+            return np.eye(d)
+        is_free = self.outputs.shape[1] == 1
+        if is_free and n > 1.0 * _n_quadratic_terms(d) and np.ptp(self.outputs) > 0:
+            return np.linalg.eigh(_curvature(self.offsets, self.outputs[:, 0]))[1].T
+        return np.linalg.eigh(self.directions.T @ self.directions)[1].T
 
-    def belief(self, k: int, rng: np.random.Generator) -> Belief:
+    def belief(self, k: int, rng: np.random.Generator, hold: bool = False) -> Belief:
+        """With `hold`, the hyperparameters stay as the last fit left them."""
         models, centre, axes = self.models, self.centre, self._axes(k)
         if len(self.rows) < 2:
             return models.belief(k)
@@ -57,7 +82,8 @@ class Neighbourhood:
         span = np.maximum(span, _THINNEST * span.max() + 1e-12)
         memory, settings = models.memory.local_models, _SETTINGS
         if str(k) in memory:
-            settings = replace(settings, start=memory[str(k)], warm=True, steps=_WARM_STEPS)
+            start = memory[str(k)]
+            settings = replace(settings, start=start, warm=True, steps=_WARM_STEPS, hold=hold)
         data = Observations((turned - low) / span, self.outputs[:, k])
         told = models.table.unit_gradients()
         slopes = np.nan if told is None else told[self.rows, k] @ axes.T * span

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._beliefs import Belief, Neighbourhood, limits_of
+from sklearn_surrogates.optimize._beliefs import Belief, Limit, Neighbourhood, limits_of
 from sklearn_surrogates.optimize._criteria import ExpectedImprovement, constrained_minimum
 from sklearn_surrogates.optimize._space import SPACING
 from sklearn_surrogates.optimize._step import Proposal, Step
+from sklearn_surrogates.optimize._strategies.kriging_gradient.companions import companion, moved
 from sklearn_surrogates.optimize._study import EARLY_RUNS, Record, Table
 
 # A search begins with room to leave a ripple, and never spans more than the box.
@@ -33,10 +34,13 @@ _EDGE = 1.01
 _LEAST_JUMP, _SAME_OPTIMUM = 1e-3, 0.02
 # Draws for a probe and for a longer step; the spread of their log lengths, and of their turns.
 _PROBES, _TURNS, _SPREAD = 200, 100, 3
-# A restart looks among this many best runs, for a ridge at this many points on the way to a better.
-_RESTARTS, _PROFILE = 60, 6
-# As shares of the diagonal: a run too near a finished search, and one far enough without a ridge.
-_TOO_NEAR, _FAR_ENOUGH = 0.05, 0.25
+# While basins race, a search rests at a miss if it promises under this share, within this radius.
+_SETTLED, _SETTLED_RADIUS = 1e-2, 0.03
+# A search in a rival basin keeps within this share of the way to a better run.
+_OWN_GROUND = 0.4
+# Ruggedness is judged by this many of the last steps, at least and at most. Steps under this share
+# of the design's width tell nothing of it: a kink looks rugged from near enough.
+_LEAST_SURPRISES, _MOST_SURPRISES, _LEAST_SHARE = 6, 15, 0.02
 
 
 @dataclass
@@ -59,6 +63,16 @@ class LocalSearch(Record):
     finished: list[int] = field(default_factory=list)  # the centres where searches ended
     # A running log ratio of the local model's error to the global model's.
     local_handicap: float = 0.0
+    # For each recent step: the models' error, over the rise of one wide bowl along such a step.
+    surprises: list[float] = field(default_factory=list)
+    polished: int | None = None  # the last best run to have had all its digits found
+    n_companions: int = 0
+    fitted_at: int = 0  # the runs told when the local models were last searched
+
+    @property
+    def is_rugged(self) -> bool:
+        """Whether the function bends too sharply to be a single basin."""
+        return len(self.surprises) >= _LEAST_SURPRISES and bool(np.median(self.surprises) > 1.3)
 
     def absorb(self, table: Table) -> None:
         """Move and resize the region for the runs told since the last call."""
@@ -68,6 +82,10 @@ class LocalSearch(Record):
         for row in range(self.seen, len(table)):
             if "by_local" in table.runs[row].notes and self.centre is not None:
                 self._absorb_step(table, row, self.centre, rank[row] < rank[self.centre])
+            elif table.runs[row].notes.get("step") == "companion" and self.centre is not None:
+                if rank[row] < rank[self.centre]:
+                    length = float(np.abs(table.U[row] - table.U[self.centre]).max())
+                    self._begin(row, min(max(self.radius, length), _LARGEST_RADIUS))
             elif rank[row] == 0 and len(table.ranking) > 1:
                 jump = float(np.abs(table.U[row] - table.U[table.ranking[1]]).max())
                 if self.centre is not None:
@@ -86,6 +104,7 @@ class LocalSearch(Record):
             local, whole = (np.log(abs(p - y) + 1e-300) for p in (notes.by_local, notes.by_global))
             ratio = float(np.clip(local - whole, -_WORST_RATIO, _WORST_RATIO))
             self.local_handicap = _FADING * self.local_handicap + ratio
+            self._note_surprise(table, row, old, float(np.exp(min(local, whole))))
         if improved:
             promised = notes.incumbent - notes.predicted
             kept_promise = notes.incumbent - y > promised / 2 or not table.feasible[old]
@@ -103,23 +122,59 @@ class LocalSearch(Record):
         sparse = (offsets <= _EDGE * self.radius).sum() < len(table.problem.space.numbers) + 2
         self.radius = _SHRINK_GENTLY * self.radius if radius < self.radius and sparse else radius
 
-    def propose(self, step: Step) -> Proposal | None:
+    def _note_surprise(self, table: Table, row: int, old: int, error: float) -> None:
+        design = np.flatnonzero(table.good)[:EARLY_RUNS]
+        depth = np.median(table.outputs[design, 0]) - table.outputs[table.ranking[0], 0]
+        width = np.median(np.linalg.norm(table.U[design] - table.U[old], axis=1))
+        length = np.linalg.norm(table.U[row] - table.U[old])
+        if depth > 0 and length > _LEAST_SHARE * width > 0:
+            rise = depth * ((length / width) ** 2 + 2 * _LEAST_SHARE**2)
+            self.surprises = [*self.surprises, min(error / rise, 1e100)][-_MOST_SURPRISES:]
+
+    def restart(self, step: Step, row: int, way: float) -> None:
+        """Begin in another basin, which is `way` from a better run."""
+        self._begin(row, min(_OWN_GROUND * way, _FIRST_RADIUS))
+        step.memory.local_models.clear()
+
+    def return_to_best(self, step: Step) -> None:
+        """Take up the best run, unless it is polished, at the spacing of the runs around it."""
+        table, best = step.table, int(step.table.ranking[0])
+        if best not in (self.centre, self.polished):
+            gaps = np.sort(np.abs(table.U - table.U[best]).max(axis=1))
+            self._begin(best, min(float(gaps[: table.U.shape[1] + 1].max()), _FIRST_RADIUS))
+            step.memory.local_models.clear()
+
+    def propose(self, step: Step, is_racing: bool) -> Proposal | None:
         """The next step, or None if this search has just ended."""
         assert self.centre is not None
-        proposal = self._step(step, self.centre) if self.radius > SPACING else None
+        proposal = self._step(step, self.centre, is_racing) if self.radius > SPACING else None
         if proposal is None:
+            if not is_racing and self.centre == step.table.ranking[0]:
+                self.polished = self.centre
             self.finished.append(self.centre)
             self.centre = None
         return proposal
 
-    def _step(self, step: Step, row: int) -> Proposal | None:
-        table, problem = step.table, step.table.problem
+    def accompany(self, step: Step) -> Proposal | None:
+        """A point to go with the step that is pending."""
+        near = Neighbourhood(step.models, np.clip(step.table.U[self.centre], 0, 1), self.radius)
+        local, limits = self._local_models(step, near)
+        belief = step.models.belief(0) if self.local_handicap > 0 else local
+        self.n_companions += 1
+        return companion(step, near, belief, limits, self.n_companions - 1)
+
+    def _local_models(self, step: Step, near: Neighbourhood) -> tuple[Belief, list[Limit]]:
+        problem, hold = step.table.problem, self.fitted_at == len(step.table) and bool(step.pending)
+        local, *constraints = (near.belief(k, step.rng, hold) for k in range(problem.n_outputs))
+        self.fitted_at = len(step.table)
+        return local, limits_of(constraints, problem.n_constraints, problem.equality_tol)
+
+    def _step(self, step: Step, row: int, is_racing: bool) -> Proposal | None:
+        table = step.table
         centre, y = np.clip(table.U[row], 0, 1), float(table.outputs[row, 0])
         near = Neighbourhood(step.models, centre, self.radius)
-        local, whole = near.belief(0, step.rng), step.models.belief(0)
+        (local, limits), whole = self._local_models(step, near), step.models.belief(0)
         belief = whole if self.local_handicap > 0 else local
-        constraints = [near.belief(k, step.rng) for k in range(1, problem.n_outputs)]
-        limits = limits_of(constraints, problem.n_constraints, problem.equality_tol)
         u = constrained_minimum(belief, limits, step, centre, self.radius)
         behind = y - table.outputs[table.ranking[0], 0]
         is_known = (np.abs(table.U[self.finished] - u).max(axis=1) < _SAME_OPTIMUM).any()
@@ -132,6 +187,13 @@ class LocalSearch(Record):
         negligible = gain < max(
             (_ROUGH if step.is_rough else _TOLERANCE) * depth, _HOPELESS * behind
         )
+        if (
+            is_racing
+            and self.failures
+            and self.radius < _SETTLED_RADIUS
+            and gain < _SETTLED * depth
+        ):
+            return None
         is_new = step.room.is_new(u)
         self.idle = self.idle + 1 if (negligible and table.feasible[row]) or not is_new else 0
         if self.idle > 1 or (limits and not is_new):
@@ -151,7 +213,8 @@ class LocalSearch(Record):
         sizes = np.clip(spacing, 1e-6, self.radius) * np.exp(
             step.rng.uniform(-_SPREAD, 0, (_PROBES, 1))
         )
-        U = _moved(step, u, sizes * step.rng.standard_normal((_PROBES, d)) / np.sqrt(d))
+        moves = sizes * step.rng.standard_normal((_PROBES, d)) / np.sqrt(d)
+        U = np.vstack([u, moved(step, u, moves)])
         values = ExpectedImprovement().log_utility(*local.moments(U), float(local.latent(y)))[0]
         return U[values.argmax()]
 
@@ -164,29 +227,6 @@ class LocalSearch(Record):
         )
         moves = heading / (np.linalg.norm(heading) + 1e-300) + turns
         moves *= _SHORTEST * self.radius / np.abs(moves).max(axis=1, keepdims=True)
-        U = _moved(step, centre, moves)
+        U = moved(step, centre, moves)
         U = U[step.room.clearance(U) > SPACING]
         return U[np.subtract(*belief.moments(U)).argmin()] if len(U) else u
-
-    def restart(self, step: Step) -> None:
-        """Begin at the best run that a ridge or a long way parts from every better one."""
-        table, belief = step.table, step.models.belief(0)
-        diagonal = np.sqrt(step.space.n_columns)
-        for position, row in enumerate(table.ranking[:_RESTARTS]):
-            u = table.U[row]
-            if np.linalg.norm(table.U[self.finished] - u, axis=1).min() < _TOO_NEAR * diagonal:
-                continue
-            better = table.U[[*table.ranking[:position], *self.finished]]
-            way = better[np.linalg.norm(better - u, axis=1).argmin()] - u
-            profile = belief.mean(u + np.linspace(0, 1, _PROFILE)[:, None] * way)
-            has_ridge = profile[1:-1].max() > profile[[0, -1]].max()
-            if has_ridge or np.linalg.norm(way) > _FAR_ENOUGH * diagonal:
-                self._begin(int(row), _FIRST_RADIUS)
-                step.memory.local_models.clear()
-                return
-
-
-def _moved(step: Step, u: Array, moves: Array) -> Array:
-    """`u`, and the allowed points that `moves` of its numbers lead to."""
-    U = u + np.pad(moves, ((0, 0), (0, len(u) - moves.shape[1])))
-    return np.vstack([u, step.room.region.allowed(step.space.snap(U))])

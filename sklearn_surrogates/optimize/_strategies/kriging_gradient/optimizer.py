@@ -8,7 +8,7 @@ import numpy as np
 from sklearn_surrogates._checks import check_choice, check_count, check_number
 from sklearn_surrogates._typing import Array, BoundsLike
 from sklearn_surrogates.optimize._beliefs import Memory
-from sklearn_surrogates.optimize._criteria import constrained_minimum, log_uniform
+from sklearn_surrogates.optimize._criteria import constrained_minimum
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._strategies.ego import EGO
 from sklearn_surrogates.optimize._strategies.fidelity import (
@@ -16,7 +16,13 @@ from sklearn_surrogates.optimize._strategies.fidelity import (
     corrected_probe,
     corrected_step,
 )
+from sklearn_surrogates.optimize._strategies.kriging_gradient.averaging import noisy_step
 from sklearn_surrogates.optimize._strategies.kriging_gradient.local_search import LocalSearch
+from sklearn_surrogates.optimize._strategies.kriging_gradient.scouts import (
+    regional_step,
+    rival_basin,
+    trend_step,
+)
 from sklearn_surrogates.optimize._study import SAME_POINT, Table
 
 # Global steps between the end of one local search and the start of the next.
@@ -25,10 +31,12 @@ _PAUSE = 2
 _FAILURES = 2
 # Far from the runs the criterion favours corners, so only one global step in this many goes there.
 _ONE_IN = 3
-# The others try this many points at the distance of neighbouring basins, clear of every run.
-_REGIONAL_DRAWS, _REGIONAL_MOVES, _REGIONAL_CLEARANCE = 600, (0.08, 0.4), 0.03
-# Such a point moves at least this many inputs on average: in many dimensions, few is what gains.
-_LEAST_MOVED = 1.5
+# Of the pending points, this share is local: on a smooth function, and while basins race.
+_LOCAL_SHARE, _RACING_SHARE = 0.85, 0.5
+# A race leaves this many runs for each input to polish the winner.
+_POLISH = 6.0
+# Without a budget, the study plans for this many runs for each input, then for so many times more.
+_FIRST_PLAN, _PLAN_GROWTH = 20, 1.5
 # A step on a corrected cheap model must promise this many of its std, or a probe teaches more.
 _SURETY = 1.5
 
@@ -118,10 +126,12 @@ class KrigingGradient(EGO):
         return d + 5
 
     def _propose(self, step: Step[SearchMemory]) -> Proposal:
-        if "local" in step.pending_kinds or not len(step.space.numbers) or step.models.is_flat:
+        if not len(step.space.numbers) or step.models.is_flat:
             return super()._propose(step)
-        if self._local_model == "global" or self._noisy:
+        if self._local_model == "global":
             return self._alternate(step)
+        if self._noisy:
+            return noisy_step(step) or super()._propose(step)
         return self._search_locally(step)
 
     def _refine(self, step: Step, is_last: bool) -> Proposal:
@@ -135,6 +145,8 @@ class KrigingGradient(EGO):
     def _alternate(self, step: Step[SearchMemory]) -> Proposal:
         """Sekishiro's iteration, one of its two points at a time."""
         memory, table = step.memory, step.table
+        if "local" in step.pending_kinds:
+            return super()._propose(step)
         memory.local_next = not memory.local_next
         if not memory.local_next:
             belief, rows = step.models.belief(0), step.models.ranking
@@ -151,38 +163,70 @@ class KrigingGradient(EGO):
         return super()._propose(step)
 
     def _search_locally(self, step: Step[SearchMemory]) -> Proposal:
-        memory, table = step.memory, step.table
+        memory, table, kinds = step.memory, step.table, step.pending_kinds
         search = memory.search = memory.search or LocalSearch(len(table), int(table.ranking[0]))
         search.absorb(table)
+        is_rugged = search.is_rugged and self._can_race(step)
+        progress = self._progress(step)
+        is_racing = is_rugged and progress < 1
+        if "local" in kinds:
+            share = _RACING_SHARE if is_racing else _LOCAL_SHARE
+            is_due = kinds.count("companion") + 1 < share * (len(kinds) + 1)
+            proposal = search.accompany(step) if is_due and search.centre is not None else None
+            return proposal or self._scout(step, search, is_rugged, progress)
+        if not is_racing:
+            search.return_to_best(step)
         n_global = memory.global_in_a_row
-        if search.centre is None and n_global >= _PAUSE:
-            search.restart(step)
-        stalled = search.failures and search.failures % _FAILURES == 0 and not n_global
+        if search.centre is None and n_global >= (6 if is_racing else _PAUSE):
+            if rival := rival_basin(step, search.finished):
+                search.restart(step, *rival)
+        pause = 1.0 * search.failures if is_racing else 0 if is_rugged else 1
+        if not is_rugged and len(search.surprises) >= 6 and np.median(search.surprises) < 0.0:
+            pause = 0
+        stalled = (
+            search.failures % _FAILURES == 0 < search.failures and n_global < pause and not kinds
+        )
         proposal = None
         if search.centre is not None and not stalled:
-            proposal = search.propose(step)
+            proposal = search.propose(step, is_racing)
             n_global = 0
         polishing = proposal is not None and search.centre == table.ranking[0]
-        memory.unmoved = 0 if polishing or stalled else memory.unmoved + 1
+        memory.unmoved = 0 if polishing or stalled or is_racing else memory.unmoved + 1
         memory.global_in_a_row = n_global + (proposal is None)
-        if proposal is not None:
-            return proposal
-        memory.n_global += 1
-        regional = search.centre is not None or memory.n_global % _ONE_IN
-        return (self._regional(step) if regional else None) or super()._propose(step)
+        return proposal or self._scout(step, search, is_rugged, progress)
 
-    def _regional(self, step: Step[SearchMemory]) -> Proposal | None:
-        """The best of random points around the best run, at the distance of neighbouring basins."""
-        rng, shape = step.rng, (_REGIONAL_DRAWS, step.space.n_columns)
-        sizes = log_uniform(rng, *_REGIONAL_MOVES, shape[0])
-        moved = rng.random(shape) < np.maximum(rng.random((shape[0], 1)), _LEAST_MOVED / shape[1])
-        U = step.table.U[step.table.ranking[0]] + rng.uniform(-1, 1, shape) * sizes * moved
-        U = step.room.region.allowed(step.space.snap(U))
-        U = U[step.room.clearance(U) > _REGIONAL_CLEARANCE]
-        if not len(U) or step.space.blocks:
-            return None
-        u = U[self._acquisition(step, step.forecast(self._constraint_model))(U).argmax()]
-        return Proposal(u, "regional", (step.prediction(u),))
+    def _can_race(self, step: Step) -> bool:
+        return (
+            self._problem.n_outputs == 1 and self._problem.costs is None and not step.space.blocks
+        )
+
+    def _progress(self, step: Step) -> float:
+        n, size = len(step.table) + len(step.pending), len(step.space.free) + 1
+        planned = n + step.budget.n_runs
+        if planned == np.inf:
+            planned = _FIRST_PLAN * size
+            while planned <= n:
+                planned *= _PLAN_GROWTH
+        return n / max(planned - _POLISH * size, 1)
+
+    def _scout(
+        self, step: Step[SearchMemory], search: LocalSearch, is_rugged: bool, progress: float
+    ) -> Proposal:
+        step.memory.n_global += 1
+        is_global_due = step.memory.n_global % _ONE_IN == 0
+        leaders = [*search.finished, step.table.ranking[0]]
+        if (
+            is_rugged
+            and not (0 and is_global_due and search.finished)
+            and (proposal := trend_step(step, leaders, progress))
+        ):
+            return proposal
+        is_interlude = search.centre is not None and not step.pending
+        if (is_interlude or not is_global_due) and not step.space.blocks:
+            acquisition = self._acquisition(step, step.forecast(self._constraint_model))
+            if proposal := regional_step(step, acquisition):
+                return proposal
+        return super()._propose(step)
 
     def _stopping_rule(self, table: Table, memory: SearchMemory) -> str:
         if not table.proposed.any() or not table.feasible.any():
