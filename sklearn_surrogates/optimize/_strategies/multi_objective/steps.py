@@ -30,8 +30,9 @@ def along(step: Step, U: Array, Y: Array, n: int) -> Array:
     """n valid points on the lines through neighbours on a front, whose objectives are Y."""
     rng, Z = step.rng, Y / (np.ptp(Y, axis=0) + 1e-300)
     first = rng.integers(len(U), size=n)
-    nearest = np.argsort(cdist(Z[first], Z), axis=1, kind="stable")[:, : 2 * Y.shape[1] + 1]
-    second = nearest[np.arange(n), rng.integers(nearest.shape[1], size=n)]
+    # Near neighbours follow a curved front, and the occasional far one spans a gap in it.
+    ranks = ((len(U) + 1) ** rng.random(n)).astype(int) - 1
+    second = np.argsort(cdist(Z[first], Z), axis=1, kind="stable")[np.arange(n), ranks]
     return step.space.snap(U[first] + rng.uniform(-_OVERHANG, 1, (n, 1)) * (U[second] - U[first]))
 
 
