@@ -40,15 +40,19 @@ def _curvature(offsets: Array, y: Array) -> Array:
 
 
 class Neighbourhood:
-    """Enough runs around `centre` to fix a quadratic with some to spare, in its categories."""
+    """Enough runs around `centre` to fix a quadratic with some to spare, in its categories.
 
-    def __init__(self, models: Models, centre: Array, radius: float) -> None:
+    Of those beyond `reach`, it takes only as many as it needs to show a slope.
+    """
+
+    def __init__(self, models: Models, centre: Array, radius: float, reach: float = np.inf) -> None:
         table, d = models.table, len(models.problem.space.numbers)
         rows = np.flatnonzero(table.good & (table.U[:, d:] == centre[d:]).all(axis=1))
         size = min(int(_SURPLUS * (_n_quadratic_terms(d) + 2 * d + 2)), _MOST_ROWS)
         if table.gradients is not None and not np.isnan(table.gradients[rows]).all():
             size = min(size, max(_MOST_OBSERVATIONS // (d + 1), 3))
         distances = np.linalg.norm(table.U[rows] - centre, axis=1)
+        size = min(size, max(int((distances <= reach).sum()), 2 * d + 2))
         self.rows = rows[np.argsort(distances, kind="stable")[:size]]
         self.models, self.centre, self.radius = models, centre, radius
         self.offsets = (table.U[self.rows] - centre)[:, :d]
@@ -68,7 +72,7 @@ class Neighbourhood:
         if k > 0:
             return np.eye(d)
         is_free = self.outputs.shape[1] == 1
-        if is_free and n > 1.0 * _n_quadratic_terms(d) and np.ptp(self.outputs) > 0:
+        if is_free and n > _n_quadratic_terms(d) and np.ptp(self.outputs) > 0:
             return np.linalg.eigh(_curvature(self.offsets, self.outputs[:, 0]))[1].T
         return np.linalg.eigh(self.directions.T @ self.directions)[1].T
 

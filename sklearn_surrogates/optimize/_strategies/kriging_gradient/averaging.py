@@ -1,34 +1,40 @@
-"""The steps under noise."""
+"""The local step under noise, which runs where it learns most about the place of the minimum.
+
+That is seldom the minimum itself: a slope shows best from further away, as far as the model holds.
+"""
 
 import numpy as np
 
-from sklearn_surrogates.optimize._criteria import (
-    constrained_minimum,
-    log_uniform,
-)
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._beliefs import expected_feasible
+from sklearn_surrogates.optimize._criteria import log_uniform
 from sklearn_surrogates.optimize._step import Proposal, Step
 
+# Candidates: this many around the minimum, with lengths from a replicate's to most of the box ...
+_NEAR, _MOVES = 200, (0.02, 0.6)
+# ... and this many anywhere.
+_ANYWHERE = 100
+# A rival this many std behind has no weight left, and more would overflow.
+_OUT_OF_REACH = 1e3
 
-def noisy_step(step: Step) -> Proposal | None:
-    table, models, rng, d = step.table, step.models, step.rng, step.space.n_columns
-    belief, limits = models.belief(0), models.limits()
-    start = np.clip(table.U[models.ranking[0]], 0, 1)
-    u = constrained_minimum(belief, limits, step, start, 1.0)
-    if step.budget.n_runs <= 1 or len(table) % 4 == 0:
-        return Proposal(u, "local", (step.prediction(u),))
-    n = 200
-    moves = log_uniform(rng, 0.02, 0.4, n) * rng.standard_normal((n, d))
-    U = np.vstack(
-        [u, step.room.region.allowed(step.space.snap(u + moves)), step.room.region.sample(50, rng)]
-    )
-    belief = models.believed(belief, step.room.pending)
-    mean, C = belief.mean(U), belief.covariance(U)
-    contrast = C - C[0]
-    doubt = np.sqrt(np.maximum(contrast.diagonal() - contrast[:, 0], 1e-300))
-    z = np.minimum((mean - mean[0]) / doubt / 1.0, 1e3)
-    weight = -(z[1:] ** 2) / 2 - np.log(doubt[1:])
-    weight = np.exp(weight - weight.max())
-    noise = belief.noise + 0.0 * (mean - mean[0]) ** 2
-    worth = weight @ contrast[1:] ** 2 / (C.diagonal() + noise)
-    u = step.room.first_new(U[np.argsort(-worth)])
+
+def averaging_step(step: Step, minimum: Array) -> Proposal | None:
+    """The run that best tells the model's `minimum` from the points that may yet be lower."""
+    models, region, rng = step.models, step.room.region, step.rng
+    moves = log_uniform(rng, *_MOVES, _NEAR) * rng.standard_normal((_NEAR, len(minimum)))
+    U = np.vstack([region.allowed(step.space.snap(minimum + moves)), region.sample(_ANYWHERE, rng)])
+    U = U[expected_feasible(models.failure_limits, U) & (minimum != U).any(axis=1)]
+    if not len(U):
+        return None
+    U = np.vstack([minimum, U])
+    belief = models.believed(models.belief(0), step.room.pending)
+    mean, covariance = belief.mean(U), belief.covariance(U)
+    # Of each rival's difference from the minimum: its covariance with each candidate, and its std.
+    contrast = covariance[1:] - covariance[0]
+    doubt = np.sqrt(np.maximum(contrast.diagonal(1) - contrast[:, 0], 1e-30))
+    behind = np.minimum(np.abs(mean[1:] - mean[0]) / doubt, _OUT_OF_REACH)
+    # The expected loss from a wrong choice grows with a difference's variance at this rate.
+    log_rate = -(behind**2) / 2 - np.log(doubt)
+    removed = contrast**2 / np.maximum(covariance.diagonal() + belief.noise, 1e-30)
+    u = step.room.first_new(U[np.argsort(-np.exp(log_rate - log_rate.max()) @ removed)])
     return None if u is None else Proposal(u, "averaging", (step.prediction(u),))

@@ -10,6 +10,11 @@ from sklearn_surrogates.optimize._criteria import ExpectedImprovement, constrain
 from sklearn_surrogates.optimize._space import SPACING
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._strategies.kriging_gradient.companions import companion, moved
+from sklearn_surrogates.optimize._strategies.kriging_gradient.race import (
+    MOST_SURPRISES,
+    is_rugged,
+    surprise,
+)
 from sklearn_surrogates.optimize._study import EARLY_RUNS, Record, Table
 
 # A search begins with room to leave a ripple, and never spans more than the box.
@@ -35,12 +40,11 @@ _LEAST_JUMP, _SAME_OPTIMUM = 1e-3, 0.02
 # Draws for a probe and for a longer step; the spread of their log lengths, and of their turns.
 _PROBES, _TURNS, _SPREAD = 200, 100, 3
 # While basins race, a search rests at a miss if it promises under this share, within this radius.
-_SETTLED, _SETTLED_RADIUS = 1e-2, 0.03
+_SETTLED, _SETTLED_RADIUS = 0.02, 0.05
 # A search in a rival basin keeps within this share of the way to a better run.
 _OWN_GROUND = 0.4
-# Ruggedness is judged by this many of the last steps, at least and at most. Steps under this share
-# of the design's width tell nothing of it: a kink looks rugged from near enough.
-_LEAST_SURPRISES, _MOST_SURPRISES, _LEAST_SHARE = 6, 15, 0.02
+# On a rugged function, runs beyond this many half diagonals of the region would pass for noise.
+_REACH = 3
 
 
 @dataclass
@@ -63,24 +67,24 @@ class LocalSearch(Record):
     finished: list[int] = field(default_factory=list)  # the centres where searches ended
     # A running log ratio of the local model's error to the global model's.
     local_handicap: float = 0.0
-    # For each recent step: the models' error, over the rise of one wide bowl along such a step.
-    surprises: list[float] = field(default_factory=list)
-    polished: int | None = None  # the last best run to have had all its digits found
+    surprises: list[float] = field(default_factory=list)  # of the last steps
+    owes_polish: bool = False  # whether a race has put off the last digits of the best run
     n_companions: int = 0
     fitted_at: int = 0  # the runs told when the local models were last searched
 
     @property
     def is_rugged(self) -> bool:
-        """Whether the function bends too sharply to be a single basin."""
-        return len(self.surprises) >= _LEAST_SURPRISES and bool(np.median(self.surprises) > 1.3)
+        return is_rugged(self.surprises)
 
-    def absorb(self, table: Table) -> None:
+    def absorb(self, table: Table, may_race: bool) -> None:
         """Move and resize the region for the runs told since the last call."""
         rank = table.rank
         if self.centre is not None and not table.good[self.centre]:
             self._begin(int(table.ranking[0]), _FIRST_RADIUS)
         for row in range(self.seen, len(table)):
             if "by_local" in table.runs[row].notes and self.centre is not None:
+                if may_race and table.good[row]:
+                    self._note_surprise(table, row, self.centre)
                 self._absorb_step(table, row, self.centre, rank[row] < rank[self.centre])
             elif table.runs[row].notes.get("step") == "companion" and self.centre is not None:
                 if rank[row] < rank[self.centre]:
@@ -104,7 +108,8 @@ class LocalSearch(Record):
             local, whole = (np.log(abs(p - y) + 1e-300) for p in (notes.by_local, notes.by_global))
             ratio = float(np.clip(local - whole, -_WORST_RATIO, _WORST_RATIO))
             self.local_handicap = _FADING * self.local_handicap + ratio
-            self._note_surprise(table, row, old, float(np.exp(min(local, whole))))
+        if not improved and notes.incumbent != table.outputs[old, 0]:
+            return  # the region has moved on since the step was asked
         if improved:
             promised = notes.incumbent - notes.predicted
             kept_promise = notes.incumbent - y > promised / 2 or not table.feasible[old]
@@ -117,19 +122,17 @@ class LocalSearch(Record):
             if not overshot or self.failures >= _MOST_AIMS:
                 radius = _SHRINK * float(np.sqrt(radius * max(length, radius / _LEAST_LENGTH)))
         # Until the region holds enough runs to show a slope, a miss says little about its size,
-        # and shrinking would trap the search in the nearest ripple.
+        # and shrinking would trap the search in the nearest ripple. In a race, that is its job.
         offsets = np.abs(table.U[: row + 1] - table.U[self.centre]).max(axis=1)
         sparse = (offsets <= _EDGE * self.radius).sum() < len(table.problem.space.numbers) + 2
-        self.radius = _SHRINK_GENTLY * self.radius if radius < self.radius and sparse else radius
+        is_early = radius < self.radius and sparse and not self.is_rugged
+        self.radius = _SHRINK_GENTLY * self.radius if is_early else radius
 
-    def _note_surprise(self, table: Table, row: int, old: int, error: float) -> None:
-        design = np.flatnonzero(table.good)[:EARLY_RUNS]
-        depth = np.median(table.outputs[design, 0]) - table.outputs[table.ranking[0], 0]
-        width = np.median(np.linalg.norm(table.U[design] - table.U[old], axis=1))
-        length = np.linalg.norm(table.U[row] - table.U[old])
-        if depth > 0 and length > _LEAST_SHARE * width > 0:
-            rise = depth * ((length / width) ** 2 + 2 * _LEAST_SHARE**2)
-            self.surprises = [*self.surprises, min(error / rise, 1e100)][-_MOST_SURPRISES:]
+    def _note_surprise(self, table: Table, row: int, old: int) -> None:
+        notes, y = LocalNotes.read(table.runs[row].notes), float(table.outputs[row, 0])
+        found = surprise(table, row, old, min(abs(notes.by_local - y), abs(notes.by_global - y)))
+        if found is not None and notes.incumbent == table.outputs[old, 0]:
+            self.surprises = [*self.surprises, found][-MOST_SURPRISES:]
 
     def restart(self, step: Step, row: int, way: float) -> None:
         """Begin in another basin, which is `way` from a better run."""
@@ -137,9 +140,9 @@ class LocalSearch(Record):
         step.memory.local_models.clear()
 
     def return_to_best(self, step: Step) -> None:
-        """Take up the best run, unless it is polished, at the spacing of the runs around it."""
+        """Take up the best run again, at the spacing of the runs around it."""
         table, best = step.table, int(step.table.ranking[0])
-        if best not in (self.centre, self.polished):
+        if best != self.centre:
             gaps = np.sort(np.abs(table.U - table.U[best]).max(axis=1))
             self._begin(best, min(float(gaps[: table.U.shape[1] + 1].max()), _FIRST_RADIUS))
             step.memory.local_models.clear()
@@ -150,30 +153,35 @@ class LocalSearch(Record):
         proposal = self._step(step, self.centre, is_racing) if self.radius > SPACING else None
         if proposal is None:
             if not is_racing and self.centre == step.table.ranking[0]:
-                self.polished = self.centre
+                self.owes_polish = False
             self.finished.append(self.centre)
             self.centre = None
         return proposal
 
     def accompany(self, step: Step) -> Proposal | None:
         """A point to go with the step that is pending."""
-        near = Neighbourhood(step.models, np.clip(step.table.U[self.centre], 0, 1), self.radius)
-        local, limits = self._local_models(step, near)
-        belief = step.models.belief(0) if self.local_handicap > 0 else local
+        assert self.centre is not None
+        near, local, whole, limits = self._models(step, self.centre)
+        belief, turn = whole if self.local_handicap > 0 else local, self.n_companions
         self.n_companions += 1
-        return companion(step, near, belief, limits, self.n_companions - 1)
+        return companion(step, near, belief, limits, turn)
 
-    def _local_models(self, step: Step, near: Neighbourhood) -> tuple[Belief, list[Limit]]:
-        problem, hold = step.table.problem, self.fitted_at == len(step.table) and bool(step.pending)
+    def _models(self, step: Step, row: int) -> tuple[Neighbourhood, Belief, Belief, list[Limit]]:
+        """The runs near `row`, the objective by them and by all runs, and the constraints."""
+        table, problem = step.table, step.table.problem
+        centre = np.clip(table.U[row], 0, 1)
+        reach = _REACH * self.radius * np.sqrt(len(centre)) if self.is_rugged else np.inf
+        near = Neighbourhood(step.models, centre, self.radius, reach)
+        hold, self.fitted_at = self.fitted_at == len(table) and bool(step.pending), len(table)
         local, *constraints = (near.belief(k, step.rng, hold) for k in range(problem.n_outputs))
-        self.fitted_at = len(step.table)
-        return local, limits_of(constraints, problem.n_constraints, problem.equality_tol)
+        # A model of the whole of a rugged function is no guide to a short step.
+        whole = local if self.is_rugged else step.models.belief(0)
+        limits = limits_of(constraints, problem.n_constraints, problem.equality_tol)
+        return near, local, whole, limits
 
     def _step(self, step: Step, row: int, is_racing: bool) -> Proposal | None:
-        table = step.table
-        centre, y = np.clip(table.U[row], 0, 1), float(table.outputs[row, 0])
-        near = Neighbourhood(step.models, centre, self.radius)
-        (local, limits), whole = self._local_models(step, near), step.models.belief(0)
+        near, local, whole, limits = self._models(step, row)
+        table, centre, y = step.table, near.centre, float(step.table.outputs[row, 0])
         belief = whole if self.local_handicap > 0 else local
         u = constrained_minimum(belief, limits, step, centre, self.radius)
         behind = y - table.outputs[table.ranking[0], 0]
@@ -187,12 +195,8 @@ class LocalSearch(Record):
         negligible = gain < max(
             (_ROUGH if step.is_rough else _TOLERANCE) * depth, _HOPELESS * behind
         )
-        if (
-            is_racing
-            and self.failures
-            and self.radius < _SETTLED_RADIUS
-            and gain < _SETTLED * depth
-        ):
+        has_settled = self.radius < _SETTLED_RADIUS and gain < _SETTLED * depth
+        if is_racing and self.failures and has_settled:
             return None
         is_new = step.room.is_new(u)
         self.idle = self.idle + 1 if (negligible and table.feasible[row]) or not is_new else 0

@@ -1,6 +1,6 @@
 """Kriging-based global steps combined with gradient-based local ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,9 @@ from sklearn_surrogates.optimize._strategies.fidelity import (
     corrected_probe,
     corrected_step,
 )
-from sklearn_surrogates.optimize._strategies.kriging_gradient.averaging import noisy_step
+from sklearn_surrogates.optimize._strategies.kriging_gradient.averaging import averaging_step
 from sklearn_surrogates.optimize._strategies.kriging_gradient.local_search import LocalSearch
+from sklearn_surrogates.optimize._strategies.kriging_gradient.race import race_progress
 from sklearn_surrogates.optimize._strategies.kriging_gradient.scouts import (
     regional_step,
     rival_basin,
@@ -25,18 +26,17 @@ from sklearn_surrogates.optimize._strategies.kriging_gradient.scouts import (
 )
 from sklearn_surrogates.optimize._study import SAME_POINT, Table
 
-# Global steps between the end of one local search and the start of the next.
-_PAUSE = 2
-# A global step interrupts a local search after this many of its steps in a row fail.
+# Scouting steps between one local search and the next: on a smooth function, and in a race.
+_PAUSE, _RACING_PAUSE = 2, 6
+# Scouts interrupt a local search each time this many more of its steps in a row fail.
 _FAILURES = 2
-# Far from the runs the criterion favours corners, so only one global step in this many goes there.
+# Far from the runs the criterion favours corners, so only one scouting step in this many goes there.
 _ONE_IN = 3
 # Of the pending points, this share is local: on a smooth function, and while basins race.
 _LOCAL_SHARE, _RACING_SHARE = 0.85, 0.5
-# A race leaves this many runs for each input to polish the winner.
-_POLISH = 6.0
-# Without a budget, the study plans for this many runs for each input, then for so many times more.
-_FIRST_PLAN, _PLAN_GROWTH = 20, 1.5
+# Under noise, one run in this many is at the model's minimum and one is global. So is every other
+# one of the first so many for each input, since averaging in the wrong basin is lost.
+_NOISY_CYCLE, _NOISY_OPENING = 8, 6
 # A step on a corrected cheap model must promise this many of its std, or a probe teaches more.
 _SURETY = 1.5
 
@@ -58,7 +58,11 @@ class KrigingGradient(EGO):
     This is what :func:`minimize` runs. By default a local search runs in a trust region, on the
     surrogate or on a Kriging model of the nearest runs, whichever has predicted better lately. A
     global step comes in when it stalls. When it has converged, another begins in the next most
-    promising basin. While a local step is pending, further asks are global.
+    promising basin. A batch is mostly local steps of several lengths.
+
+    If the local steps show many basins, it follows their broad trend, searches each basin only
+    roughly, and keeps the last runs of the budget to polish the best. With ``noisy=True``, most
+    runs go where they tell most about the place of the surrogate's minimum.
 
     The paper's method is ``local_model="global", infill_search="swarm",
     constraint_model="max_violation", refit="always", n_initial=10 * d + 1``, with the papers'
@@ -70,7 +74,11 @@ class KrigingGradient(EGO):
         The design space.
     local_model : {"nearest", "global"}, default="nearest"
         ``"global"`` alternates a global step with the surrogate's minimum, searched from the best
-        run. It is also what ``noisy=True`` uses.
+        run. It is also what ``noisy=True`` uses if there are simulated constraints.
+    planned_evals : int, default=None
+        How many runs an ask/tell study is to have in all, so that it can polish in time. It is no
+        limit, and :meth:`run` goes by its own budget. Without either, a study of many basins
+        polishes for ``20 (d + 1)`` runs, and again whenever it has grown by half.
     expected_improvement_tol, improvement_tol : float or None, default=1e-6 and 1e-8
         :attr:`converged` once the expected improvement of the last two global steps, or the last
         actual improvement, is below ``atol`` plus this share of the typical spread of y.
@@ -80,7 +88,7 @@ class KrigingGradient(EGO):
         :attr:`converged` after this many runs without improvement; ``"auto"`` is ``max(20, 5 d)``.
     local_patience : int or None, default=10
         :attr:`converged` after this many asks in a row at which the local optimum has not moved.
-        None turns off any of the four rules.
+        None turns off any of the four rules. All wait while a polish is put off.
     **options
         The arguments of :class:`EGO` and :class:`Optimizer`. ``n_initial`` is ``d + 5``.
 
@@ -97,12 +105,14 @@ class KrigingGradient(EGO):
     """
 
     _memory = SearchMemory
+    _planned_evals: int | None = None  # for pickles from before the argument
 
     def __init__(
         self,
         bounds: BoundsLike,
         *,
         local_model: str = "nearest",
+        planned_evals: int | None = None,
         expected_improvement_tol: float | None = 1e-6,
         improvement_tol: float | None = 1e-8,
         atol: float = 0.0,
@@ -111,12 +121,13 @@ class KrigingGradient(EGO):
         **options: Any,
     ) -> None:
         check_choice("local_model", local_model, ["nearest", "global"])
+        check_count("planned_evals", planned_evals, least=1, also=[None])
         check_number("expected_improvement_tol", expected_improvement_tol, also=[None])
         check_number("improvement_tol", improvement_tol, also=[None])
         check_number("atol", atol)
         check_count("patience", patience, least=1, also=["auto", None])
         check_count("local_patience", local_patience, least=1, also=[None])
-        self._local_model, self._atol = local_model, atol
+        self._local_model, self._planned_evals, self._atol = local_model, planned_evals, atol
         self._expected_improvement_tol = expected_improvement_tol
         self._improvement_tol = improvement_tol
         self._patience, self._local_patience = patience, local_patience
@@ -128,11 +139,12 @@ class KrigingGradient(EGO):
     def _propose(self, step: Step[SearchMemory]) -> Proposal:
         if not len(step.space.numbers) or step.models.is_flat:
             return super()._propose(step)
-        if self._local_model == "global":
+        if self._local_model == "global" or (self._noisy and self._problem.n_outputs > 1):
             return self._alternate(step)
-        if self._noisy:
-            return noisy_step(step) or super()._propose(step)
-        return self._search_locally(step)
+        left = (self._planned_evals or 0) - len(step.table) - len(step.pending)
+        if left > 0 and step.budget.n_runs == np.inf:
+            step = replace(step, budget=step.budget._replace(n_runs=left))
+        return self._average(step) if self._noisy else self._search_locally(step)
 
     def _refine(self, step: Step, is_last: bool) -> Proposal:
         u, is_free = corrected_minimum(step), "corrected" not in step.pending_kinds
@@ -144,92 +156,62 @@ class KrigingGradient(EGO):
 
     def _alternate(self, step: Step[SearchMemory]) -> Proposal:
         """Sekishiro's iteration, one of its two points at a time."""
-        memory, table = step.memory, step.table
-        if "local" in step.pending_kinds:
-            return super()._propose(step)
-        memory.local_next = not memory.local_next
-        if not memory.local_next:
-            belief, rows = step.models.belief(0), step.models.ranking
-            start, limits = (
-                np.clip(table.U[rows[0]], 0, 1),
-                step.models.limits(self._constraint_model),
-            )
-            u = constrained_minimum(belief, limits, step, start, 1.0)
-            last = memory.local_optimum
-            moved = last is None or np.abs(u - last).max() > SAME_POINT
-            memory.local_optimum, memory.unmoved = u, 0 if moved else memory.unmoved + 1
-            if step.room.is_new(u):
-                return Proposal(u, "local", (step.prediction(u),))
-        return super()._propose(step)
-
-    def _search_locally(self, step: Step[SearchMemory]) -> Proposal:
-        memory, table, kinds = step.memory, step.table, step.pending_kinds
-        search = memory.search = memory.search or LocalSearch(len(table), int(table.ranking[0]))
-        search.absorb(table)
-        is_rugged = search.is_rugged and self._can_race(step)
-        progress = self._progress(step)
-        is_racing = is_rugged and progress < 1
-        if "local" in kinds:
-            share = _RACING_SHARE if is_racing else _LOCAL_SHARE
-            is_due = kinds.count("companion") + 1 < share * (len(kinds) + 1)
-            proposal = search.accompany(step) if is_due and search.centre is not None else None
-            return proposal or self._scout(step, search, is_rugged, progress)
-        if not is_racing:
-            search.return_to_best(step)
-        n_global = memory.global_in_a_row
-        if search.centre is None and n_global >= (6 if is_racing else _PAUSE):
-            if rival := rival_basin(step, search.finished):
-                search.restart(step, *rival)
-        pause = 1.0 * search.failures if is_racing else 0 if is_rugged else 1
-        if not is_rugged and len(search.surprises) >= 6 and np.median(search.surprises) < 0.0:
-            pause = 0
-        stalled = (
-            search.failures % _FAILURES == 0 < search.failures and n_global < pause and not kinds
-        )
-        proposal = None
-        if search.centre is not None and not stalled:
-            proposal = search.propose(step, is_racing)
-            n_global = 0
-        polishing = proposal is not None and search.centre == table.ranking[0]
-        memory.unmoved = 0 if polishing or stalled or is_racing else memory.unmoved + 1
-        memory.global_in_a_row = n_global + (proposal is None)
-        return proposal or self._scout(step, search, is_rugged, progress)
-
-    def _can_race(self, step: Step) -> bool:
-        return (
-            self._problem.n_outputs == 1 and self._problem.costs is None and not step.space.blocks
-        )
-
-    def _progress(self, step: Step) -> float:
-        n, size = len(step.table) + len(step.pending), len(step.space.free) + 1
-        planned = n + step.budget.n_runs
-        if planned == np.inf:
-            planned = _FIRST_PLAN * size
-            while planned <= n:
-                planned *= _PLAN_GROWTH
-        return n / max(planned - _POLISH * size, 1)
-
-    def _scout(
-        self, step: Step[SearchMemory], search: LocalSearch, is_rugged: bool, progress: float
-    ) -> Proposal:
-        step.memory.n_global += 1
-        is_global_due = step.memory.n_global % _ONE_IN == 0
-        leaders = [*search.finished, step.table.ranking[0]]
-        if (
-            is_rugged
-            and not (0 and is_global_due and search.finished)
-            and (proposal := trend_step(step, leaders, progress))
-        ):
-            return proposal
-        is_interlude = search.centre is not None and not step.pending
-        if (is_interlude or not is_global_due) and not step.space.blocks:
-            acquisition = self._acquisition(step, step.forecast(self._constraint_model))
-            if proposal := regional_step(step, acquisition):
+        memory = step.memory
+        if "local" not in step.pending_kinds:
+            memory.local_next = not memory.local_next
+            if not memory.local_next and (proposal := self._visit_minimum(step)):
                 return proposal
         return super()._propose(step)
 
+    def _minimum(self, step: Step) -> Array:
+        """Of the surrogate, searched from the best run."""
+        start = np.clip(step.table.U[step.models.ranking[0]], 0, 1)
+        limits = step.models.limits(self._constraint_model)
+        return constrained_minimum(step.models.belief(0), limits, step, start, 1.0)
+
+    def _visit_minimum(self, step: Step[SearchMemory]) -> Proposal | None:
+        memory, u, last = step.memory, self._minimum(step), step.memory.local_optimum
+        moved = last is None or np.abs(u - last).max() > SAME_POINT
+        memory.local_optimum, memory.unmoved = u, 0 if moved else memory.unmoved + 1
+        return Proposal(u, "local", (step.prediction(u),)) if step.room.is_new(u) else None
+
+    def _average(self, step: Step[SearchMemory]) -> Proposal:
+        """Under noise. The result must be a run, so the last one is at the model's minimum."""
+        n = len(step.table) + len(step.pending)
+        is_opening = n < _NOISY_OPENING * (len(step.space.free) + 1)
+        proposal = None
+        if step.budget.n_runs <= 1 or n % _NOISY_CYCLE == 0:
+            proposal = self._visit_minimum(step)
+        elif n % _NOISY_CYCLE != _NOISY_CYCLE // 2 and not (is_opening and n % 2):
+            proposal = averaging_step(step, self._minimum(step))
+        return proposal or super()._propose(step)
+
+    def _search_locally(self, step: Step[SearchMemory]) -> Proposal:
+        memory, table, problem = step.memory, step.table, self._problem
+        search = memory.search = memory.search or LocalSearch(len(table), int(table.ranking[0]))
+        # The trend knows no constraints or categories, and a budget by cost no number of runs.
+        may_race = problem.n_outputs == 1 and problem.costs is None and not step.space.blocks
+        search.absorb(table, may_race)
+        is_racing = search.is_rugged and race_progress(step) < 1
+        search.owes_polish |= is_racing
+        take_turn = _accompany if "local" in step.pending_kinds else _lead
+        return take_turn(step, search, is_racing) or self._scout(step, search)
+
+    def _scout(self, step: Step[SearchMemory], search: LocalSearch) -> Proposal:
+        """A step in search of a better basin: by the trend, near the best one, or anywhere."""
+        step.memory.n_global += 1
+        is_interlude = search.centre is not None and not step.pending
+        proposal = None
+        if search.is_rugged:
+            proposal = trend_step(step, search.finished, race_progress(step))
+        elif (is_interlude or step.memory.n_global % _ONE_IN) and not step.space.blocks:
+            forecast = step.forecast(self._constraint_model)
+            proposal = regional_step(step, self._acquisition(step, forecast))
+        return proposal or super()._propose(step)
+
     def _stopping_rule(self, table: Table, memory: SearchMemory) -> str:
-        if not table.proposed.any() or not table.feasible.any():
+        owes_polish = memory.search is not None and memory.search.owes_polish
+        if not table.proposed.any() or not table.feasible.any() or owes_polish:
             return ""
 
         def small(values: list[float], tolerance: float | None) -> bool:
@@ -243,6 +225,34 @@ class KrigingGradient(EGO):
         if self._local_patience is not None and memory.unmoved >= self._local_patience:
             return "the local optimum no longer moves"
         return table.stalled(self._patience)
+
+
+def _lead(step: Step[SearchMemory], search: LocalSearch, is_racing: bool) -> Proposal | None:
+    """The next step of the local search, or None if it is the scouts' turn."""
+    memory, n_scouted = step.memory, step.memory.global_in_a_row
+    if search.owes_polish and not is_racing:
+        search.return_to_best(step)
+    is_rested = n_scouted >= (_RACING_PAUSE if is_racing else _PAUSE)
+    if search.centre is None and is_rested and (rival := rival_basin(step, search.finished)):
+        search.restart(step, *rival)
+    # In a race, a search yields more turns the longer it fails; the polish after it yields none.
+    n_yielded = search.failures if is_racing else int(not search.is_rugged)
+    is_stuck = search.failures > 0 and search.failures % _FAILURES == 0
+    yields = is_stuck and n_scouted < n_yielded and not step.pending
+    proposal = None
+    if search.centre is not None and not yields:
+        proposal, n_scouted = search.propose(step, is_racing), 0
+    polishing = proposal is not None and search.centre == step.table.ranking[0]
+    memory.unmoved = 0 if polishing or yields or is_racing else memory.unmoved + 1
+    memory.global_in_a_row = n_scouted + (proposal is None)
+    return proposal
+
+
+def _accompany(step: Step, search: LocalSearch, is_racing: bool) -> Proposal | None:
+    """A companion of the pending local step, or None if they have their share of the batch."""
+    n_local = step.pending_kinds.count("companion") + 1
+    is_due = n_local < (_RACING_SHARE if is_racing else _LOCAL_SHARE) * (len(step.pending) + 1)
+    return search.accompany(step) if is_due and search.centre is not None else None
 
 
 def _last_improvement(table: Table) -> float:

@@ -18,7 +18,11 @@ _ELITE, _MOST_ELITE = (5.0, 1.5), 2 / 3
 # The trend is as broad as this many times the elite's spread, and this share of it is ripples.
 # Neither is fitted: the likelihood would shorten the scale to follow the ripples.
 _BREADTH, _RIPPLES = 2.0, 0.1
-# It sees this many runs, and picks the least mean less this many std among a few draws.
+# Elite within this share of the diagonal have found all there is, if a search ended among them.
+_SPENT = 0.04
+# Among them means within this many times their spread.
+_AMONG = 1.5
+# The trend sees this many runs, and picks the least mean less this many std among a few draws.
 _TREND_ROWS, _HOPE, _TREND_DRAWS = 100, 1.5, 50
 # A restart looks among this many best runs, for a ridge at this many points on the way to a better.
 _RESTARTS, _PROFILE = 60, 6
@@ -40,27 +44,29 @@ def regional_step(step: Step, acquisition: Acquisition) -> Proposal | None:
     return Proposal(u, "regional", (step.prediction(u),))
 
 
-def trend_step(step: Step, leaders: list[int], progress: float) -> Proposal | None:
+def trend_step(step: Step, finished: list[int], progress: float) -> Proposal | None:
     """A point among the elite runs, where a smoothed model of the ranks is hopeful.
 
     The elite close in on the bottom of a funnel, and stay spread out over unrelated basins. A local
-    search would crowd them into its own, so only its best run, one of `leaders`, takes part.
+    search would crowd them into its own, so only its best run takes part.
     """
     table, d = step.table, step.space.n_columns
     counts = np.array([run.notes.get("step") not in ("local", "companion") for run in table.runs])
-    counts[leaders] = True
+    counts[[*finished, table.ranking[0]]] = True
     rows = np.flatnonzero(counts & table.top)
     size = int(min(np.interp(progress, (0, 1), _ELITE) * d + 2, _MOST_ELITE * len(rows)))
     if size < 2:
         return None
     centre, root = _cloud(table.U[rows[np.argsort(table.rank[rows], kind="stable")[:size]]])
+    spread = np.linalg.norm(root)
+    is_known = (np.linalg.norm(table.U[finished] - centre, axis=1) < _AMONG * spread).any()
+    if is_known and spread < _SPENT * np.sqrt(d):
+        return None
     U = centre + step.rng.standard_normal((_TREND_DRAWS, d)) @ root.T
     # Mirrored at the walls, where clipped points would pile up.
     U = step.room.region.allowed(step.space.snap(1 - np.abs(1 - np.abs(U))))
     if not len(U):
         return None
-    if 0:
-        rows = np.flatnonzero(table.top)
     trend = step.models.believed(_trend(step, rows, centre, root), step.room.pending)
     mean, std = trend.moments(U)
     u = step.room.first_new(U[np.argsort(mean - _HOPE * std)])
