@@ -19,7 +19,9 @@ _LEAST_TRADE = 0.01
 _REFERENCE = 1.1
 # A front may go on far past the ends known so far. A point there counts if it sets a clear record.
 _HORIZON, _CLEAR_RECORD = 3.0, 0.05
-# In the same units, the difference that is only round-off.
+# With more objectives than this, that rule would multiply the boxes.
+_MOST_GUARDED = 5
+# In extents of the front, the difference that is only round-off.
 _TIE = 1e-9
 
 
@@ -81,8 +83,8 @@ class Frame:
         # Runs that tie for the least value have likely hit a floor, such as a loss of zero, which
         # a model would forever hope to pass. The more of them, the more rarely it may try.
         floor = np.where(step.rng.random(m) * ties > 1, np.fmin(self.scaled(least), 0), -FAR) - _TIE
-        if reference is not None:
-            far = self.scaled(reference)
+        if reference is not None or m > _MOST_GUARDED:
+            far = np.full(m, _REFERENCE) if reference is None else self.scaled(reference)
             return Boxes.not_dominated(self.front, far, np.where(floor < far, floor, -FAR))
         # Beyond the reference, these made-up members dominate all that sets no clear record.
         guards = np.where(np.eye(m, dtype=bool), _REFERENCE, -_CLEAR_RECORD)

@@ -71,7 +71,7 @@ def _evenly(Y: Array, most: int) -> Array:
     """At most `most` rows: the best in each objective, then always the farthest from the chosen."""
     if len(Y) <= most:
         return np.arange(len(Y))
-    Z, chosen = Y / (np.ptp(Y, axis=0) + 1e-300), list(Y.argmin(axis=0))
+    Z, chosen = (Y - Y.min(axis=0)) / (np.ptp(Y, axis=0) + 1e-300), list(Y.argmin(axis=0))
     distances = np.full(len(Y), np.inf)
     for i in range(most):
         if i == len(chosen):

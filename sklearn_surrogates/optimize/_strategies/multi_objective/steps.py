@@ -28,7 +28,7 @@ _PRIOR_RUNS, _LEAST_SHARE = 0.3, 0.15
 
 def along(step: Step, U: Array, Y: Array, n: int) -> Array:
     """n valid points on the lines through neighbours on a front, whose objectives are Y."""
-    rng, Z = step.rng, Y / (np.ptp(Y, axis=0) + 1e-300)
+    rng, Z = step.rng, (Y - Y.min(axis=0)) / (np.ptp(Y, axis=0) + 1e-300)
     first = rng.integers(len(U), size=n)
     # Near neighbours follow a curved front, and the occasional far one spans a gap in it.
     ranks = ((len(U) + 1) ** rng.random(n)).astype(int) - 1
