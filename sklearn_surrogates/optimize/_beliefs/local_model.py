@@ -20,8 +20,6 @@ _WARM_STEPS = 4
 _MOST_ROWS, _MOST_OBSERVATIONS = 100, 200
 # A thinner axis, stretched to the unit cube, would magnify round-off.
 _THINNEST = 1e-3
-# The model sees this many times the runs that fix a quadratic with a few to spare.
-_SURPLUS = 1.6
 # A quadratic is expected to miss each run by this share of its height above the best.
 _MISFIT = 0.05
 
@@ -48,7 +46,9 @@ class Neighbourhood:
     def __init__(self, models: Models, centre: Array, radius: float, reach: float = np.inf) -> None:
         table, d = models.table, len(models.problem.space.numbers)
         rows = np.flatnonzero(table.good & (table.U[:, d:] == centre[d:]).all(axis=1))
-        size = min(int(_SURPLUS * (_n_quadratic_terms(d) + 2 * d + 2)), _MOST_ROWS)
+        # Twice as many show the curvature too. Constraints would multiply the time that takes.
+        n_terms, is_free = _n_quadratic_terms(d), models.problem.n_outputs == 1
+        size = min(n_terms + max(n_terms if is_free else 0, 2 * d + 2), _MOST_ROWS)
         if table.gradients is not None and not np.isnan(table.gradients[rows]).all():
             size = min(size, max(_MOST_OBSERVATIONS // (d + 1), 3))
         distances = np.linalg.norm(table.U[rows] - centre, axis=1)

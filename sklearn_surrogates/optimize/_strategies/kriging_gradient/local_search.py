@@ -40,7 +40,9 @@ _LEAST_JUMP, _SAME_OPTIMUM = 1e-3, 0.02
 # Draws for a probe and for a longer step; the spread of their log lengths, and of their turns.
 _PROBES, _TURNS, _SPREAD = 200, 100, 3
 # While basins race, a search rests at a miss if it promises under this share, within this radius.
-_SETTLED, _SETTLED_RADIUS = 0.02, 0.05
+_SETTLED, _SETTLED_RADIUS = 0.005, 0.03
+# This many misses in a row are a stumble.
+_STUMBLE = 4
 # A search in a rival basin keeps within this share of the way to a better run.
 _OWN_GROUND = 0.4
 # On a rugged function, runs beyond this many half diagonals of the region would pass for noise.
@@ -68,13 +70,16 @@ class LocalSearch(Record):
     # A running log ratio of the local model's error to the global model's.
     local_handicap: float = 0.0
     surprises: list[float] = field(default_factory=list)  # of the last steps
+    has_stumbled: bool = False  # whether a search has ended, or kept failing
+    is_racing: bool = False
     owes_polish: bool = False  # whether a race has put off the last digits of the best run
     n_companions: int = 0
     fitted_at: int = 0  # the runs told when the local models were last searched
 
     @property
     def is_rugged(self) -> bool:
-        return is_rugged(self.surprises)
+        """Until it stumbles, the first search is left alone: it may be a few runs from the end."""
+        return self.has_stumbled and is_rugged(self.surprises)
 
     def absorb(self, table: Table, may_race: bool) -> None:
         """Move and resize the region for the runs told since the last call."""
@@ -117,6 +122,7 @@ class LocalSearch(Record):
             self.centre, self.failures = row, 0
         else:
             self.failures += 1
+            self.has_stumbled |= self.failures >= _STUMBLE
             # A step that is better but just infeasible is nearly right, and is aimed again.
             overshot = table.good[row] and table.feasible[old] and y < table.outputs[old, 0]
             if not overshot or self.failures >= _MOST_AIMS:
@@ -125,8 +131,8 @@ class LocalSearch(Record):
         # and shrinking would trap the search in the nearest ripple. In a race, that is its job.
         offsets = np.abs(table.U[: row + 1] - table.U[self.centre]).max(axis=1)
         sparse = (offsets <= _EDGE * self.radius).sum() < len(table.problem.space.numbers) + 2
-        is_early = radius < self.radius and sparse and not self.is_rugged
-        self.radius = _SHRINK_GENTLY * self.radius if is_early else radius
+        is_premature = radius < self.radius and sparse and not self.is_racing
+        self.radius = _SHRINK_GENTLY * self.radius if is_premature else radius
 
     def _note_surprise(self, table: Table, row: int, old: int) -> None:
         notes, y = LocalNotes.read(table.runs[row].notes), float(table.outputs[row, 0])
@@ -147,15 +153,15 @@ class LocalSearch(Record):
             self._begin(best, min(float(gaps[: table.U.shape[1] + 1].max()), _FIRST_RADIUS))
             step.memory.local_models.clear()
 
-    def propose(self, step: Step, is_racing: bool) -> Proposal | None:
+    def propose(self, step: Step) -> Proposal | None:
         """The next step, or None if this search has just ended."""
         assert self.centre is not None
-        proposal = self._step(step, self.centre, is_racing) if self.radius > SPACING else None
+        proposal = self._step(step, self.centre) if self.radius > SPACING else None
         if proposal is None:
-            if not is_racing and self.centre == step.table.ranking[0]:
+            if not self.is_racing and self.centre == step.table.ranking[0]:
                 self.owes_polish = False
             self.finished.append(self.centre)
-            self.centre = None
+            self.centre, self.has_stumbled = None, True
         return proposal
 
     def accompany(self, step: Step) -> Proposal | None:
@@ -174,12 +180,10 @@ class LocalSearch(Record):
         near = Neighbourhood(step.models, centre, self.radius, reach)
         hold, self.fitted_at = self.fitted_at == len(table) and bool(step.pending), len(table)
         local, *constraints = (near.belief(k, step.rng, hold) for k in range(problem.n_outputs))
-        # A model of the whole of a rugged function is no guide to a short step.
-        whole = local if self.is_rugged else step.models.belief(0)
         limits = limits_of(constraints, problem.n_constraints, problem.equality_tol)
-        return near, local, whole, limits
+        return near, local, step.models.belief(0), limits
 
-    def _step(self, step: Step, row: int, is_racing: bool) -> Proposal | None:
+    def _step(self, step: Step, row: int) -> Proposal | None:
         near, local, whole, limits = self._models(step, row)
         table, centre, y = step.table, near.centre, float(step.table.outputs[row, 0])
         belief = whole if self.local_handicap > 0 else local
@@ -196,7 +200,7 @@ class LocalSearch(Record):
             (_ROUGH if step.is_rough else _TOLERANCE) * depth, _HOPELESS * behind
         )
         has_settled = self.radius < _SETTLED_RADIUS and gain < _SETTLED * depth
-        if is_racing and self.failures and has_settled:
+        if self.is_racing and self.failures and has_settled:
             return None
         is_new = step.room.is_new(u)
         self.idle = self.idle + 1 if (negligible and table.feasible[row]) or not is_new else 0

@@ -30,7 +30,7 @@ from sklearn_surrogates.optimize._study import SAME_POINT, Table
 _PAUSE, _RACING_PAUSE = 2, 6
 # Scouts interrupt a local search each time this many more of its steps in a row fail.
 _FAILURES = 2
-# Far from the runs the criterion favours corners, so only one scouting step in this many goes there.
+# Far from the runs the criterion favours corners, so only one scout in this many goes there.
 _ONE_IN = 3
 # Of the pending points, this share is local: on a smooth function, and while basins race.
 _LOCAL_SHARE, _RACING_SHARE = 0.85, 0.5
@@ -192,10 +192,10 @@ class KrigingGradient(EGO):
         # The trend knows no constraints or categories, and a budget by cost no number of runs.
         may_race = problem.n_outputs == 1 and problem.costs is None and not step.space.blocks
         search.absorb(table, may_race)
-        is_racing = search.is_rugged and race_progress(step) < 1
-        search.owes_polish |= is_racing
+        search.is_racing = search.is_rugged and race_progress(step) < 1
+        search.owes_polish |= search.is_racing
         take_turn = _accompany if "local" in step.pending_kinds else _lead
-        return take_turn(step, search, is_racing) or self._scout(step, search)
+        return take_turn(step, search) or self._scout(step, search)
 
     def _scout(self, step: Step[SearchMemory], search: LocalSearch) -> Proposal:
         """A step in search of a better basin: by the trend, near the best one, or anywhere."""
@@ -227,31 +227,33 @@ class KrigingGradient(EGO):
         return table.stalled(self._patience)
 
 
-def _lead(step: Step[SearchMemory], search: LocalSearch, is_racing: bool) -> Proposal | None:
+def _lead(step: Step[SearchMemory], search: LocalSearch) -> Proposal | None:
     """The next step of the local search, or None if it is the scouts' turn."""
     memory, n_scouted = step.memory, step.memory.global_in_a_row
-    if search.owes_polish and not is_racing:
+    if search.owes_polish and not search.is_racing:
         search.return_to_best(step)
-    is_rested = n_scouted >= (_RACING_PAUSE if is_racing else _PAUSE)
+    is_rested = n_scouted >= (_RACING_PAUSE if search.is_racing else _PAUSE)
     if search.centre is None and is_rested and (rival := rival_basin(step, search.finished)):
         search.restart(step, *rival)
     # In a race, a search yields more turns the longer it fails; the polish after it yields none.
-    n_yielded = search.failures if is_racing else int(not search.is_rugged)
+    n_yielded = search.failures if search.is_racing else int(not search.is_rugged)
     is_stuck = search.failures > 0 and search.failures % _FAILURES == 0
     yields = is_stuck and n_scouted < n_yielded and not step.pending
     proposal = None
     if search.centre is not None and not yields:
-        proposal, n_scouted = search.propose(step, is_racing), 0
+        proposal, n_scouted = search.propose(step), 0
     polishing = proposal is not None and search.centre == step.table.ranking[0]
-    memory.unmoved = 0 if polishing or yields or is_racing else memory.unmoved + 1
+    memory.unmoved = 0 if polishing or yields or search.is_racing else memory.unmoved + 1
     memory.global_in_a_row = n_scouted + (proposal is None)
     return proposal
 
 
-def _accompany(step: Step, search: LocalSearch, is_racing: bool) -> Proposal | None:
+def _accompany(step: Step, search: LocalSearch) -> Proposal | None:
     """A companion of the pending local step, or None if they have their share of the batch."""
     n_local = step.pending_kinds.count("companion") + 1
-    is_due = n_local < (_RACING_SHARE if is_racing else _LOCAL_SHARE) * (len(step.pending) + 1)
+    is_due = n_local < (_RACING_SHARE if search.is_racing else _LOCAL_SHARE) * (
+        len(step.pending) + 1
+    )
     return search.accompany(step) if is_due and search.centre is not None else None
 
 

@@ -6,7 +6,7 @@ from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._study import EARLY_RUNS, Table
 
 # Ruggedness is judged by this many of the last local steps, at least and at most.
-_LEAST_SURPRISES, MOST_SURPRISES = 5, 15
+_LEAST_SURPRISES, MOST_SURPRISES = 6, 15
 # Valleys, however narrow and curved, mostly stay below this surprise; ripples and wells lie above.
 _RUGGED = 1.3
 # A step under this share of the design's width tells nothing: a kink looks rugged from so near.

@@ -97,7 +97,7 @@ def _trend(step: Step, rows: Array, centre: Array, root: Array) -> ProcessBelief
 
 
 def rival_basin(step: Step, finished: list[int]) -> tuple[int, float] | None:
-    """The best run that a ridge or a long way parts from every better one, and that way's length."""
+    """The best run that a ridge or a long way parts from every better one, and how far it is."""
     table, belief = step.table, step.models.belief(0)
     diagonal = np.sqrt(step.space.n_columns)
     for position, row in enumerate(table.ranking[:_RESTARTS]):
