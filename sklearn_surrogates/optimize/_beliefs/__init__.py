@@ -3,6 +3,7 @@
 from .belief import Belief, ProcessBelief
 from .corrected import CorrectedBelief, CorrectedModels, corrected
 from .forecast import Forecast, Limit, expected_feasible, limits_of
+from .lens import Lens, lens_of
 from .local_model import Neighbourhood
 from .memory import Memory
 from .modeller import Modeller

@@ -1,5 +1,6 @@
 """The scales on which a local model sees each output of a problem that has several."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -34,6 +35,13 @@ class Lens:
     def slopes(self, U: Array) -> Array:
         """The derivatives of `points`."""
         return np.ones(U.shape) if self.bends is None else bend(U, self.bends)[1]
+
+    def unit_points(self, Z: Array) -> Array:
+        """The inverse of `points`, within the cube."""
+        if self.bends is None:
+            return Z
+        bends = np.where(self.bends == 0, 1.0, self.bends)
+        return np.where(self.bends == 0, Z, np.expm1(bends * Z) / np.expm1(bends))
 
     def values(self, told: Array, tamed: Array) -> Array:
         """Heights are positive, which offers their model the logarithm; a tail needs no taming."""
@@ -71,6 +79,12 @@ class _Through(Belief):
 
     def given(self, U: Array, t: Array, noisy: bool = False) -> Belief:
         return _Through(self.lens, self.inner.given(self.lens.points(U), t, noisy))
+
+
+def lens_of(beliefs: Sequence[object]) -> Lens:
+    """One with the bends of the inputs that any of `beliefs` has. They all share the same."""
+    seen = (belief.lens for belief in beliefs if isinstance(belief, _Through))
+    return next((lens for lens in seen if lens.bends is not None), Lens())
 
 
 @lru_cache(maxsize=4)

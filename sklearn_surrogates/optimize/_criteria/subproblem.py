@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from scipy.optimize import minimize
 
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._beliefs import Limit
+from sklearn_surrogates.optimize._beliefs import Lens, Limit, lens_of
 from sklearn_surrogates.optimize._space import Region
 
 # Takes a unit point to values (k,) and their gradients (k, d): the objective, inequalities that
@@ -26,6 +26,8 @@ class Subproblem:
     approximation: Approximation
     n_inequalities: int
     region: Region
+    # The solver steps in the coordinates in which the approximation is simplest.
+    lens: Lens = field(default_factory=Lens)
 
     def violation(self, values: Array) -> Array:
         """Signed, for each constraint."""
@@ -60,17 +62,20 @@ class Subproblem:
     def _solve(
         self, start: Array, free: Array, low: Array, high: Array, tolerance: float, iterations: int
     ) -> Array:
-        width, split, last = (high - low)[free], 1 + self.n_inequalities, {}
+        lens, split, last = self.lens, 1 + self.n_inequalities, {}
+        origin, corner = lens.points(start), lens.points(low)[free]
+        width = lens.points(high)[free] - corner
 
         def to_unit(z: Array) -> Array:
-            u = start.copy()
-            u[free] = low[free] + width * np.fmin(np.fmax(z, 0), 1)
+            u, seen = start.copy(), origin.copy()
+            seen[free] = corner + width * np.fmin(np.fmax(z, 0), 1)
+            u[free] = lens.unit_points(seen)[free]
             return u
 
         def at(z: Array) -> tuple[Array, Array]:
             if (key := z.tobytes()) not in last:
-                values, gradients = self.approximation(to_unit(z))
-                last[key] = values, gradients[:, free] * width
+                values, gradients = self.approximation(u := to_unit(z))
+                last[key] = values, gradients[:, free] * (width / lens.slopes(u)[free])
             return last[key]
 
         def part(kind: str, rows: slice) -> dict[str, Any]:
@@ -99,7 +104,7 @@ class Subproblem:
                 )
             return np.clip(np.nan_to_num(found.x), 0, 1)
 
-        z = (start[free] - low[free]) / width
+        z = (origin[free] - corner) / width
         known, k = self.region.for_solver(to_unit, z), len(at(z)[0])
         modelled = [part("ineq", slice(1, split))] * (split > 1)
         modelled += [part("eq", slice(split, k))] * (k > split)
@@ -128,10 +133,13 @@ def of_beliefs(
     offsets = np.array([means[0], *targets])
     corner = np.clip(centre + radius * np.where(centre < 0.5, 1, -1), 0, 1)
     change = np.abs(raw(corner)[0] - means) / len(centre)
-    scales = np.maximum(np.linalg.norm(gradients * radius, axis=1) + change, 1e-14)
+    lens, reach = lens_of(beliefs), radius
+    if lens.bends is not None:
+        reach = np.abs(lens.points(corner) - lens.points(centre)) / lens.slopes(centre)
+    scales = np.maximum(np.linalg.norm(gradients * reach, axis=1) + change, 1e-14)
 
     def approximation(u: Array) -> tuple[Array, Array]:
         means, gradients = raw(u)
         return (means - offsets) / scales, gradients / scales[:, None]
 
-    return Subproblem(approximation, sum(not limit.is_equality for limit in limits), region)
+    return Subproblem(approximation, sum(not limit.is_equality for limit in limits), region, lens)

@@ -56,13 +56,14 @@ def test_a_local_model_follows_a_constraint_over_orders_of_magnitude(with_gradie
         assert belief.mean_and_gradient(new)[1] == pytest.approx(slopes, rel=1e-2, abs=1e-3)
 
 
-def test_a_feasible_speck_in_a_wide_box_is_found():
-    optimum = np.array([0.3, 0.25, 0.5])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_feasible_speck_in_a_wide_box_is_found(seed):
+    optimum = np.array([0.03, 0.025, 0.05])
 
     def simulate(x):
         ratios = products(x / optimum)
         return {"y": ratios[0], "constraints": np.r_[ratios[1:] - 1, ratios[0] - 1.1]}
 
-    optimizer = make(optimize.KrigingGradient, [(0.1, 10)] * 3, n_constraints=4)
-    result = optimizer.run(simulate, 25, callback=lambda result: result.success)
+    optimizer = make(optimize.KrigingGradient, [(0.01, 10)] * 3, n_constraints=4, random_state=seed)
+    result = optimizer.run(simulate, 28, callback=lambda result: result.success)
     assert result.success

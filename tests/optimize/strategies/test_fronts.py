@@ -162,10 +162,10 @@ class TestPredictedFront:
             ]
 
         optimizer = make(
-            MultiObjectiveEGO, bounds, known_constraints=lambda x: x["t"] - 8, n_initial=30
+            MultiObjectiveEGO, bounds, known_constraints=lambda x: x["t"] - 3, n_initial=30
         )
         front = optimizer.run(panel, 30).predicted_front
-        assert {x["alloy"] for x in front.x} == {"light"} and max(x["t"] for x in front.x) <= 8
+        assert {x["alloy"] for x in front.x} == {"light"} and max(x["t"] for x in front.x) <= 3
         assert {x["ribs"] for x in front.x} == {1, 2, 3, 4}
         assert front.fun == pytest.approx(np.array([panel(x) for x in front.x]), rel=0.1)
 
