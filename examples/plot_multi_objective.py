@@ -2,8 +2,8 @@
 A concave Pareto front
 ======================
 
-``MultiObjectiveEGO`` spreads its runs along the front by expected hypervolume improvement. The front
-of its surrogates fills the gaps between them, and shows where it is still in doubt.
+``MultiObjectiveEGO`` spreads its runs along the front by expected hypervolume improvement. The
+front of its surrogates fills the gaps between them, and shows where it is still in doubt.
 """
 
 import matplotlib.pyplot as plt

@@ -165,9 +165,9 @@ def infill(
 
 
 def _predicted_front(ax: Axes, mean: Array, std: Array) -> None:
-    xerr, yerr = 2 * std.T
-    ax.errorbar(*mean.T, xerr=xerr, yerr=yerr, fmt="none", color=MARKED, alpha=0.2, zorder=0)
-    ax.scatter(*mean.T, s=4, color=MARKED, label="predicted front ± 2 std")
+    (x, y), (xerr, yerr) = mean.T, 2 * std.T
+    ax.errorbar(x, y, xerr=xerr, yerr=yerr, fmt="none", color=MARKED, alpha=0.2, zorder=0)
+    ax.scatter(x, y, s=4, color=MARKED, label="predicted front ± 2 std")
 
 
 def pareto_front(
