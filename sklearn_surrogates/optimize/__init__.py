@@ -30,6 +30,7 @@ from sklearn_surrogates.optimize._strategies import (
     KnowledgeGradient,
     KrigingGradient,
     MultiObjectiveEGO,
+    PredictedFront,
     TrustRegion,
 )
 from sklearn_surrogates.optimize._study import JournalError
@@ -56,6 +57,7 @@ __all__ = [
     "MultiObjectiveEGO",
     "OneStageExpectedImprovement",
     "Optimizer",
+    "PredictedFront",
     "ProbabilityOfImprovement",
     "Real",
     "RefitEvidence",

@@ -26,6 +26,8 @@ _ON_THE_EDGE = {"clip_on": False, "in_layout": False}
 _FENCE = 3
 # A criterion has narrow peaks, so its grids are fine. It is shown down to this many decades.
 _CURVE_POINTS, _SIDE_POINTS, _DECADES = 400, 80, 6
+# Poor runs would squeeze a predicted front into a corner, so only this share around it is shown.
+_AROUND_FRONT = 0.2
 
 
 def _column(result: OptimizeResult, name: str, needs: str = "") -> Array:
@@ -162,8 +164,18 @@ def infill(
     return ax
 
 
+def _predicted_front(ax: Axes, mean: Array, std: Array) -> None:
+    (x, y), (xerr, yerr) = mean.T, 2 * std.T
+    ax.errorbar(x, y, xerr=xerr, yerr=yerr, fmt="none", color=MARKED, alpha=0.2, zorder=0)
+    ax.scatter(x, y, s=4, color=MARKED, label="predicted front ± 2 std")
+
+
 def pareto_front(
-    result: OptimizeResult, *, objectives: Sequence[int] = (0, 1), ax: Axes | None = None
+    result: OptimizeResult,
+    *,
+    objectives: Sequence[int] = (0, 1),
+    predicted: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
     """The runs over two objectives, with the Pareto set marked.
 
@@ -173,6 +185,9 @@ def pareto_front(
         Of :class:`~sklearn_surrogates.optimize.MultiObjectiveEGO`.
     objectives : pair of int, default=(0, 1)
         The two to show.
+    predicted : bool, default=False
+        Whether to add ``result.predicted_front``, with bars of two std in each objective, and to
+        zoom in on it.
     ax : Axes, default=None
         Where to draw.
 
@@ -186,12 +201,21 @@ def pareto_front(
         np.array([_column(result, f"y{k}", needs) for k in objectives]),
         _column(result, "feasible"),
     )
+    if predicted and "predicted_front" not in result:
+        raise ValueError("This result has no predicted_front. Take a new one from its optimizer.")
     (ax,) = panels(ax, 1)
+    if predicted and len((front := result.predicted_front).fun):
+        _predicted_front(ax, front.fun[:, list(objectives)], front.std[:, list(objectives)])
     ax.scatter(*Y[:, feasible], s=18, color=MUTED, label="dominated")
     if (infeasible := ~feasible & ~_column(result, "failed")).any():
         ax.scatter(*Y[:, infeasible], s=18, facecolor="none", edgecolor=MUTED, label="infeasible")
     if result.success:
         ax.scatter(*result.fun[:, list(objectives)].T, s=30, color=MAIN, label="Pareto set")
+    if predicted and len(front.fun) > 1:
+        shown = np.vstack([front.fun, *([result.fun] if result.success else [])])
+        for k, set_limits in zip(objectives, (ax.set_xlim, ax.set_ylim)):
+            if margin := _AROUND_FRONT * np.ptp(shown[:, k]):
+                set_limits(shown[:, k].min() - margin, shown[:, k].max() + margin)
     first, second = (f"y{k} ({'max' if result.maximize[k] else 'min'}imized)" for k in objectives)
     ax.set(xlabel=first, ylabel=second)
     ax.legend()

@@ -5,10 +5,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._beliefs import Belief, Neighbourhood, limits_of
+from sklearn_surrogates.optimize._beliefs import Belief, Limit, Neighbourhood, limits_of
 from sklearn_surrogates.optimize._criteria import ExpectedImprovement, constrained_minimum
 from sklearn_surrogates.optimize._space import SPACING
 from sklearn_surrogates.optimize._step import Proposal, Step
+from sklearn_surrogates.optimize._strategies.kriging_gradient.companions import companion, moved
+from sklearn_surrogates.optimize._strategies.kriging_gradient.race import (
+    MOST_SURPRISES,
+    is_rugged,
+    surprise,
+)
 from sklearn_surrogates.optimize._study import EARLY_RUNS, Record, Table
 
 # A search begins with room to leave a ripple, and never spans more than the box.
@@ -33,10 +39,14 @@ _EDGE = 1.01
 _LEAST_JUMP, _SAME_OPTIMUM = 1e-3, 0.02
 # Draws for a probe and for a longer step; the spread of their log lengths, and of their turns.
 _PROBES, _TURNS, _SPREAD = 200, 100, 3
-# A restart looks among this many best runs, for a ridge at this many points on the way to a better.
-_RESTARTS, _PROFILE = 60, 6
-# As shares of the diagonal: a run too near a finished search, and one far enough without a ridge.
-_TOO_NEAR, _FAR_ENOUGH = 0.05, 0.25
+# While basins race, a search rests at a miss if it promises under this share, within this radius.
+_SETTLED, _SETTLED_RADIUS = 0.005, 0.03
+# This many misses in a row are a stumble.
+_STUMBLE = 4
+# A search in a rival basin keeps within this share of the way to a better run.
+_OWN_GROUND = 0.4
+# On a rugged function, runs beyond this many half diagonals of the region would pass for noise.
+_REACH = 3
 
 
 @dataclass
@@ -59,15 +69,32 @@ class LocalSearch(Record):
     finished: list[int] = field(default_factory=list)  # the centres where searches ended
     # A running log ratio of the local model's error to the global model's.
     local_handicap: float = 0.0
+    surprises: list[float] = field(default_factory=list)  # of the last steps
+    has_stumbled: bool = False  # whether a search has ended, or kept failing
+    is_racing: bool = False
+    owes_polish: bool = False  # whether a race has put off the last digits of the best run
+    n_companions: int = 0
+    fitted_at: int = 0  # the runs told when the local models were last searched
 
-    def absorb(self, table: Table) -> None:
+    @property
+    def is_rugged(self) -> bool:
+        """Until it stumbles, the first search is left alone: it may be a few runs from the end."""
+        return self.has_stumbled and is_rugged(self.surprises)
+
+    def absorb(self, table: Table, may_race: bool) -> None:
         """Move and resize the region for the runs told since the last call."""
         rank = table.rank
         if self.centre is not None and not table.good[self.centre]:
             self._begin(int(table.ranking[0]), _FIRST_RADIUS)
         for row in range(self.seen, len(table)):
             if "by_local" in table.runs[row].notes and self.centre is not None:
+                if may_race and table.good[row]:
+                    self._note_surprise(table, row, self.centre)
                 self._absorb_step(table, row, self.centre, rank[row] < rank[self.centre])
+            elif table.runs[row].notes.get("step") == "companion" and self.centre is not None:
+                if rank[row] < rank[self.centre]:
+                    length = float(np.abs(table.U[row] - table.U[self.centre]).max())
+                    self._begin(row, min(max(self.radius, length), _LARGEST_RADIUS))
             elif rank[row] == 0 and len(table.ranking) > 1:
                 jump = float(np.abs(table.U[row] - table.U[table.ranking[1]]).max())
                 if self.centre is not None:
@@ -86,6 +113,8 @@ class LocalSearch(Record):
             local, whole = (np.log(abs(p - y) + 1e-300) for p in (notes.by_local, notes.by_global))
             ratio = float(np.clip(local - whole, -_WORST_RATIO, _WORST_RATIO))
             self.local_handicap = _FADING * self.local_handicap + ratio
+        if not improved and notes.incumbent != table.outputs[old, 0]:
+            return  # the region has moved on since the step was asked
         if improved:
             promised = notes.incumbent - notes.predicted
             kept_promise = notes.incumbent - y > promised / 2 or not table.feasible[old]
@@ -93,33 +122,71 @@ class LocalSearch(Record):
             self.centre, self.failures = row, 0
         else:
             self.failures += 1
+            self.has_stumbled |= self.failures >= _STUMBLE
             # A step that is better but just infeasible is nearly right, and is aimed again.
             overshot = table.good[row] and table.feasible[old] and y < table.outputs[old, 0]
             if not overshot or self.failures >= _MOST_AIMS:
                 radius = _SHRINK * float(np.sqrt(radius * max(length, radius / _LEAST_LENGTH)))
         # Until the region holds enough runs to show a slope, a miss says little about its size,
-        # and shrinking would trap the search in the nearest ripple.
+        # and shrinking would trap the search in the nearest ripple. In a race, that is its job.
         offsets = np.abs(table.U[: row + 1] - table.U[self.centre]).max(axis=1)
         sparse = (offsets <= _EDGE * self.radius).sum() < len(table.problem.space.numbers) + 2
-        self.radius = _SHRINK_GENTLY * self.radius if radius < self.radius and sparse else radius
+        is_premature = radius < self.radius and sparse and not self.is_racing
+        self.radius = _SHRINK_GENTLY * self.radius if is_premature else radius
+
+    def _note_surprise(self, table: Table, row: int, old: int) -> None:
+        notes, y = LocalNotes.read(table.runs[row].notes), float(table.outputs[row, 0])
+        found = surprise(table, row, old, min(abs(notes.by_local - y), abs(notes.by_global - y)))
+        if found is not None and notes.incumbent == table.outputs[old, 0]:
+            self.surprises = [*self.surprises, found][-MOST_SURPRISES:]
+
+    def restart(self, step: Step, row: int, way: float) -> None:
+        """Begin in another basin, which is `way` from a better run."""
+        self._begin(row, min(_OWN_GROUND * way, _FIRST_RADIUS))
+        step.memory.local_models.clear()
+
+    def return_to_best(self, step: Step) -> None:
+        """Take up the best run again, at the spacing of the runs around it."""
+        table, best = step.table, int(step.table.ranking[0])
+        if best != self.centre:
+            gaps = np.sort(np.abs(table.U - table.U[best]).max(axis=1))
+            self._begin(best, min(float(gaps[: table.U.shape[1] + 1].max()), _FIRST_RADIUS))
+            step.memory.local_models.clear()
 
     def propose(self, step: Step) -> Proposal | None:
         """The next step, or None if this search has just ended."""
         assert self.centre is not None
         proposal = self._step(step, self.centre) if self.radius > SPACING else None
         if proposal is None:
+            if not self.is_racing and self.centre == step.table.ranking[0]:
+                self.owes_polish = False
             self.finished.append(self.centre)
-            self.centre = None
+            self.centre, self.has_stumbled = None, True
         return proposal
 
-    def _step(self, step: Step, row: int) -> Proposal | None:
+    def accompany(self, step: Step) -> Proposal | None:
+        """A point to go with the step that is pending."""
+        assert self.centre is not None
+        near, local, whole, limits = self._models(step, self.centre)
+        belief, turn = whole if self.local_handicap > 0 else local, self.n_companions
+        self.n_companions += 1
+        return companion(step, near, belief, limits, turn)
+
+    def _models(self, step: Step, row: int) -> tuple[Neighbourhood, Belief, Belief, list[Limit]]:
+        """The runs near `row`, the objective by them and by all runs, and the constraints."""
         table, problem = step.table, step.table.problem
-        centre, y = np.clip(table.U[row], 0, 1), float(table.outputs[row, 0])
-        near = Neighbourhood(step.models, centre, self.radius)
-        local, whole = near.belief(0, step.rng), step.models.belief(0)
-        belief = whole if self.local_handicap > 0 else local
-        constraints = [near.belief(k, step.rng) for k in range(1, problem.n_outputs)]
+        centre = np.clip(table.U[row], 0, 1)
+        reach = _REACH * self.radius * np.sqrt(len(centre)) if self.is_rugged else np.inf
+        near = Neighbourhood(step.models, centre, self.radius, reach)
+        hold, self.fitted_at = self.fitted_at == len(table) and bool(step.pending), len(table)
+        local, *constraints = (near.belief(k, step.rng, hold) for k in range(problem.n_outputs))
         limits = limits_of(constraints, problem.n_constraints, problem.equality_tol)
+        return near, local, step.models.belief(0), limits
+
+    def _step(self, step: Step, row: int) -> Proposal | None:
+        near, local, whole, limits = self._models(step, row)
+        table, centre, y = step.table, near.centre, float(step.table.outputs[row, 0])
+        belief = whole if self.local_handicap > 0 else local
         u = constrained_minimum(belief, limits, step, centre, self.radius)
         behind = y - table.outputs[table.ranking[0], 0]
         is_known = (np.abs(table.U[self.finished] - u).max(axis=1) < _SAME_OPTIMUM).any()
@@ -132,6 +199,9 @@ class LocalSearch(Record):
         negligible = gain < max(
             (_ROUGH if step.is_rough else _TOLERANCE) * depth, _HOPELESS * behind
         )
+        has_settled = self.radius < _SETTLED_RADIUS and gain < _SETTLED * depth
+        if self.is_racing and self.failures and has_settled:
+            return None
         is_new = step.room.is_new(u)
         self.idle = self.idle + 1 if (negligible and table.feasible[row]) or not is_new else 0
         if self.idle > 1 or (limits and not is_new):
@@ -151,7 +221,8 @@ class LocalSearch(Record):
         sizes = np.clip(spacing, 1e-6, self.radius) * np.exp(
             step.rng.uniform(-_SPREAD, 0, (_PROBES, 1))
         )
-        U = _moved(step, u, sizes * step.rng.standard_normal((_PROBES, d)) / np.sqrt(d))
+        moves = sizes * step.rng.standard_normal((_PROBES, d)) / np.sqrt(d)
+        U = np.vstack([u, moved(step, u, moves)])
         values = ExpectedImprovement().log_utility(*local.moments(U), float(local.latent(y)))[0]
         return U[values.argmax()]
 
@@ -164,29 +235,6 @@ class LocalSearch(Record):
         )
         moves = heading / (np.linalg.norm(heading) + 1e-300) + turns
         moves *= _SHORTEST * self.radius / np.abs(moves).max(axis=1, keepdims=True)
-        U = _moved(step, centre, moves)
+        U = moved(step, centre, moves)
         U = U[step.room.clearance(U) > SPACING]
         return U[np.subtract(*belief.moments(U)).argmin()] if len(U) else u
-
-    def restart(self, step: Step) -> None:
-        """Begin at the best run that a ridge or a long way parts from every better one."""
-        table, belief = step.table, step.models.belief(0)
-        diagonal = np.sqrt(step.space.n_columns)
-        for position, row in enumerate(table.ranking[:_RESTARTS]):
-            u = table.U[row]
-            if np.linalg.norm(table.U[self.finished] - u, axis=1).min() < _TOO_NEAR * diagonal:
-                continue
-            better = table.U[[*table.ranking[:position], *self.finished]]
-            way = better[np.linalg.norm(better - u, axis=1).argmin()] - u
-            profile = belief.mean(u + np.linspace(0, 1, _PROFILE)[:, None] * way)
-            has_ridge = profile[1:-1].max() > profile[[0, -1]].max()
-            if has_ridge or np.linalg.norm(way) > _FAR_ENOUGH * diagonal:
-                self._begin(int(row), _FIRST_RADIUS)
-                step.memory.local_models.clear()
-                return
-
-
-def _moved(step: Step, u: Array, moves: Array) -> Array:
-    """`u`, and the allowed points that `moves` of its numbers lead to."""
-    U = u + np.pad(moves, ((0, 0), (0, len(u) - moves.shape[1])))
-    return np.vstack([u, step.room.region.allowed(step.space.snap(U))])
