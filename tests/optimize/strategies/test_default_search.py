@@ -1,0 +1,122 @@
+"""What the default optimizer does with many basins, batches and noise."""
+
+from collections import Counter
+from functools import cache
+
+import numpy as np
+import pytest
+from optimizers import fixed, make, points_of
+from scipy.spatial.distance import pdist
+from scipy.stats import gmean
+
+from sklearn_surrogates.optimize import KrigingGradient
+
+CUBE = [(0.0, 1.0)] * 3
+
+
+def funnel(x):
+    """Levy's function: 8000 basins, on a trend that falls to 0."""
+    y = 20 * np.asarray(x) - 11
+    waves = 10 * np.sin(np.pi * (y + 1)) ** 2
+    return float(waves[0] + y[:-1] ** 2 @ (1 + waves[1:]) + y[-1] ** 2)
+
+
+def valley(x):
+    """Narrow, askew and not quite quadratic. Its minimum is 0."""
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(len(x), len(x))))[0]
+    z = axes @ (np.asarray(x) - 0.4)
+    return float(np.logspace(0, 4, len(x)) @ (z**2 * (1 + 0.2 * np.sin(9 * z))))
+
+
+@cache
+def raced(seed):
+    return make(KrigingGradient, CUBE, random_state=seed).run(funnel, 90)
+
+
+def driven(optimizer, fun, n_runs, n_workers=1):
+    """Each worker asks again as soon as its run is told, as with `n_jobs`."""
+    for told in range(n_runs):
+        while len(optimizer.pending) < min(n_workers, n_runs - told):
+            optimizer.ask()
+        x = optimizer.pending[0]
+        optimizer.tell(x, fun(x))
+    return optimizer.result()
+
+
+class TestManyBasins:
+    def test_the_trend_leads_through_the_ripples(self):
+        assert max(raced(seed).fun for seed in (1, 2)) < 1
+
+    def test_the_polish_comes_last(self):
+        history = raced(2).history
+        steps, y = history["step"], history["y"]
+        assert (steps[:70] == "trend").sum() > 20 and (steps[70:76] == "local").all()
+        assert y.min() < y[:70].min() / 10
+
+    def test_one_valley_is_no_race(self):
+        assert "trend" not in make(KrigingGradient, CUBE).run(valley, 50).history["step"]
+
+    def test_planned_evals_stands_for_the_budget_and_a_race_resumes_exactly(self, tmp_path):
+        options = {"planned_evals": 90, "random_state": 2, "journal": tmp_path / "study.jsonl"}
+        for n_runs in (45, 30):
+            with make(KrigingGradient, CUBE, **options) as optimizer:
+                result = driven(optimizer, funnel, n_runs)
+        assert np.array_equal(points_of(result), points_of(raced(2))[:75])
+
+    def test_without_a_budget_it_polishes_before_it_calls_itself_converged(self):
+        result = make(KrigingGradient, CUBE, patience=15).run(funnel, 1000, stop_early=True)
+        assert "trend" in result.history["step"] and 60 < result.nfev < 200
+        assert (
+            min(funnel(result.x + move) for move in 1e-3 * np.r_[np.eye(3), -np.eye(3)])
+            > result.fun
+        )
+
+    def test_planned_evals_must_be_a_count(self):
+        with pytest.raises(ValueError, match="planned_evals"):
+            KrigingGradient(CUBE, planned_evals=0)
+
+
+class TestBatches:
+    def test_a_batch_is_mostly_local_steps_of_several_lengths(self):
+        optimizer = make(KrigingGradient, CUBE)
+        best, X = optimizer.run(valley, 10).x, optimizer.ask(8)
+        optimizer.tell(X, [valley(x) for x in X])
+        steps = optimizer.result().history["step"][10:]
+        lengths = np.abs(X - best).max(axis=1)[steps == "companion"]
+        assert Counter(steps)["local"] == 1 and len(lengths) == 6
+        assert lengths.max() > 3 * lengths.min() and pdist(X).min() > 0.1 * lengths.min()
+
+    @pytest.mark.parametrize("in_step", [True, False], ids=["ask(n)", "workers"])
+    def test_eight_at_a_time_get_down_a_narrow_valley(self, in_step):
+        def reached(seed):
+            optimizer = make(KrigingGradient, [(0, 1)] * 4, random_state=seed)
+            for _ in range(9 * in_step):
+                X = optimizer.ask(8)
+                optimizer.tell(X, [valley(x) for x in X])
+            return driven(optimizer, valley, 72 * (not in_step), n_workers=8).fun
+
+        assert gmean([reached(seed) for seed in range(3)]) < 0.02  # 0.2 with one local step a batch
+
+
+class TestNoise:
+    def test_it_averages_where_the_slope_shows_and_ends_at_the_minimum(self, rng):
+        X = np.linspace(0, 1, 17)[:, None]
+        y = 4 * (X[:, 0] - 0.5) ** 2 + rng.normal(0, 0.1, 17)
+        surrogate, grid = fixed(0.5, noise=0.01, uncertainty="latent"), np.linspace(0, 1, 1001)
+        lowest = grid[surrogate.fit(X, y).predict(grid[:, None]).argmin()]
+
+        def asked(**options):
+            optimizer = make(KrigingGradient, [(0, 1)], surrogate=surrogate, noisy=True, **options)
+            optimizer.tell(X, y)
+            return optimizer.ask()[0]
+
+        assert 0.1 < abs(asked() - lowest) < 0.4
+        assert asked(planned_evals=18) == pytest.approx(lowest, abs=2e-3)
+
+    def test_averaging_keeps_away_from_failed_runs(self, rng):
+        X = np.linspace(0, 1, 19)[:, None]
+        y = np.where(X[:, 0] > 0.55, np.nan, 4 * (X[:, 0] - 0.45) ** 2 + rng.normal(0, 0.05, 19))
+        optimizer = make(KrigingGradient, [(0, 1)], noisy=True)
+        optimizer.tell(X, y)
+        optimizer.tell(x := optimizer.ask(), 0.0)
+        assert optimizer.result().history["step"][-1] == "averaging" and x[0] < 0.56
