@@ -115,6 +115,19 @@ def long_studies():
         row("resume 2000 runs and ask", short(timed(lambda: optimize.EGO(**arguments).ask())[1]))
 
 
+def catalogues():
+    heading("Seconds for one ask among 100000 candidates in 6 inputs", "array", "dicts")
+    rng, problem = np.random.default_rng(0), problems.hartmann6
+    rows, bounds = rng.random((100_000, 6)), dict(zip("abcdef", problem.bounds))
+    for n in (50, 300):
+        X, seconds = rng.random((n, 6)), []
+        for candidates in (rows, [dict(zip(bounds, x)) for x in rows.tolist()]):
+            optimizer = optimize.KrigingGradient(bounds, random_state=0)
+            optimizer.tell(X, [problem(x) for x in X])
+            seconds.append(timed(optimizer.ask, candidates=candidates)[1])
+        row(f"after {n} runs, with the fit", *map(short, seconds))
+
+
 def workers():
     def sleeping(x):
         time.sleep(1 + 2 * (1e4 * x.sum() % 1))
@@ -158,4 +171,6 @@ def wing():
 
 
 if __name__ == "__main__":
-    run_sections([predictions, large_data, fields, long_studies, workers, cores, wing], __doc__)
+    run_sections(
+        [predictions, large_data, fields, long_studies, catalogues, workers, cores, wing], __doc__
+    )

@@ -77,9 +77,10 @@ _SET: dict[int, dict[str, dict[str, object]]] = {
         "Kriging": dict.fromkeys(
             ["directions", "local_scales", "sparse_pairs", "uneven_noise", "outliers"], False
         ),
-        "Ledger": {"_table": None, "_has_header": True, "_version": 1},
+        "Ledger": {"_table": None, "_has_header": True, "_version": 1, "n_stale": 0},
         "Region": {"_tight": False, "_stepwise": False, "_scales": 1.0},
         "Smoother": {"counts": 1.0},
+        "Space": {"needs": {}, "pins": {}, "ordinals": {}},
         "Surrogate": {"_output_names": None},
     },
 }
@@ -94,9 +95,10 @@ _DERIVED: dict[int, dict[str, Callable[[Any], dict[str, object]]]] = {
             "inputs": _module("models._shared.members").Inputs(old.source, None)
         },
         "Posterior": lambda old: {"sites": old.prior.adopted(old.sites)},
+        "Space": lambda old: {"fillers": old.low},
     },
 }
-_DROPPED = {1: {"Optimizer": ["_lock", "_step"]}}
+_DROPPED = {1: {"Optimizer": ["_lock", "_step", "_problem", "_region"]}}
 
 
 def _module(name: str) -> ModuleType:

@@ -65,6 +65,14 @@ def names_in(data: Any) -> list[Any] | None:
     return found if named else None
 
 
+def column_labels(data: Any) -> list[Any] | None:
+    """The names of a frame's columns, or that of a Series."""
+    if is_frame(data):
+        return names_in(data)
+    name = getattr(data, "name", None)
+    return [name] if isinstance(name, str) and name else None
+
+
 def entry(data: Any, name: Any) -> Any:
     """One column, or one value, of something that has `labels`."""
     found = getattr(data, name) if isinstance(data, tuple) else data[name]
@@ -122,8 +130,14 @@ def level_index(value: Any, levels: Mapping[Any, int]) -> int | None:
 def _same_in_single_precision(a: Any, b: Any) -> bool:
     if not (isinstance(a, Real) and isinstance(b, Real)):
         return False
+    return bool(same_numbers(float(a), float(b)))
+
+
+def same_numbers(a: Any, b: Any) -> Array:
+    """Whether floats are equal, or one is the other in single precision."""
+    a, b = np.asarray(a, dtype=float), np.asarray(b, dtype=float)
     with np.errstate(over="ignore"):
-        return float(np.float32(a)) == float(b) or float(np.float32(b)) == float(a)
+        return (a == b) | (a.astype(np.float32) == b) | (b.astype(np.float32) == a)
 
 
 def codes_of(levels: Iterable[Any]) -> dict[Any, int]:

@@ -5,10 +5,19 @@ import pandas as pd
 import pytest
 from helpers import cube, wave
 from optimizers import bowl, make
+from scipy import stats
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from sklearn_surrogates import ActiveSubspace, CoKriging, Kriging, optimize, plot, problems
+from sklearn_surrogates import (
+    ActiveSubspace,
+    CoKriging,
+    Kriging,
+    inspection,
+    optimize,
+    plot,
+    problems,
+)
 from sklearn_surrogates.inspection import sobol_indices
 
 matplotlib = pytest.importorskip("matplotlib")
@@ -143,3 +152,34 @@ def test_a_studys_surrogate_is_plotted_in_its_own_names():
     assert cost.get_xlabel() == "cost_$^$" and coat.get_xticklabels()[0].get_text() == "$_$"
     assert plot.importance(result.surrogate).get_yticklabels()[-1].get_text() == "cost_$^$"
     assert len(plot.leave_one_out(result.surrogate)[0].lines[0].get_xdata()) == 8
+
+
+def test_outputs_are_labelled_by_the_names_of_the_data(rng):
+    X = pd.DataFrame(rng.random((12, 2)), columns=["a", "b"])
+    y = (X["a"] + X["b"] ** 2).rename("drag $x$")
+    model = Kriging().fit(X, y)
+    assert plot.slices(model)[0].get_ylabel() == y.name
+    assert plot.leave_one_out(model)[0].get_xlabel() == y.name
+    assert plot.importance(model).get_xlabel().endswith(y.name)
+    found = inspection.propagate(model, [stats.uniform(0.3, 0.4)] * 2)
+    assert plot.distribution(found).get_xlabel() == y.name
+    both = Kriging().fit(X, pd.DataFrame({"lift": X["a"], "drag": y}))
+    assert plot.slices(both, output=1)[0].get_ylabel() == "drag"
+    assert plot.slices(model.fit(X, y.to_numpy()))[0].get_ylabel() == "y"
+
+
+def test_a_study_is_plotted_by_its_names_and_without_its_discarded_runs():
+    optimizer = optimize.EGO({"a": (0, 9)}, n_constraints=2)
+    runs = pd.DataFrame({"a": [1, 2, 3, 4], "mass": [4, 3, 2, 1]})
+    limits = {"stress": [-1, 5, -1, -1], "sag": [-1, -1, 3, -1]}
+    optimizer.tell(runs, runs["mass"], constraints=limits, extras={"cost": "high"})
+    optimizer.discard(3)
+    ax = plot.convergence(result := optimizer.result())
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("run", "mass")
+    assert labelled(ax, "breaks stress").tolist() == [[2, 3]]
+    assert labelled(ax, "breaks sag").tolist() == [[3, 2]]
+    assert sum(len(marks.get_offsets()) for marks in ax.collections) == 3
+    assert plot.slices(result.surrogate)[0].get_ylabel() == "mass"
+    front = optimize.MultiObjectiveEGO([(0, 1)], maximize=[False, True])
+    front.tell([0], {"mass": 1, "range": 2})
+    assert plot.pareto_front(front.result()).get_ylabel() == "range (maximized)"

@@ -18,6 +18,7 @@ from sklearn_surrogates._limits import check_memory
 from sklearn_surrogates._rare import focused, normal_points
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.inspection._scattered import Scattered
+from sklearn_surrogates.models._shared import access, members
 
 # The sample of the event is this many independent ones, whose scatter shows its error.
 _REPEATS = 16
@@ -50,6 +51,8 @@ class Propagation(Versioned):
         Its 95 % interval. If no sample exceeds the threshold, the upper end is still above zero.
     has_model_error : bool
         Whether the model has ``return_std``. If not, the interval covers the sampling error alone.
+    output_name : str
+        What the model's data called the output.
 
     Examples
     --------
@@ -68,6 +71,7 @@ class Propagation(Versioned):
     threshold: float | None = None
     probability: float | None = None
     probability_interval: tuple[float, float] | None = None
+    output_name: str = "y"
 
     def quantile(self, q: ArrayLike) -> Any:
         """The values that y stays below with the chances q. Rare tails need a ``threshold``."""
@@ -81,7 +85,8 @@ class Propagation(Versioned):
         if self.probability_interval is not None:
             low, high = self.probability_interval
             chance = f"= {self.probability:.4g} ({low:.4g} to {high:.4g})"
-            text += f", P(y > {self.threshold:g}) {chance if self.probability else f'< {high:.2g}'}"
+            text += f", P({self.output_name} > {self.threshold:g}) "
+            text += chance if self.probability else f"< {high:.2g}"
         return f"<Propagation: {text}>"
 
 
@@ -194,11 +199,12 @@ def propagate(
     check_memory(f"{n} samples of {d} inputs", n * (12 * d + 80), "Lower n_samples.")
     y = scattered.mean(Z := normal_points(n, d, rng))
     moments = float(y.mean()), float(y.std()), y, scattered.has_std
+    name = access.output_label(members.final_step(model), output)
     if threshold is None:
         _warn_if_outside(scattered.is_outside(Z).mean(), 0)
-        return Propagation(*moments)
+        return Propagation(*moments, output_name=name)
     side = 1 if np.mean(y > threshold) <= 0.5 else -1
     chances, outside = _rare_side(scattered, threshold, side, 2 * n // _REPEATS, rng)
     _warn_if_outside(scattered.is_outside(Z).mean(), outside)
     probability, low, high = (chances if side > 0 else 1 - chances[[0, 2, 1]]).tolist()
-    return Propagation(*moments, float(threshold), probability, (low, high))
+    return Propagation(*moments, float(threshold), probability, (low, high), name)

@@ -20,7 +20,7 @@ from sklearn_surrogates.optimize._criteria import (
 )
 from sklearn_surrogates.optimize._minimize import calibrate, minimize
 from sklearn_surrogates.optimize._optimizer import Optimizer
-from sklearn_surrogates.optimize._space import Categorical, Integer, Real, SpaceExhausted
+from sklearn_surrogates.optimize._space import Categorical, Integer, Ordinal, Real, SpaceExhausted
 from sklearn_surrogates.optimize._strategies import (
     EGO,
     TRMUMS,
@@ -57,6 +57,7 @@ __all__ = [
     "MultiObjectiveEGO",
     "OneStageExpectedImprovement",
     "Optimizer",
+    "Ordinal",
     "PredictedFront",
     "ProbabilityOfImprovement",
     "Real",

@@ -98,10 +98,12 @@ class Campaign:
     def status(self) -> Status:
         with self.ledger.reading() as table:
             size, by_cost = self.problem.space.size, self.max_cost < math.inf
-        spent = self.problem.cost(table.fidelity.tolist()) if by_cost else len(table)
+        spent = (
+            self.problem.cost(run.fidelity for run in table.told) if by_cost else len(table.told)
+        )
         failed = table.failed if self.problem.costs is None else table.failed[table.top]
         n_left = min(
-            self.max_evals - len(table), (self.max_cost - spent) / self.problem.cost([None])
+            self.max_evals - len(table.told), (self.max_cost - spent) / self.problem.cost([None])
         )
         n_trials = int(min(self.n_trials, len(failed) + n_left, size))
         bar = (spent, self.max_cost, "cost") if by_cost else (spent, self.max_evals, "run")

@@ -3,8 +3,9 @@
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from functools import lru_cache, partial
 from inspect import Parameter, signature
 from typing import Any, Self
 
@@ -22,9 +23,10 @@ from sklearn_surrogates.optimize._beliefs import Memory, Modeller, Models, Refit
 from sklearn_surrogates.optimize._campaign import Calls, Campaign
 from sklearn_surrogates.optimize._execution import Runner
 from sklearn_surrogates.optimize._result import report
-from sklearn_surrogates.optimize._space import Constraint, Region, Space
+from sklearn_surrogates.optimize._space import Constraint, Region, Restriction, Space, restricted
 from sklearn_surrogates.optimize._step import Design, Proposal, Room, Step
 from sklearn_surrogates.optimize._study import (
+    TELL_ARGUMENTS,
     Asked,
     Budget,
     Ledger,
@@ -32,6 +34,7 @@ from sklearn_surrogates.optimize._study import (
     Problem,
     Table,
     checked_costs,
+    checked_rows,
     objective_signs,
     parse_runs,
 )
@@ -54,7 +57,8 @@ class Optimizer(Versioned, ABC):
     ----------
     bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
         With pairs or ``Bounds``, points are arrays. With a dict of names to pairs, :class:`Real`,
-        :class:`Integer` or :class:`Categorical`, points are dicts. Equal bounds fix a variable.
+        :class:`Integer`, :class:`Ordinal` or :class:`Categorical`, points are dicts. Equal bounds
+        fix a variable.
     surrogate : regressor, default=None
         Any regressor or Pipeline with ``predict(return_std=True)``; it is cloned for each output.
         It sees the variables in order and in their own units, the logarithm of one with
@@ -101,6 +105,8 @@ class Optimizer(Versioned, ABC):
 
     _n_objectives = 1
     _takes_costs = _is_survey = False
+    # Whether an ask may fix variables or give candidates.
+    _takes_restrictions = True
     _measurement: Measurement | None = None
     _memory: type[Memory] = Memory
     # What the last ask computed, for the next to use until a run is told.
@@ -133,7 +139,7 @@ class Optimizer(Versioned, ABC):
                 "KrigingGradient or EGO, or tell cheap runs of your own choice with fidelity=."
             )
         space, signs = Space(bounds), objective_signs(maximize, self._n_objectives)
-        self._problem = problem = Problem(
+        problem = Problem(
             space,
             signs,
             n_constraints,
@@ -144,19 +150,21 @@ class Optimizer(Versioned, ABC):
             checked_costs(costs),
             self._is_survey,
         )
-        self._noisy, self._region = bool(noisy), Region(space, known_constraints)
+        owner = f"{type(self).__name__}/{_STATE_VERSION}"
+        if self._measurement is not None:
+            # What was learnt about one measurement does not hold for another.
+            owner += f"/{self._measurement.fingerprint()}"
+        self._noisy, self._ledger = (
+            bool(noisy),
+            Ledger(problem, Region(space, known_constraints), owner),
+        )
         self._check_problem()
         self._modeller = Modeller(problem, surrogate, refit)
         default = self._default_n_initial(len(space.free))
         self._n_initial = default if n_initial is None else n_initial
         self._n_trials_of_fun = max(self._n_initial, _TRIALS_OF_FUN if n_initial is None else 2)
-        seed = int(generator(random_state).integers(2**53))
         # Last, so that no bad argument leaves a file behind.
-        owner = f"{type(self).__name__}/{_STATE_VERSION}"
-        if self._measurement is not None:
-            # What was learnt about one measurement does not hold for another.
-            owner += f"/{self._measurement.fingerprint()}"
-        self._ledger = Ledger(problem, self._region, owner, seed, journal)
+        self._ledger.open(journal, int(generator(random_state).integers(2**53)))
         self._modeller.seed(self._ledger.seed)
 
     def __init_subclass__(cls) -> None:
@@ -169,6 +177,10 @@ class Optimizer(Versioned, ABC):
             merged |= {p.name: p for p in shared if p.name not in merged}
             listed = signature(cls.__init__).replace(parameters=list(merged.values()))
             cls.__init__.__signature__ = listed  # type: ignore[attr-defined]
+
+    @property
+    def _problem(self) -> Problem:
+        return self._ledger.problem
 
     def _check_problem(self) -> None:
         """Refuse what the method cannot take."""
@@ -209,12 +221,17 @@ class Optimizer(Versioned, ABC):
 
     def _models(self, table: Table) -> Models:
         memory = self._memory.read(self._ledger.state)
-        return Models(table, self._modeller, self._noisy, memory, self._trust_ratios(table))
+        modeller, noisy = self._modeller.of(table.problem), self._noisy or table.is_noisy
+        return Models(table, modeller, noisy, memory, self._trust_ratios(table))
 
-    def _new_step(self, models: Models, budget: Budget | None = None) -> Step:
-        table, ledger, space = models.table, self._ledger, self._problem.space
-        rng = np.random.default_rng([ledger.seed, len(table)])
-        room = Room(table, self._region, space.to_unit(ledger.pending_values()), self._noisy, rng)
+    def _new_step(
+        self, models: Models, budget: Budget | None = None, within: Restriction | None = None
+    ) -> Step:
+        table, ledger = models.table, self._ledger
+        region, catalogue = within or Restriction(ledger.region)
+        space, rng = region.space, np.random.default_rng([ledger.seed, len(table)])
+        pending = space.to_unit(ledger.pending_values())
+        room = Room(table, region, pending, models.noisy, rng, catalogue)
         return Step(
             table,
             space,
@@ -226,7 +243,14 @@ class Optimizer(Versioned, ABC):
             budget or Budget(),
         )
 
-    def ask(self, n: int | None = None, *, return_fidelity: bool = False) -> Any:
+    def ask(
+        self,
+        n: int | None = None,
+        *,
+        return_fidelity: bool = False,
+        fixed: Mapping[Any, Any] | None = None,
+        candidates: PointsLike | None = None,
+    ) -> Any:
         """The next point to evaluate, or the next n.
 
         Points are inside the bounds, meet the known constraints, and differ from the pending ones
@@ -239,6 +263,13 @@ class Optimizer(Versioned, ABC):
         return_fidelity : bool, default=False
             Whether to let an optimizer with ``costs`` choose the fidelity. If not, the point is
             meant for the highest.
+        fixed : dict, default=None
+            Values that some variables must have in this ask, by name or by index. The others are
+            chosen to be best for those values.
+        candidates : array-like of shape (k, d), list of dicts, or DataFrame, default=None
+            The only points to choose from, read as in :meth:`tell`. Rows that are told or pending,
+            or that the bounds or the known constraints rule out, are passed over. The table need
+            not have the columns of ``fixed``; if it does, only the rows that agree count.
 
         Returns
         -------
@@ -250,19 +281,33 @@ class Optimizer(Versioned, ABC):
         Raises
         ------
         SpaceExhausted
-            If a finite space has fewer points left than were asked for. None is then asked.
+            If a finite space, or ``candidates``, has fewer points left than were asked for. None
+            is then asked.
         """
         check_count("n", n, least=1, also=[None])
         check_size("points in one ask", n or 1, _MOST_ASKED, _SMALLER_BATCH)
         if return_fidelity and self._problem.costs is None:
             raise ValueError("return_fidelity needs the costs of the fidelities: pass costs=.")
-        points = self._ask(n or 1, Budget(any_fidelity=return_fidelity))
+        points = self._asker(fixed, candidates)(n or 1, Budget(any_fidelity=return_fidelity))
         X = self._problem.space.points(np.array([point.values for point in points]))
         levels = [point.fidelity for point in points]
         x, fidelity = (X[0], levels[0]) if n is None else (X, np.array(levels))
         return (x, fidelity) if return_fidelity else x
 
-    def _ask(self, n: int, budget: Budget) -> list[Asked]:
+    def _asker(self, fixed: Any, candidates: Any) -> Callable[[int, Budget], list[Asked]]:
+        """`_ask` within a restriction, which is checked now, and again if the bounds change."""
+        if not self._takes_restrictions and (fixed is not None or candidates is not None):
+            raise ValueError(
+                f"{type(self).__name__} follows a path of its own, so it takes neither fixed nor "
+                "candidates. Use KrigingGradient or EGO, or hold a variable with set_bounds."
+            )
+        within = lru_cache(maxsize=1)(lambda region: restricted(region, fixed, candidates))
+        if fixed is not None or candidates is not None:
+            with self._ledger.reading():
+                within(self._ledger.region)
+        return partial(self._ask, within)
+
+    def _ask(self, within: Callable[[Region], Restriction], n: int, budget: Budget) -> list[Asked]:
         ledger = self._ledger
         with ledger.writing(), blas_threads():
             # Taken out while in use, so that an error cannot leave half a change behind.
@@ -273,7 +318,9 @@ class Optimizer(Versioned, ABC):
                 n_designed = max(self._n_initial - table.top.sum() - len(ledger.pending), 0)
                 n_chosen = n - n_designed
                 check_size("points to choose by a model", n_chosen, _MOST_CHOSEN, _SMALLER_BATCH)
-            step, points = self._new_step(models, budget), []
+            step, points = self._new_step(models, budget, within(ledger.region)), []
+            if step.room.is_restricted or self._design is not None and self._design.is_restricted:
+                self._design = None
             for number in range(ledger.n_asked, ledger.n_asked + n):
                 step = step.seeded([ledger.seed, len(table), number])
                 points.append(point := self._next(step, number, n))
@@ -292,11 +339,13 @@ class Optimizer(Versioned, ABC):
         x: PointsLike,
         y: ArrayLike | None,
         *,
-        constraints: ArrayLike | None = None,
-        equalities: ArrayLike | None = None,
+        constraints: ArrayLike | Mapping[str, Any] | None = None,
+        equalities: ArrayLike | Mapping[str, Any] | None = None,
         gradients: ArrayLike | None = None,
         fidelity: ArrayLike | None = None,
         cause: str | None = None,
+        extras: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
+        noise_variance: ArrayLike | Mapping[str, Any] | None = None,
     ) -> None:
         """Record the outcome of one point or of several, in any order, asked or not.
 
@@ -310,8 +359,10 @@ class Optimizer(Versioned, ABC):
             The points. Dicts and DataFrames are read by name, and may have more columns.
         y : float or array-like of shape (n,)
             The objective, with a last axis for several. NaN, infinity or None is a failed run.
-        constraints, equalities : array-like of shape (k,) or (n, k), default=None
-            The simulated constraints. A failed run needs none.
+        constraints, equalities : array-like of shape (k,) or (n, k), or dict, default=None
+            The simulated constraints. A failed run needs none. The first dict or table gives them
+            their names and their order; later ones may have any order, but no other names. The
+            same holds for y.
         gradients : array-like of shape (d,) or (n, d), default=None
             Of the objective; or (k, d) for each point, of the objective, the constraints and the
             equalities in that order. NaN where not known.
@@ -320,18 +371,63 @@ class Optimizer(Versioned, ABC):
             with ``costs``, it is that of the ask which the run answers, or else the highest.
         cause : str, default=None
             Why the run failed, for the history. It is kept only with a failed run.
+        extras : dict, list of n dicts, or DataFrame, default=None
+            Numbers, text, booleans or None, such as a job's name. They are only kept: in the
+            history and the journal. For a batch, a dict has columns, or one value for all.
+        noise_variance : float or array-like of shape (n,), default=None
+            The square of y's standard error, if the simulation reports one. With a last axis, it
+            is that of each objective, or of the constraints and equalities too; a dict has them by
+            name. The models then smooth by it, and the study goes on as with ``noisy=True``.
         """
-        runs = parse_runs(self._problem, x, y, constraints, equalities, gradients, fidelity, cause)
+        arguments = y, constraints, equalities, gradients, fidelity, cause, extras, noise_variance
+        problem, told = self._problem, dict(zip(TELL_ARGUMENTS, arguments))
+        runs, names = parse_runs(problem, x, told)
         with self._ledger.writing():
+            if self._problem is not problem:  # another writer may have changed names or bounds
+                runs, names = parse_runs(self._problem, x, told)
             runs = self._ledger.placed(runs)
-            if outside := sum(not run.admissible for run in runs):
+            if outside := sum(not run.admissible and run.asked is None for run in runs):
                 warnings.warn(
                     f"{outside} told point(s) lie outside the bounds or the known constraints. "
                     "They inform the model, and are never the best.",
                     UserWarning,
                     stacklevel=2,
                 )
-            self._ledger.tell(runs)
+            self._ledger.tell(runs, names)
+
+    def discard(self, rows: ArrayLike) -> None:
+        """Stop counting runs that turned out to be wrong.
+
+        The best run, the models and the search go on as if they had not been told, and their points
+        may be asked again. They stay in the journal, in the budget that is spent, and in the
+        history, whose column ``discarded`` marks them.
+
+        Parameters
+        ----------
+        rows : int, array-like of int, or array-like of bool
+            Rows of ``result().history``, or a flag for each.
+        """
+        with self._ledger.reading() as table:
+            found = checked_rows(rows, len(table.told))
+        with self._ledger.writing():
+            self._ledger.discard(found)
+
+    def set_bounds(self, bounds: BoundsLike) -> None:
+        """Widen or narrow the numeric bounds, and search on from the best run inside them.
+
+        Runs outside inform the model, and are never the best. Pending points stay pending. A
+        journal records the change: it then opens with any bounds that it has held, and goes on with
+        the last.
+
+        Parameters
+        ----------
+        bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
+            As in the constructor, but a dict need name only the variables that change, and a pair
+            keeps a variable's kind, scale and condition. An :class:`Ordinal` may have other values.
+        """
+        self._problem.space.with_bounds(bounds)  # bad input must not take the journal's lock
+        with self._ledger.writing():
+            self._ledger.set_space(self._problem.space.with_bounds(bounds))
 
     def result(self) -> OptimizeResult:
         """The state of the study. It changes nothing, and may be read at any time.
@@ -344,25 +440,30 @@ class Optimizer(Versioned, ABC):
                 feasible, the least infeasible one; if none succeeded, None and NaN. With
                 ``noisy``, the run that the model rates best, and that rating.
             ``success``, ``message``
-                Whether a run is feasible, and the same in words.
+                Whether a run is feasible, and the same in words: with the constraints that are
+                broken if none is, and with the bounds that the best run lies on.
             ``nfev``, ``cost``
                 Runs told, and what they cost; without ``costs``, each costs 1.
             ``n_refits``, ``n_likelihood_evals``
                 Searches of the surrogates' hyperparameters, and the evaluations that they took.
             ``history``
-                A dict of columns for ``pandas.DataFrame``: the variables, ``y``, ``constraint0``
-                and so on, ``feasible``, ``failed``, ``cause``, and the ``step`` that chose each
-                point; with ``costs``, also ``fidelity`` and ``cost``. If a variable has one of
-                these names, ours gains an underscore.
+                A dict of columns for ``pandas.DataFrame``: the variables, ``y``, the constraints by
+                name or as ``constraint0`` and so on, ``feasible``, ``failed``, ``cause``, the
+                ``step`` that chose each point, ``discarded``, and any ``noise_variance`` and
+                extras; with ``costs``, also ``fidelity`` and ``cost``. A name that is taken gains
+                an underscore: the variables choose first, and then these fixed names.
             ``variables``, ``maximize``
                 The names of the variables, and the direction of each objective.
+            ``names``
+                A dict of lists: what ``y`` was called, and the columns of the ``constraints``, the
+                ``equalities`` and the ``extras``.
             ``surrogate``
                 A model of y, fitted when it is first read, that takes points as ``ask`` gives them.
         """
         with self._ledger.reading() as table:
             step = self._new_step(self._models(table))
         with blas_threads():
-            return report(step.models, self._extra_columns(table), self._extra_results(step))
+            return report(step.models, self._extra_columns, self._extra_results(step))
 
     @property
     def converged(self) -> bool:
@@ -384,6 +485,10 @@ class Optimizer(Versioned, ABC):
     def _met_rule(self) -> str:
         with self._ledger.reading() as table:
             models, costs = self._models(table), self._problem.costs
+            # After a discard or new bounds, the old signs of convergence say nothing.
+            n_stale = self._ledger.n_stale
+            if n_stale and len(table.told) < n_stale + self._n_initial:
+                return ""
         models = models if costs is None else models.at_level(len(costs) - 1)
         return self._stopping_rule(models.table, models.memory)
 
@@ -399,6 +504,8 @@ class Optimizer(Versioned, ABC):
         stop_early: bool = False,
         callback: Callable[[OptimizeResult], Any] | None = None,
         progress: bool = False,
+        fixed: Mapping[Any, Any] | None = None,
+        candidates: PointsLike | None = None,
     ) -> OptimizeResult:
         """Ask, evaluate and tell until the budget is spent. Pending points go first.
 
@@ -429,6 +536,8 @@ class Optimizer(Versioned, ABC):
             raising StopIteration.
         progress : bool, default=False
             Whether to show a progress bar.
+        fixed, candidates : default=None
+            For every :meth:`ask`. The loop ends when the candidates are used up.
 
         Returns
         -------
@@ -436,7 +545,7 @@ class Optimizer(Versioned, ABC):
             As from :meth:`result`.
         """
         rule = self._met_rule if stop_early else lambda: ""
-        calls = Calls(self._ask, self.tell, self.result, rule)
+        calls = Calls(self._asker(fixed, candidates), self.tell, self.result, rule)
         study = Campaign(self._ledger, calls, max_evals, max_cost, self._n_trials_of_fun)
         runner = Runner(study, fun, n_jobs, executor, timeout, callback)
         study.check(fun)

@@ -10,7 +10,11 @@ from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs import Models, expected_feasible
-from sklearn_surrogates.optimize._study import history_columns, pareto_rows
+from sklearn_surrogates.optimize._space import Space
+from sklearn_surrogates.optimize._study import LUCK, Table, history_of, pareto_rows
+
+# A message lists at most this many constraints or bounds.
+_MOST_NAMED = 8
 
 
 @dataclass(frozen=True)
@@ -52,30 +56,39 @@ class Result(OptimizeResult):
 
 def _judged_by_model(models: Models) -> tuple[Array, Array, bool]:
     """The best rows by the models' means, those means, and whether the rows are feasible."""
-    table = models.table
+    table, m = models.table, models.problem.n_objectives
     rows = models.rows[table.eligible[models.rows]]
     feasible = rows[expected_feasible(models.limits(), table.U[rows])]
     if not len(feasible):
         feasible = rows[table.feasible[rows]]
     rows = feasible if len(feasible) else table.ranking[:1]
-    beliefs = map(models.belief, range(models.problem.n_objectives))
-    means = np.column_stack([belief.output(belief.mean(table.U[rows])) for belief in beliefs])
-    front = pareto_rows(means)
+    means, doubts = np.zeros((2, len(rows), m))
+    for k, belief in enumerate(map(models.belief, range(m))):
+        means[:, k], told = belief.output(belief.mean(table.U[rows])), np.sqrt(table.noise[rows, k])
+        if told.any():
+            # A model that cannot take the known noise follows a lucky run, and is sure of it.
+            t, std = belief.moments(table.U[rows])
+            doubts[:, k] = std * belief.stretch(t) if models.modeller.takes_noise else LUCK * told
+    front = pareto_rows(means + doubts)
     return rows[front], means[front], bool(len(feasible))
 
 
-def report(models: Models, columns: dict[str, Array], entries: dict[str, object]) -> Result:
-    """The result of a study, with its strategy's own `columns` of history and `entries`."""
+def report(
+    models: Models, columns_of: Callable[[Table], dict[str, Array]], entries: dict[str, object]
+) -> Result:
+    """The result of a study, with its strategy's own columns of history, and `entries`."""
     table, memory, costs = models.table, models.memory, models.problem.costs
-    memories = [memory, *memory.levels.values()]
+    memories, whole = [memory, *memory.levels.values()], Table(table.problem, table.told)
+    history = history_of(table, whole, columns_of(whole))
     result = Result(
         **_best_runs(models if costs is None else models.at_level(len(costs) - 1)),
-        nfev=len(table),
-        cost=table.problem.cost(table.fidelity.tolist()),
+        nfev=len(whole),
+        cost=table.problem.cost(whole.fidelity.tolist()),
         n_refits=sum(one.n_refits for one in memories),
         n_likelihood_evals=sum(one.n_likelihood_evals for one in memories),
-        history=history_columns(table, columns),
+        history=history.columns,
         variables=list(table.problem.space.names),
+        names=history.names,
         maximize=(table.problem.signs < 0).tolist(),
         surrogate=Deferred(partial(models.modeller.for_user, table, models.noisy)),
     )
@@ -85,8 +98,38 @@ def report(models: Models, columns: dict[str, Array], entries: dict[str, object]
         result["message"] = (
             f"{message} Besides, {len(cheap)} were cheap, of which {cheap.sum()} failed."
         )
+    if n_discarded := len(whole) - len(table):
+        result["message"] += f" Not counted: {n_discarded} discarded."
     result.update(entries)
     return result
+
+
+def _listing(parts: list[str]) -> str:
+    more = [f"and {len(parts) - _MOST_NAMED} more"] * (len(parts) > _MOST_NAMED)
+    return ", ".join(parts[:_MOST_NAMED] + more)
+
+
+def _broken(table: Table, row: int) -> str:
+    """The constraints that a run breaks, in words."""
+    problem, outputs = table.problem, table.outputs[row]
+    kinds = list(problem.counts.items())[1:]
+    names = [name for kind, k in kinds for name in problem.names.of(kind, k)]
+    parts = [
+        f"{names[k]} by {abs(outputs[problem.n_objectives + k]):.3g}"
+        for k in np.flatnonzero(problem.excess(outputs) > 0)
+    ]
+    return f" The nearest run breaks {_listing(parts)}." if parts else ""
+
+
+def _on_bounds(space: Space, values: Array) -> str:
+    """A hint, for the variables that have room between their bounds and yet lie on one."""
+    parts, exists = [], space.present(values[None])[0]
+    for j in space.numbers:
+        if exists[j] and space.n_values(j) > 2 and values[j] in (space.low[j], space.high[j]):
+            side = "lower" if values[j] == space.low[j] else "upper"
+            parts.append(f"the {side} bound of {space.names[j]}")
+    hint = f" The best run lies on {_listing(parts)}: set_bounds can widen the search."
+    return hint if parts else ""
 
 
 def _best_runs(models: Models) -> dict[str, object]:
@@ -103,7 +146,10 @@ def _best_runs(models: Models) -> dict[str, object]:
     if n_failed and n_failed == len(table):
         message += f" The first failed because {table.runs[0].cause}."
     if not success:
-        message = f"No feasible point was found. {message}"
+        broken = _broken(table, rows[0]) if len(rows) else ""
+        message = f"No feasible point was found.{broken} {message}"
+    elif m == 1 and not problem.is_survey:
+        message += _on_bounds(problem.space, table.values[rows[0]])
     x, fun = problem.space.points(table.values[rows]), values * problem.signs
     if m == 1:
         x, fun = (x[0], float(fun[0, 0])) if len(rows) else (None, np.nan)

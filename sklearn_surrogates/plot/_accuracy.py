@@ -5,7 +5,16 @@ from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates.inspection import Propagation
 from sklearn_surrogates.optimize._study import column_name
-from sklearn_surrogates.plot._axes import FAILED, MAIN, MARKED, Axes, panels, whole_ticks
+from sklearn_surrogates.plot._axes import (
+    FAILED,
+    MAIN,
+    MARKED,
+    Axes,
+    as_text,
+    name_axis,
+    panels,
+    whole_ticks,
+)
 
 # The bars span the samples between these quantiles, so that one far value does not squeeze them.
 _SHOWN, _BARS = (0.0005, 0.9995), 60
@@ -31,11 +40,13 @@ def distribution(found: Propagation, *, ax: Axes | None = None) -> Axes:
     (ax,) = panels(ax, 1)
     counts, edges = np.histogram(found.samples, _BARS, tuple(found.quantile(_SHOWN)))
     ax.stairs(counts / np.diff(edges) / len(found.samples), edges, fill=True, color=MAIN)
-    ax.set(xlabel="y", ylabel="density", title=f"mean {found.mean:.4g}, std {found.std:.3g}")
+    name_axis(ax.xaxis, found.output_name)
+    ax.set(ylabel="density", title=f"mean {found.mean:.4g}, std {found.std:.3g}")
     if found.probability_interval is not None:
         low, high = found.probability_interval
         chance = f"{found.probability:.3g} ({low:.2g} to {high:.2g})"
-        label = f"P(y > {found.threshold:g}): {chance if found.probability else f'< {high:.2g}'}"
+        event = f"{as_text(found.output_name)} > {found.threshold:g}"
+        label = f"P({event}): {chance if found.probability else f'< {high:.2g}'}"
         ax.axvline(found.threshold, color=FAILED, label=label)
         ax.legend()
     return ax

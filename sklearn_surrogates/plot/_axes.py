@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from sklearn_surrogates._tables import column_labels
 from sklearn_surrogates._typing import Array
 
 if TYPE_CHECKING:
@@ -58,3 +59,19 @@ def name_axis(axis: Any, name: object, log: bool = False) -> None:
 def name_ticks(axis: Any, names: Sequence[object]) -> None:
     """Label the positions 0, 1, ... with names of the user's."""
     axis.set_ticks(range(len(names)), list(map(str, names)), **_AS_TEXT)
+
+
+def label_of(values: Any, otherwise: str = "y") -> str:
+    """The name of a Series, or of a table's only column."""
+    labels = column_labels(values) or []
+    return str(labels[0]) if len(labels) == 1 else otherwise
+
+
+def as_text(label: str) -> str:
+    """For a legend, which takes no such options."""
+    return label.replace("$", r"\$")
+
+
+def objective_name(result: Any, k: int | None = None) -> str:
+    """Of the only objective, or of the k-th. A result stored by an earlier release has no names."""
+    return str(result["names"]["y"][k or 0]) if "names" in result else "y" if k is None else f"y{k}"

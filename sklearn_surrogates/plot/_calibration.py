@@ -65,9 +65,9 @@ def calibration(result: OptimizeResult, *, grid: ArrayLike | None = None, ax: An
         left.plot(x, misses, "o", label="residuals", **dots)
     left.axhspan(-1.96, 1.96, color=MUTED, alpha=0.2, lw=0)
     fit.legend([fit.containers[0], fit.lines[1]], ["observed ± sigma", "best fit"])
-    for axes, label in ((fit, "y"), (left, "(observed - fit) / sigma")):
+    for axes, label in ((fit, result.observed_name), (left, "(observed - fit) / sigma")):
         name_axis(axes.xaxis, "value" if grid is None else getattr(grid, "name", None) or "")
-        axes.set_ylabel(label)
+        name_axis(axes.yaxis, label)
     return [fit, left]
 
 
@@ -93,21 +93,25 @@ def parameters(
     """
     _check(result)
     names, samples = result.variables, result.samples
+    # A variable that a sample does not have is NaN there.
+    low, high = np.nan_to_num([np.fmin.reduce(samples), np.fmax.reduce(samples)])
     if features is None:
-        features = np.flatnonzero(np.ptp(samples, axis=0))[:_MOST_PARAMETERS].tolist() or [0]
+        features = np.flatnonzero(low < high)[:_MOST_PARAMETERS].tolist() or [0]
     columns: list[Any] = [names.index(f) if f in names else f for f in features]
     if not columns or not set(columns) <= set(range(len(names))):
         raise ValueError(f"features must be indices or names of {names}; got {features!r}.")
-    x = result.x.values() if isinstance(result.x, dict) else result.x
+    x = map(result.x.get, names) if isinstance(result.x, dict) else result.x
     best = np.array([v if isinstance(v, int | float) else np.nan for v in x])
-    k, low, high = len(columns), samples.min(axis=0), samples.max(axis=0)
+    k = len(columns)
     log, axes = (low > 0) & (high > _WIDE * low), np.reshape(panels(ax, k * k, side=k), (k, k))
     for (row, column), panel in np.ndenumerate(axes):
         i, j = columns[row], columns[column]
         panel.set_visible(column <= row)
         if row == column:
             edges = (np.geomspace if log[j] else np.linspace)(low[j], high[j], _BINS + 1)
-            panel.hist(samples[:, j], edges if low[j] < high[j] else 1, color=MAIN)
+            panel.hist(
+                samples[~np.isnan(samples[:, j]), j], edges if low[j] < high[j] else 1, color=MAIN
+            )
             panel.axvline(best[j], color=MARKED)
             panel.set_yticks([])
         elif column < row:

@@ -9,9 +9,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.models._shared.access import output_names
+from sklearn_surrogates.models._shared.access import output_label, output_names
 from sklearn_surrogates.models._shared.members import final_step
-from sklearn_surrogates.plot._axes import MAIN, name_axis, name_ticks, panels, whole_ticks
+from sklearn_surrogates.plot._axes import MAIN, label_of, name_axis, name_ticks, panels, whole_ticks
 
 # More names than this would overlap.
 _MOST_NAMES = 12
@@ -56,7 +56,7 @@ def curve(
     nodes = np.arange(m) if grid is None else _along("grid", grid, m)
     if not np.isfinite(nodes).all():
         raise ValueError("grid has a missing or infinite value. Give each output its position.")
-    if observed is not None:
+    if (told := observed) is not None:
         observed = _along("observed", tables.in_order(observed, names, "observed"), m)
     (ax,), order = panels(ax, 1), np.argsort(nodes, kind="stable")
     for i, (mean, std) in enumerate(zip(*moments[..., order])):
@@ -71,7 +71,7 @@ def curve(
     elif grid is None:
         whole_ticks(ax)
     name_axis(ax.xaxis, "output" if grid is None else getattr(grid, "name", None) or "")
-    ax.set_ylabel("y")
+    name_axis(ax.yaxis, label_of(told, output_label(last, "all")))
     ax.legend()
     return ax
 

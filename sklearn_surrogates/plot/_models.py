@@ -23,6 +23,7 @@ from sklearn_surrogates.plot._axes import (
     MUTED,
     Axes,
     Panels,
+    label_of,
     name_axis,
     name_ticks,
     panels,
@@ -83,7 +84,7 @@ def slices(
         data = access.training_data(model)
         runs = data.X[data.top, 0], data.y[data.top, output]
         axes[0].plot(*runs, "o", color="black", markersize=4, label="runs")
-    axes[0].set_ylabel("y")
+    name_axis(axes[0].yaxis, access.output_label(final_step(model), output))
     if columns[0] not in probe.levels:
         axes[0].legend()
     return np.array(axes)
@@ -124,7 +125,8 @@ def contours(
     axes, moments = panels(ax, 2), probe.predict(points, return_std=True)
     for panel, values, title, colours in zip(axes, moments, ["mean", "std"], ["viridis", "magma"]):
         filled = panel.contourf(*mesh, values.reshape(mesh[0].shape), 15, cmap=colours)
-        panel.figure.colorbar(filled, ax=panel)
+        bar = panel.figure.colorbar(filled, ax=panel)
+        name_axis(bar.ax.yaxis, access.output_label(final_step(model), output))
         panel.scatter(*probe.X[:, columns].T, s=16, color="white", edgecolor="black", linewidth=0.5)
         panel.set_title(title)
         for axis, j in zip((panel.xaxis, panel.yaxis), columns):
@@ -153,6 +155,7 @@ def leave_one_out(model: BaseEstimator, *, output: int = 0, ax: Panels = None) -
         In that order.
     """
     model = final_step(model)
+    name = access.output_label(model, output)
     if isinstance(model, MultiOutputRegressor):
         model, output = final_step(model.estimators_[output]), 0
     if not hasattr(model, "leave_one_out"):
@@ -171,7 +174,8 @@ def leave_one_out(model: BaseEstimator, *, output: int = 0, ax: Panels = None) -
     left.errorbar(y, mean, Z_95 * std, fmt="o", color=MAIN, markersize=4, elinewidth=0.8)
     left.axline((y[0], y[0]), slope=1, color=MUTED, zorder=0)
     error = np.sqrt(np.mean((y - mean) ** 2))
-    left.set(xlabel="y", ylabel="left-out prediction", title=f"RMS error {error:.3g}")
+    name_axis(left.xaxis, name)
+    left.set(ylabel="left-out prediction", title=f"RMS error {error:.3g}")
     inside = np.abs(scores) <= Z_95
     right.scatter(mean, scores, s=18, color=np.where(inside, MAIN, MARKED))
     for limit in (-Z_95, Z_95):
@@ -205,7 +209,8 @@ def importance(
     ax.barh(rows, indices.total_order[order], color=MAIN, alpha=0.35, label="with interactions")
     ax.barh(rows, indices.first_order[order], color=MAIN, height=0.5, label="alone")
     name_ticks(ax.yaxis, [indices.feature_names[j] for j in order])
-    ax.set_xlabel("share of the variance")
+    name = access.output_label(final_step(model), output)
+    name_axis(ax.xaxis, "share of the variance" + f" of {name}" * (name != "y"))
     ax.legend(loc="lower right")
     return ax
 
@@ -257,6 +262,7 @@ def subspace_summary(
         Each coordinate is labelled with its heaviest inputs.
     """
     (ax,) = panels(ax, 1)
+    name = label_of(y)
     Z, y = np.asarray(subspace.transform(X)), numbers(y)
     unnamed = [f"x{j}" for j in range(subspace.n_features_in_)]
     names = getattr(subspace, "feature_names_in_", unnamed)
@@ -268,8 +274,9 @@ def subspace_summary(
     name_axis(ax.xaxis, label(subspace.components_[0]))
     if Z.shape[1] == 1:
         ax.scatter(Z[:, 0], y, s=18, color=MAIN)
-        ax.set_ylabel("y")
+        name_axis(ax.yaxis, name)
     else:
-        ax.figure.colorbar(ax.scatter(Z[:, 0], Z[:, 1], s=24, c=y), ax=ax, label="y")
+        bar = ax.figure.colorbar(ax.scatter(Z[:, 0], Z[:, 1], s=24, c=y), ax=ax)
+        name_axis(bar.ax.yaxis, name)
         name_axis(ax.yaxis, label(subspace.components_[1]))
     return ax

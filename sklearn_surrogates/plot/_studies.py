@@ -9,19 +9,23 @@ from scipy.optimize import OptimizeResult
 from sklearn_surrogates._gp import top_level
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._optimizer import Optimizer, table_of
-from sklearn_surrogates.optimize._study import column_name
+from sklearn_surrogates.optimize._study import column_name, numbered
 from sklearn_surrogates.plot._axes import (
     FAILED,
     MAIN,
     MARKED,
     MUTED,
     Axes,
+    as_text,
     name_axis,
+    objective_name,
     panels,
     whole_ticks,
 )
 
 _ON_THE_EDGE = {"clip_on": False, "in_layout": False}
+# Further constraints share the plain mark, or the legend would cover the plot.
+_BROKEN_MARKS = "sDpP*"
 # Values this many interquartile ranges beyond the quartiles are wild: Tukey's outer fence.
 _FENCE = 3
 # A criterion has narrow peaks, so its grids are fine. It is shown down to this many decades.
@@ -30,11 +34,46 @@ _CURVE_POINTS, _SIDE_POINTS, _DECADES = 400, 80, 6
 _AROUND_FRONT = 0.2
 
 
+def _optional_column(result: OptimizeResult, name: str) -> Array | None:
+    """One of our own, and not a constraint or an extra that has its name."""
+    name, names = column_name(name, result.variables), result.get("names", {})
+    is_users = any(name in columns for kind, columns in names.items() if kind != "y")
+    return None if is_users else result.history.get(name)
+
+
 def _column(result: OptimizeResult, name: str, needs: str = "") -> Array:
-    name = column_name(name, result.variables)
-    if name not in result.history:
+    if (column := _optional_column(result, name)) is None:
         raise ValueError(f"This plot needs the result of {needs}.")
-    return result.history[name]
+    return column
+
+
+def _infeasible_runs(ax: Axes, result: OptimizeResult, rows: Array, x: Array, y: Array) -> None:
+    """Hollow marks; with named constraints, of one shape for each that is the most broken."""
+    names = result.get("names", {})
+    style: dict[str, Any] = {"s": 18, "facecolor": "none", "edgecolor": MUTED}
+    excess = {
+        name: np.abs(result.history[name]) if kind == "equalities" else result.history[name]
+        for kind in ("constraints", "equalities")
+        for name in names.get(kind, [])
+        if name not in numbered(kind, len(names[kind]))
+    }
+    if excess and rows.any():
+        values = np.array(list(excess.values()))
+        values /= np.nanmedian(np.abs(values), axis=1, keepdims=True) + 1e-300
+        worst = np.where(values.max(axis=0) > 0, values.argmax(axis=0), -1)
+        counts = np.bincount(worst[rows] + 1, minlength=len(excess) + 1)[1:]
+        for k, marker in zip(np.argsort(-counts, kind="stable"), _BROKEN_MARKS):
+            if (own := rows & (worst == k)).any():
+                label = f"breaks {as_text(list(excess)[k])}"
+                ax.scatter(x[own], y[own], marker=marker, label=label, **style)
+                rows = rows & ~own
+    if rows.any():
+        ax.scatter(x[rows], y[rows], label="infeasible", **style)
+
+
+def _counted(result: OptimizeResult) -> Array:
+    discarded = _optional_column(result, "discarded")
+    return np.ones(result.nfev, dtype=bool) if discarded is None else ~discarded
 
 
 def _usual_range(values: Array, must_show: Array) -> tuple[float, float]:
@@ -52,9 +91,9 @@ def convergence(
 ) -> Axes:
     """Every run in order, and the best feasible value so far.
 
-    Infeasible runs are hollow, failed ones are crosses along the top, and values beyond the axis
-    are triangles on its edge. Runs of a lower fidelity are left out; with ``costs``, the axis
-    counts the cost of all.
+    Infeasible runs are hollow, with a shape for the named constraint that they break most. Failed
+    ones are crosses along the top, and values beyond the axis are triangles on its edge. Discarded
+    runs and those of a lower fidelity are left out. With ``costs``, the axis is the cost of all.
 
     Parameters
     ----------
@@ -74,10 +113,13 @@ def convergence(
     (ax,) = panels(ax, 1)
     feasible, failed = _column(result, "feasible"), _column(result, "failed")
     runs = np.arange(len(y)) + 1
-    costs = result.history.get(column_name("cost", result.variables))
+    costs = _optional_column(result, "cost")
     runs = runs if costs is None else np.cumsum(costs)
-    fidelity = result.history.get(column_name("fidelity", result.variables))
-    valid = ~failed & top_level(fidelity, len(y))
+    fidelity = _optional_column(result, "fidelity")
+    valid, failed = (
+        ~failed & top_level(fidelity, len(y)) & _counted(result),
+        failed & _counted(result),
+    )
     best = (np.fmax if result.maximize[0] else np.fmin).accumulate(np.where(feasible, y, np.nan))
     beyond = np.zeros(len(y), dtype=bool)
     if optimum is not None:
@@ -91,19 +133,18 @@ def convergence(
             ax.plot(runs[rows], np.full(rows.sum(), edge), marker, color=MUTED, **_ON_THE_EDGE)
             beyond |= side
     ax.step(runs, best, where="post", color=MARKED, label="best so far")
-    for rows, face, rim, label in [
-        (feasible, MAIN, MAIN, "feasible"),
-        (valid & ~feasible, "none", MUTED, "infeasible"),
-    ]:
-        if (rows := rows & ~beyond).any():
-            ax.scatter(runs[rows], y[rows], s=18, facecolor=face, edgecolor=rim, label=label)
+    if (rows := feasible & ~beyond).any():
+        ax.scatter(runs[rows], y[rows], s=18, color=MAIN, label="feasible")
+    _infeasible_runs(ax, result, valid & ~feasible & ~beyond, runs, y)
     if failed.any():
         top = np.full(failed.sum(), 0.97)
         ax.plot(
             runs[failed], top, "x", color=FAILED, transform=ax.get_xaxis_transform(), label="failed"
         )
     ax.set_xlabel("run" if costs is None else "cost")
-    ax.set_ylabel("y" if optimum is None else "distance to the optimum")
+    name = objective_name(result)
+    away = "distance to the optimum" + f" of {name}" * (name != "y")
+    name_axis(ax.yaxis, name if optimum is None else away)
     whole_ticks(ax)
     ax.legend()
     return ax
@@ -207,8 +248,7 @@ def pareto_front(
     if predicted and len((front := result.predicted_front).fun):
         _predicted_front(ax, front.fun[:, list(objectives)], front.std[:, list(objectives)])
     ax.scatter(*Y[:, feasible], s=18, color=MUTED, label="dominated")
-    if (infeasible := ~feasible & ~_column(result, "failed")).any():
-        ax.scatter(*Y[:, infeasible], s=18, facecolor="none", edgecolor=MUTED, label="infeasible")
+    _infeasible_runs(ax, result, ~feasible & ~_column(result, "failed") & _counted(result), *Y)
     if result.success:
         ax.scatter(*result.fun[:, list(objectives)].T, s=30, color=MAIN, label="Pareto set")
     if predicted and len(front.fun) > 1:
@@ -216,8 +256,9 @@ def pareto_front(
         for k, set_limits in zip(objectives, (ax.set_xlim, ax.set_ylim)):
             if margin := _AROUND_FRONT * np.ptp(shown[:, k]):
                 set_limits(shown[:, k].min() - margin, shown[:, k].max() + margin)
-    first, second = (f"y{k} ({'max' if result.maximize[k] else 'min'}imized)" for k in objectives)
-    ax.set(xlabel=first, ylabel=second)
+    for axis, k in zip((ax.xaxis, ax.yaxis), objectives):
+        goal = "maximized" if result.maximize[k] else "minimized"
+        name_axis(axis, f"{objective_name(result, k)} ({goal})")
     ax.legend()
     return ax
 

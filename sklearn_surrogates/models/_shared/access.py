@@ -101,3 +101,15 @@ def kriging_fit(model: KrigingBase) -> KrigingFit:
 
 def output_names(model: BaseEstimator) -> list[str] | None:
     return getattr(model, "_output_names", None)
+
+
+def label_outputs(model: BaseEstimator, labels: list[str]) -> None:
+    model._output_labels = labels
+
+
+def output_label(model: BaseEstimator, output: int | str) -> str:
+    """What the user's data called an output."""
+    labels = getattr(model, "_output_labels", None) or ["y"]
+    if isinstance(output, str):
+        return "y" if len(labels) > 1 else labels[0]
+    return str(labels[output if len(labels) > 1 else 0])

@@ -102,6 +102,7 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
     def _validated(self, X: Any, y: Any, reset: bool, **per_sample: Any) -> TrainingData:
         if reset:
             self._output_names = tables.names_in(y) if tables.is_frame(y) else None
+            self._output_labels = tables.column_labels(y)
         elif not hasattr(y, "name"):  # the labels of a Series are those of its rows
             y = tables.in_order(y, self._output_names, "y")
         X = self._encode(tables.unmasked(X), reset)

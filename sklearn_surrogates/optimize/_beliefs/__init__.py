@@ -9,5 +9,5 @@ from .memory import Memory
 from .modeller import Modeller
 from .models import Models
 from .refit import ChiSquareRefit, LikelihoodRatioRefit, RefitEvidence, RefitPolicy, TrustRatioRefit
-from .whole import WholeModels
 from .rows import floors, model_rows, thinned
+from .whole import WholeModels

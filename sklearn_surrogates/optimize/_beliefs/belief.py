@@ -10,6 +10,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from inspect import signature
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,7 +82,9 @@ class ProcessBelief(Belief):
         self, process: Process, embed: Callable[[Array], Array], jacobian: Array, sign: float = 1.0
     ) -> None:
         self.process, self.embed, self.jacobian, self.sign = process, embed, jacobian, sign
-        self.noise = float(process.fitted_variance * process.noise[: len(process.t)].mean())
+        # One run with a large known noise says little of the next.
+        typical: Any = np.median if process.known_noise else np.mean
+        self.noise = float(process.fitted_variance * typical(process.noise[: len(process.t)]))
         self.spread = float(process.t.std()) or np.sqrt(process.variance)
 
     def latent(self, y: ArrayLike) -> Array:
@@ -189,5 +192,10 @@ def quietly_fitted(model: BaseEstimator, data: TrainingData) -> BaseEstimator:
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.filterwarnings("ignore", "X has replicates|The rows at positions")
         return members.fitted(
-            model, data.X, data.y[:, 0], gradients=gradients, fidelity=data.fidelity
+            model,
+            data.X,
+            data.y[:, 0],
+            gradients=gradients,
+            fidelity=data.fidelity,
+            noise_variance=None if data.noise_variance is None else data.noise_variance[:, 0],
         )

@@ -76,6 +76,16 @@ class Modeller:
         unseeded = [k for k, v in params.items() if k.endswith("random_state") and v is None]
         self.surrogate.set_params(**dict.fromkeys(unseeded, seed % 2**31))
 
+    def of(self, problem: Problem) -> "Modeller":
+        """A copy for the problem as it now stands, whose bounds may have changed."""
+        other = copy(self)
+        other.problem, other.space = problem, problem.space
+        return other
+
+    @property
+    def takes_noise(self) -> bool:
+        return members.accepts(self.surrogate, "noise_variance")
+
     def unwarped(self) -> "Modeller":
         """A copy whose default surrogate does not warp the output. The user's own is left alone."""
         other = copy(self)
@@ -87,7 +97,7 @@ class Modeller:
         return scaled_features(self.space, self.space.scaled_from_unit(U), self.one_hot)
 
     def training_data(self, table: Table, rows: Array, y: Array, k: int | None) -> TrainingData:
-        """For values `y` at `rows`. Told gradients are those of output `k`."""
+        """For values `y` at `rows`. Told gradients and noise are those of output `k`."""
         space, gradients = self.space, None
         X = scaled_features(space, space.scaled(table.values[rows]), self.one_hot)
         if k is not None and table.gradients is not None and X.shape[1] == len(space.names):
@@ -96,7 +106,8 @@ class Modeller:
             gradients[np.abs(y) != np.abs(table.outputs[rows, k])] = np.nan
             gradients = gradients[:, None]
         fidelity = None if table.top[rows].all() else table.fidelity[rows]
-        return TrainingData(X, y[:, None], gradients=gradients, fidelity=fidelity)
+        noise = table.noise[rows, k, None] if k is not None and table.noise[rows, k].any() else None
+        return TrainingData(X, y[:, None], noise, gradients, fidelity=fidelity)
 
     def _estimator(self, data: TrainingData) -> BaseEstimator:
         if self.is_default and data.fidelity is not None:
@@ -190,7 +201,9 @@ class Modeller:
             model = clone(self._estimator(data))
             if not get_tags(members.final_step(model)).target_tags.multi_output:
                 model = MultiOutputRegressor(model)
-            model = members.fitted(model, data.X, y, fidelity=data.fidelity)
+            noise = table.noise[rows, : len(signs)]
+            known = noise if noise.any() else None
+            model = members.fitted(model, data.X, y, fidelity=data.fidelity, noise_variance=known)
         return self._taking_points(model, table.values[rows], self.one_hot)
 
     def of_all(self, table: Table, rows: Array, y: Array) -> BaseEstimator:
@@ -206,6 +219,8 @@ class Modeller:
         return self._taking_points(model.fit(X, Y), values, one_hot)
 
     def _taking_points(self, model: BaseEstimator, values: Array, one_hot: bool) -> BaseEstimator:
+        if (names := self.problem.names.y) is not None:
+            access.label_outputs(members.final_step(model), names)
         if not self.space.named:
             return model
         encoder = PointEncoder(self.space, one_hot)

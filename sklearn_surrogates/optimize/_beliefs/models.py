@@ -130,10 +130,15 @@ class Models:
         mean, std = belief.moments(U)
         return belief.given(U, mean + np.minimum(std**2 / belief.spread, std))
 
-    def forecast(self, pending: Array, constraint_model: str = "each") -> Forecast:
+    def forecast(
+        self, pending: Array, constraint_model: str = "each", rivals: Array | None = None
+    ) -> Forecast:
+        """`rivals` are the points whose predictions a new one must beat, in place of the runs."""
         table, m = self.table, self.problem.n_objectives
         beliefs, limits = [self.belief(k) for k in range(m)], self.limits(constraint_model)
-        if self.noisy:
+        if rivals is not None:
+            front = expected_front(beliefs, limits, rivals)
+        elif self.noisy:
             U = self.table.U[self.rows[table.eligible[self.rows]]]
             front = expected_front(beliefs, limits, U)
         else:
@@ -143,7 +148,7 @@ class Models:
             # Every run so far lies outside the bounds, so even a middling value would be a gain.
             middling = np.median(self.outputs, axis=0)
             front = np.array([[b.latent(y) for b, y in zip(beliefs, middling)]])
-        if len(front):
+        if len(front) and rivals is None:
             front = np.vstack([front, expected_front(beliefs, limits, pending)])
         limits = [Limit(self.believed(one.belief, pending), one.low, one.high) for one in limits]
         objectives = [self.believed(self._steered(belief), pending) for belief in beliefs]

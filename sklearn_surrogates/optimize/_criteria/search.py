@@ -1,11 +1,13 @@
 """The search for the maximum of an acquisition, over valid and allowed points."""
 
 import numpy as np
+from sklearn.utils import gen_batches
 
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs import Forecast
 from sklearn_surrogates.optimize._criteria.acquisition import Acquisition
 from sklearn_surrogates.optimize._criteria.subproblem import Subproblem, of_beliefs
+from sklearn_surrogates.optimize._space import Space
 from sklearn_surrogates.optimize._step import Step
 
 # Random points, and climbs from the best of them: more of either finds no better maxima.
@@ -23,6 +25,8 @@ _HINT_RADIUS, _HINT_ITERATIONS = 0.3, 20
 # The usual swarm: it explores under a high inertia, and settles as that falls.
 _SWARM, _GENERATIONS, _INERTIA, _PULL = 40, 60, (0.9, 0.3), 1.5
 _SWARM_APART, _FIRST_SPEED, _TOP_SPEED = 0.02, 0.2, 0.5
+# Rows of a catalogue to rate at a time, so that their correlations stay in the cache.
+_CHUNK = 1000
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float, n: int) -> Array:
@@ -78,12 +82,13 @@ def _distinct_leaders(U: Array, values: Array, n: int, apart: float) -> Array:
     return np.array(chosen, dtype=int)
 
 
-def _climb(acquisition: Acquisition, U: Array, free: Array) -> Array:
+def _climb(acquisition: Acquisition, U: Array, space: Space) -> Array:
     """Projected gradient ascent of all rows in one batch, each with its own step length.
 
     One joint quasi-Newton run would let the steepest row set the step for all.
     """
-    U, mask = U.copy(), np.isin(np.arange(U.shape[1]), free)
+    U, mask = U.copy(), np.zeros(U.shape, dtype=bool)
+    mask[:, space.continuous] = space.movable(U)[:, space.continuous]
     value, gradient = acquisition.with_gradient(U)
     rate = _FIRST_STEP / (np.linalg.norm(gradient * mask, axis=1) + 1e-100)
     for _ in range(_ITERATIONS):
@@ -147,11 +152,20 @@ def _swarm(acquisition: Acquisition, step: Step, U: Array) -> Array:
     return best
 
 
+def _ranked_rows(acquisition: Acquisition, U: Array) -> tuple[Array, Array, Array]:
+    """Every row of a catalogue is rated, and is as good a stop as any other."""
+    values = np.concatenate([[], *(acquisition(U[rows]) for rows in gen_batches(len(U), _CHUNK))])
+    order = np.argsort(-values, kind="stable")
+    return U[order], values[order], np.ones(len(U), dtype=bool)
+
+
 def ranked_optima(
     acquisition: Acquisition, step: Step, method: str = "gradient", hints: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """Points and their values, best first, and which of them a local search ended at."""
     space = step.space
+    if step.room.catalogue is not None:
+        return _ranked_rows(acquisition, step.room.unused)
     U = _candidates(step) if hints is None else np.vstack([_candidates(step), hints])
     values = acquisition(U)
     if method == "swarm":
@@ -167,7 +181,7 @@ def ranked_optima(
                 np.array([_polish(acquisition, step, u) for u in found[:_SLOW_STARTS]])
             )
         elif len(space.continuous):
-            found = _climb(acquisition, found, space.continuous)
+            found = _climb(acquisition, found, space)
     U = np.vstack([found, U])
     values = np.concatenate([acquisition(found) if len(found) else [], values])
     order = np.argsort(-values, kind="stable")

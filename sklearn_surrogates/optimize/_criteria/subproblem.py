@@ -46,11 +46,12 @@ class Subproblem:
 
         Categories stay as they are. Integers are relaxed, rounded, and then kept.
         """
-        space, u = self.region.space, centre if start is None else start
+        space = self.region.space
+        centre, u = space.pin(np.array([centre, centre if start is None else start]))
         radius = np.broadcast_to(radius, centre.shape)
         low, high = np.clip(centre - radius, 0, 1), np.clip(centre + radius, 0, 1)
-        stages = [np.arange(len(space.numbers))] if len(space.integers) else []
-        for free in [*stages, self.region.movable(u)]:
+        for relaxed in [True, False] if len(space.integers) else [False]:
+            free = np.flatnonzero(space.movable(u[None])) if relaxed else self.region.movable(u)
             free = free[low[free] < high[free]]
             if len(free):
                 u = self._solve(np.clip(u, low, high), free, low, high, tolerance, iterations)

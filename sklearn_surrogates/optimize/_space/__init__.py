@@ -3,5 +3,6 @@
 from .features import PointEncoder, scaled_features
 from .known import Constraint
 from .region import MOST_LISTED, Region
+from .restriction import Catalogue, Restriction, nearest_rows, restricted
 from .space import SPACING, Space, SpaceExhausted
-from .variables import Categorical, Integer, Real
+from .variables import Categorical, Integer, Ordinal, Real

@@ -45,4 +45,6 @@ class PointEncoder(Versioned, TransformerMixin, BaseEstimator):
         return self.features(self.space.parse(X)[0])
 
     def features(self, values: Array) -> Array:
-        return scaled_features(self.space, self.space.scaled(values), self.one_hot)
+        return scaled_features(
+            self.space, self.space.scaled(self.space.settled(values)), self.one_hot
+        )

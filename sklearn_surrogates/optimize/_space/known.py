@@ -33,9 +33,9 @@ def listed_constraints(space: Space, given: Any) -> list[Any]:
 
 def _evaluate(space: Space, constraint: Any, values: Array) -> Array:
     if isinstance(constraint, LinearConstraint):
-        return np.asarray(constraint.A @ values.T).T
+        return np.asarray(constraint.A @ space.blanked(values, 0).T).T
     if isinstance(constraint, NonlinearConstraint):
-        return numbers([np.ravel(numbers(constraint.fun(row.copy()))) for row in values])
+        return numbers([np.ravel(numbers(constraint.fun(row))) for row in space.blanked(values)])
     found = np.array([np.ravel(unmasked(constraint(x))) for x in space.points(values)])
     if found.dtype == bool:
         raise ValueError(

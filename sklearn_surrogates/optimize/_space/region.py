@@ -27,6 +27,10 @@ _POOL_REPAIRS, _FRESH_REPAIRS = 30, 15
 _POOL, MOST_LISTED = 200, 100_000
 
 
+class NoAllowedPoint(ValueError):
+    """The known constraints leave no room in the box."""
+
+
 class Region:
     """Two kinds of inequality leave a set without volume. A *tight* one has no slack anywhere, as
     when two of them spell an equality. A *stepwise* one counts the inputs that are off a stop."""
@@ -147,14 +151,16 @@ class Region:
         return moved
 
     def movable(self, u: Array) -> Array:
-        """The continuous columns, less those that a stepwise constraint holds at a stop."""
+        """The continuous columns that exist at `u`, less those that a count holds at a stop."""
         columns = self.space.continuous
+        exists = self.space.movable(u[None])[0, columns]
         if not np.any(self._stepwise):
-            return columns
+            return columns[exists]
         here = u[columns]
         stopped = (np.abs(self.space.stops - here) < _MARGIN).any(axis=0)
         off = self._one_by_one(u, here + np.where(here < 0.5, 0.4, -0.4))
-        return columns[~(stopped & (self._stepwise_excess(off) > self._stepwise_excess(u[None])))]
+        held = stopped & (self._stepwise_excess(off) > self._stepwise_excess(u[None]))
+        return columns[exists & ~held]
 
     def _to_stops(self, u: Array) -> Array:
         """`u` with the inputs that have least far to go put on stops, until the counts are met."""
@@ -251,7 +257,7 @@ class Region:
             if not len(pool) and space.size <= MOST_LISTED:
                 pool = self.listed
         if not len(pool):
-            raise ValueError(
+            raise NoAllowedPoint(
                 "No point inside the bounds was found to meet known_constraints. Check that they "
                 "can hold together, and that each function is <= 0 where a point is allowed."
             )

@@ -3,29 +3,38 @@
 A *point* is what the user sees: an array, or a dict. Its *values* are one float for each
 variable, with a category as its index; the history stores these. Its *unit* form, which strategies
 work on, has a column in [0, 1] for each free number and a one-hot block for each category.
+
+A variable that does not exist at a point takes a filler in its values and its unit form, the same
+at every such point. So models and distances need know nothing of conditions.
 """
 
 import math
-from collections.abc import Mapping, Sized
-from itertools import product
-from typing import Any
+from collections.abc import Mapping
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
 from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._checks import check_bounds
-from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._space.variables import Categorical, Integer, Real
+from sklearn_surrogates.optimize._space import conditions
+from sklearn_surrogates.optimize._space.reading import LeftOut, Reader
+from sklearn_surrogates.optimize._space.variables import (
+    Categorical,
+    Ordinal,
+    Real,
+    Variable,
+    checked_variable,
+    with_bounds,
+)
 
-# More runs than this take gigabytes to keep.
-_MOST_POINTS = 1_000_000
 # On the unit cube, points nearer than this count as the same.
 SPACING = 1e-7
 
 
 class SpaceExhausted(RuntimeError):
-    """``ask`` has no new point left to give: a finite design space is used up.
+    """``ask`` has no new point left to give: a finite space, or a catalogue, is used up.
 
     Examples
     --------
@@ -38,35 +47,28 @@ class SpaceExhausted(RuntimeError):
     """
 
 
-def _variable(name: object, spec: Any) -> Real | Integer | Categorical:
-    if not isinstance(name, str):
-        raise ValueError(f"The names in bounds must be strings; got {name!r}.")
-    if isinstance(spec, Real | Integer | Categorical):
-        return spec
-    try:
-        low, high = spec
-        return Real(low, high)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"bounds[{name!r}] must be a (low, high) pair, Real, Integer or Categorical; "
-            f"got {spec!r}. {error}"
-        ) from None
+def _listed(bounds: Any) -> dict[str, Any]:
+    if isinstance(bounds, list | tuple) and any(isinstance(b, Variable) for b in bounds):
+        raise ValueError("Real, Integer, Ordinal and Categorical need names: make bounds a dict.")
+    return {f"x{j}": pair.tolist() for j, pair in enumerate(check_bounds(bounds))}
 
 
 class Space:
+    """`integers` and `whole` stand for ordinals too. `pins` are values that an ask has fixed."""
+
     def __init__(self, bounds: Any) -> None:
         self.named = isinstance(bounds, Mapping) and len(bounds) > 0
-        if not self.named:
-            if isinstance(bounds, list | tuple) and any(
-                hasattr(b, "__post_init__") for b in bounds
-            ):
-                raise ValueError("Real, Integer and Categorical need names: make bounds a dict.")
-            bounds = {f"x{j}": pair.tolist() for j, pair in enumerate(check_bounds(bounds))}
+        bounds = bounds if self.named else _listed(bounds)
         self.names = list(bounds)
-        self.variables = [_variable(name, spec) for name, spec in bounds.items()]
-        self.choices = {
-            j: list(v.choices) for j, v in enumerate(self.variables) if isinstance(v, Categorical)
-        }
+        self.variables = [checked_variable(name, spec) for name, spec in bounds.items()]
+        self.needs = conditions.needs_of(self.names, self.variables)
+        self.pins: dict[int, float] = {}
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        listed = list(enumerate(self.variables))
+        self.choices = {j: list(v.choices) for j, v in listed if isinstance(v, Categorical)}
+        self.ordinals = {j: np.array(v.values, float) for j, v in listed if isinstance(v, Ordinal)}
         ends = [
             (0, len(v.choices) - 1) if isinstance(v, Categorical) else (v.low, v.high)
             for v in self.variables
@@ -75,8 +77,11 @@ class Space:
         self.log = np.array([isinstance(v, Real) and v.log for v in self.variables])
         self.whole = np.array([not isinstance(v, Real) for v in self.variables])
         # Whole values own the half step on either side, so that each is drawn equally often.
-        self.origin = self.scaled(self.low) - self.whole / 2
-        self.span = self.scaled(self.high) + self.whole / 2 - self.origin
+        below, above = self.whole / 2, self.whole / 2
+        for j, values in self.ordinals.items():
+            below[j], above[j] = np.diff(values)[[0, -1]] / 2 if len(values) > 1 else (0.5, 0.5)
+        self.origin = self.scaled(self.low) - below
+        self.span = self.scaled(self.high) + above - self.origin
         self.free = np.flatnonzero(self.low < self.high)
         self.numbers = np.array([j for j in self.free if j not in self.choices], dtype=int)
 
@@ -86,10 +91,51 @@ class Space:
         for j in sorted(self.choices.keys() & set(self.free)):
             self.blocks[j] = slice(self.n_columns, self.n_columns + len(self.choices[j]))
             self.n_columns = self.blocks[j].stop
-        self.continuous = np.flatnonzero(~self.whole[self.numbers])
-        self.integers = np.flatnonzero(self.whole[self.numbers])
-        counts = (int(count) for count in (self.high - self.low + 1)[self.free])
-        self.size: float = np.inf if len(self.continuous) else math.prod(counts)
+        is_open = ~np.isin(self.numbers, list(self.pins))
+        self.continuous = np.flatnonzero(is_open & ~self.whole[self.numbers])
+        self.integers = np.flatnonzero(is_open & self.whole[self.numbers])
+        self.fillers = self._nearest_values(np.full((1, self.n_columns), 0.5))[0]
+        sizes = list(map(self.n_values, range(len(self.names))))
+        self.size = conditions.count(self.needs, sizes, self._named_values())
+
+    def n_values(self, j: int) -> float:
+        if j in self.pins or self.low[j] == self.high[j]:
+            return 1
+        if j in self.ordinals:
+            return len(self.ordinals[j])
+        return int(self.high[j] - self.low[j] + 1) if self.whole[j] else math.inf
+
+    def _named_values(self) -> dict[int, list[float]]:
+        """For each parent, the values that a condition names and that it can take."""
+        named: dict[int, set[float]] = {}
+        for parents in self.needs.values():
+            for j, allowed in parents.items():
+                usable = (v for v in allowed if self.takes(j, v) and self.pins.get(j, v) == v)
+                named.setdefault(j, set()).update(usable)
+        return {j: sorted(values) for j, values in named.items()}
+
+    def pinned(self, pins: dict[int, float]) -> Self:
+        """A view with the same columns, all of whose valid points have these values."""
+        other = copy(self)
+        other.pins = pins
+        other._lay_out()
+        return other
+
+    def with_bounds(self, bounds: Any) -> Self:
+        """The same variables with other numeric bounds. A dict need name only those that change."""
+        if not isinstance(bounds, Mapping):
+            if len(pairs := list(_listed(bounds).values())) != len(self.names):
+                raise ValueError(f"bounds has {len(pairs)} pairs, for the variables {self.names}.")
+            bounds = dict(zip(self.names, pairs))
+        if unknown := [name for name in bounds if name not in self.names]:
+            raise ValueError(f"bounds has {unknown}, but the variables are {self.names}.")
+        other = copy(self)
+        other.variables = [
+            with_bounds(name, old, bounds[name]) if name in bounds else old
+            for name, old in zip(self.names, self.variables)
+        ]
+        other._lay_out()
+        return other
 
     def scaled(self, values: Array) -> Array:
         """`values` with the logarithm taken of the variables on that scale."""
@@ -102,9 +148,32 @@ class Space:
         zero = np.clip(np.where(self.log[j], 0, -self.origin[j] / self.span[j]), 0, 1)
         return np.array([0 * zero, 0 * zero + 1, zero])
 
+    def takes(self, j: int, values: Any) -> Any:
+        """Whether these are values of variable j."""
+        if j in self.ordinals:
+            return np.isin(values, self.ordinals[j])
+        inside = (values >= self.low[j]) & (values <= self.high[j])
+        return inside & (values == np.round(values)) if self.whole[j] else inside
+
     def contains(self, values: Array) -> Array:
-        inside = (values >= self.low) & (values <= self.high)
-        return (inside & (~self.whole | (values == np.round(values)))).all(axis=1)
+        return np.all([self.takes(j, column) for j, column in enumerate(values.T)], axis=0)
+
+    def present(self, values: Array) -> Array:
+        return conditions.present(self.needs, values)
+
+    def settled(self, values: Array) -> Array:
+        """`values` with the filler for each variable that is absent."""
+        return np.where(self.present(values), values, self.fillers) if self.needs else values
+
+    def blanked(self, values: Array, blank: float = np.nan) -> Array:
+        return np.where(self.present(values), values, blank)
+
+    def movable(self, U: Array) -> Array:
+        """Which numbers (n, numbers) exist at each row, and are not pinned."""
+        if not (self.needs or self.pins):
+            return np.ones((len(U), len(self.numbers)), dtype=bool)
+        exists = self.present(self.from_unit(U))[:, self.numbers]
+        return exists & ~np.isin(self.numbers, list(self.pins))
 
     def to_unit(self, values: Array) -> Array:
         j = self.numbers
@@ -120,50 +189,108 @@ class Space:
             scaled[:, category] = U[:, block].argmax(axis=1)
         return scaled
 
-    def from_unit(self, U: Array) -> Array:
-        """The nearest valid values. A bound or zero is met exactly, whatever the round-off."""
+    def _nearest_values(self, U: Array) -> Array:
+        """A bound or zero is met exactly, whatever the round-off."""
         values, j = self.scaled_from_unit(U), self.numbers
         values[np.abs(values) < 4e-16 * np.abs(self.origin)] = 0
         values[:, self.log] = np.exp(values[:, self.log])
+        ranks = {k: self._rank(k, values[:, k]) for k in self.ordinals}
         values[:, self.whole] = np.round(values[:, self.whole])
+        for k, rank in ranks.items():
+            values[:, k] = self.ordinals[k][rank]
         numbers = U[:, : len(j)]
         inner = np.where(numbers < 1e-12, self.low[j], values[:, j])
         values[:, j] = np.where(numbers > 1 - 1e-12, self.high[j], inner)
         return np.clip(values, self.low, self.high)
 
+    def _rank(self, j: int, values: Any) -> Any:
+        """The place of the nearest of an ordinal's values."""
+        return np.searchsorted((self.ordinals[j][1:] + self.ordinals[j][:-1]) / 2, values)
+
+    def from_unit(self, U: Array) -> Array:
+        """The nearest valid values."""
+        values = self._nearest_values(U)
+        for j, value in self.pins.items():
+            values[:, j] = value
+        return self.settled(values)
+
     def snap(self, U: Array) -> Array:
-        if len(self.continuous) == self.n_columns:
+        if len(self.continuous) == self.n_columns and not self.needs:
             return np.clip(U, 0, 1)
         return self.to_unit(self.from_unit(U))
 
+    def pin(self, U: Array) -> Array:
+        """U as it is, unless there are pins."""
+        return self.snap(U) if self.pins else U
+
+    def has_pins(self, u: Array) -> bool:
+        values, columns = self._nearest_values(u[None])[0], list(self.pins)
+        offsets = self.scaled(values) - self.scaled(self.from_unit(u[None])[0])
+        return bool((np.abs(offsets[columns]) <= SPACING * self.span[columns]).all())
+
     def from_cube(self, cube: Array) -> Array:
         """Valid unit points from rows of [0, 1) with one column for each free variable."""
-        U = np.zeros((len(cube), self.n_columns))
-        U[:, : len(self.numbers)] = cube[:, : len(self.numbers)]
+        U, rows = np.zeros((len(cube), self.n_columns)), np.arange(len(cube))
+        for column, j in enumerate(self.numbers):
+            U[:, column] = cube[:, column]
+            if (values := self.ordinals.get(j)) is not None:
+                drawn = values[(cube[:, column] * len(values)).astype(int)]
+                U[:, column] = (drawn - self.origin[j]) / self.span[j]
         for column, block in zip(cube.T[len(self.numbers) :], self.blocks.values()):
-            U[
-                np.arange(len(U)), block.start + (column * (block.stop - block.start)).astype(int)
-            ] = 1
+            U[rows, block.start + (column * (block.stop - block.start)).astype(int)] = 1
         return self.snap(U)
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         return self.from_cube(rng.random((n, len(self.free))))
 
+    def _values_of(self, j: int) -> Array:
+        if j in self.pins or j in self.ordinals:
+            return np.array([self.pins[j]]) if j in self.pins else self.ordinals[j]
+        return self.low[j] + np.arange(self.high[j] - self.low[j] + 1)
+
     def everything(self) -> Array:
         """All unit points of a finite space."""
-        ranges = (np.arange(low, high + 1) for low, high in zip(self.low, self.high))
-        return self.to_unit(np.array(list(product(*ranges))))
+        values = self.fillers[None]
+        for j in conditions.parents_first(self.needs, len(self.names)):
+            if (exists := self.present(values)[:, j]).any():
+                grown = np.repeat(values[exists], len(options := self._values_of(j)), axis=0)
+                grown[:, j] = np.tile(options, exists.sum())
+                values = np.vstack([values[~exists], grown])
+        return self.to_unit(values)
+
+    def _steps_from(self, j: int, value: float) -> Array:
+        """The other choices, or the values a power of two of places away."""
+        if j in self.blocks:
+            return np.arange(self.span[j])
+        is_listed = j in self.ordinals
+        n = len(self.ordinals[j]) if is_listed else self.span[j]
+        steps = 2.0 ** np.arange(int(np.log2(n)) + 1)
+        if not is_listed:
+            return np.r_[value - steps, value + steps]
+        ranks = self._rank(j, value) + np.r_[-steps, steps].astype(int)
+        return self.ordinals[j][ranks[(ranks >= 0) & (ranks < n)]]
 
     def neighbours(self, u: Array) -> Array:
         """Unit points that differ from `u` in one category, or by a power of two in one integer."""
         values, rows = self.from_unit(u[None])[0], []
-        for j in self.free[self.whole[self.free]]:
-            steps = 2.0 ** np.arange(int(np.log2(self.span[j])) + 1)
-            near = np.r_[values[j] - steps, values[j] + steps]
-            for value in np.arange(self.span[j]) if j in self.blocks else near:
+        is_open = self.whole & self.present(values[None])[0]
+        for j in (j for j in self.free.tolist() if is_open[j] and j not in self.pins):
+            for value in self._steps_from(j, values[j]):
                 if value != values[j] and self.low[j] <= value <= self.high[j]:
                     rows.append(np.where(np.arange(len(values)) == j, value, values))
-        return self.to_unit(np.reshape(rows, (-1, len(values))))
+        return self.to_unit(self.settled(np.reshape(rows, (-1, len(values)))))
+
+    def strides(self, u: Array) -> Array:
+        """The unit distances (2, integers) from `u` to the next value below and above.
+
+        At an end, both are that to its one neighbour.
+        """
+        found = np.ones((2, len(self.integers)))
+        for i, j in enumerate(variables := self.numbers[self.integers]):
+            if j in self.ordinals:
+                rank = self._rank(j, self.origin[j] + u[self.integers[i]] * self.span[j])
+                found[:, i] = np.diff(self.ordinals[j]).take([rank - 1, rank], mode="clip")
+        return found / self.span[variables]
 
     def unit_gradients(self, values: Array, gradients: Array) -> Array:
         """Gradients (n, k, variables) in the user's units, as gradients by the unit numbers."""
@@ -177,31 +304,86 @@ class Space:
         ]
         for j, choices in self.choices.items():
             row[j] = choices[row[j]]
+        for j in self.ordinals:
+            row[j] = row[j] if self.is_integer(j) else float(row[j])
         return row
 
+    def is_integer(self, j: int) -> bool:
+        """Whether the user expects Python integers of a variable that is no category."""
+        variable = self.variables[j]
+        if isinstance(variable, Ordinal):
+            return all(isinstance(value, int) for value in variable.values)
+        return bool(self.whole[j])
+
     def point(self, values: Array) -> Any:
-        return dict(zip(self.names, self.entries(values))) if self.named else values.copy()
+        return self.points(values[None])[0]
 
     def points(self, values: Array) -> Any:
-        return [self.point(row) for row in values] if self.named else values.copy()
+        if not self.named:
+            return values.copy()
+        return [
+            {
+                name: entry
+                for name, entry, kept in zip(self.names, self.entries(row), exists)
+                if kept
+            }
+            for row, exists in zip(values, self.present(values).tolist())
+        ]
 
-    def parse(self, x: Any) -> tuple[Array, bool]:
-        """The values (n, variables) of one point or of several, and whether it was one."""
-        rows, single = self._rows(x)
-        for j, choices in self.choices.items():
-            codes = tables.codes_of(choices)
-            for row in rows:
-                if (code := tables.level_index(row[j], codes)) is None:
-                    raise ValueError(f"{self.names[j]}={row[j]!r} is not one of {choices}.")
-                row[j] = code
+    def _column(self, j: int, entries: Any, what: str) -> Array:
+        """Values of variable j, with NaN for one that is missing or is not among the choices."""
+        if j in self.choices:
+            codes = tables.codes_of(self.choices[j])
+            return np.array([tables.level_index(entry, codes) for entry in entries], dtype=float)
         try:
-            values = tables.numbers(rows).reshape(len(rows), len(self.names))
+            if not isinstance(entries, np.ndarray):
+                entries = [np.nan if entry is LeftOut else entry for entry in entries]
+            column = tables.numbers(entries).reshape(len(entries))
         except (TypeError, ValueError) as error:
-            raise ValueError(f"x must hold a number for each of {self.names}: {error}") from None
-        if not np.isfinite(values).all():
-            raise ValueError("x contains NaN or infinity. A failed run has NaN in y, not in x.")
+            raise ValueError(
+                f"{what} must hold a number for each of {self.names}: {error}"
+            ) from None
+        if j not in self.ordinals:
+            return column
+        nearest = self.ordinals[j][self._rank(j, column)]
+        return np.where(tables.same_numbers(nearest, column), nearest, column)
+
+    def value_of(self, j: int, entry: Any, what: str) -> float:
+        """An entry that must be inside the bounds of variable j."""
+        value = float(self._column(j, [entry], what)[0])
+        if not self.takes(j, value):
+            raise ValueError(
+                f"{what} has {self.names[j]}={entry!r}, which is no value of {self.variables[j]!r}."
+                + " set_bounds can widen it." * (j not in self.choices)
+            )
+        return value
+
+    def parse(self, x: Any, what: str = "x") -> tuple[Array, bool]:
+        """The values (n, variables) of one point or of several, and whether it was one."""
+        optional = {self.names[j] for j in [*self.needs, *self.pins]}
+        rows, single = Reader(self.names, self.named, optional, what).rows(x)
+        values = np.empty((len(rows), len(self.names)))
+        for j, entries in enumerate(rows.T if isinstance(rows, np.ndarray) else zip(*rows)):
+            values[:, j] = self._column(j, entries, what)
+            if j in self.pins:
+                values[[entry is LeftOut for entry in entries], j] = self.pins[j]
+        values = self.settled(values)
+        for i, j in np.argwhere(~np.isfinite(values))[:1]:
+            name, entry = self.names[j], rows[i][j]
+            if entry is LeftOut:
+                raise ValueError(
+                    f"{what} lacks {name!r}, which exists when {self.variables[j].when}."
+                )
+            if j in self.choices:
+                raise ValueError(f"{name}={entry!r} is not one of {self.choices[j]}.")
+            raise ValueError(
+                f"{what} contains NaN or infinity, for {name!r}. "
+                "A failed run has NaN in y, not in x."
+            )
         if (values[:, self.log] <= 0).any():
-            raise ValueError("x has a value that is not positive for a variable with log=True.")
+            raise ValueError(
+                f"{what} has a value that is not positive for a variable with log=True."
+            )
         return values, single
 
     def start(self, x0: Any) -> Array | None:
@@ -211,50 +393,3 @@ class Space:
         if not (single and self.contains(values).all()):
             raise ValueError(f"x0 must be one point inside the bounds; got {x0!r}.")
         return values[0]
-
-    def _has_names(self, x: Any) -> bool:
-        """Whether `x` is to be read by name. Without names of our own, others' tell nothing."""
-        found = tables.labels(x)
-        if not found:
-            return isinstance(x, Mapping)
-        return self.named or isinstance(x, Mapping) or set(self.names) <= set(found)
-
-    def _rows(self, x: Any) -> tuple[Any, bool]:
-        d = len(self.names)
-        if isinstance(x, Sized) and np.iterable(x):
-            check_size("points in one call", len(x), _MOST_POINTS, "Pass a sample of them.")
-        if self._has_names(x):
-            entries = self._by_name(x)
-            # A tuple may be a category; any other sequence is a column.
-            columns = [not isinstance(e, tuple | str | bytes) and np.iterable(e) for e in entries]
-            if not (tables.is_frame(x) or any(columns)):
-                return [entries], True
-            if not all(columns) or len(set(map(len, entries))) > 1:
-                raise ValueError("x must have one value for each name, or columns of equal length.")
-            return [list(row) for row in zip(*map(list, entries))], False
-        if isinstance(x, list | tuple) and not x:
-            return [], False
-        if isinstance(x, list | tuple):
-            named = [tables.names_in(row) is not None and self._has_names(row) for row in x]
-            if any(named):
-                rows = [self._by_name(row) if by_name else row for row, by_name in zip(x, named)]
-                if any(not isinstance(row, Sized) or len(row) != d for row in rows):
-                    raise ValueError(f"Each row of x must have the {d} variables {self.names}.")
-                return [list(row) for row in rows], False
-        table = np.array(tables.unmasked(x), dtype=object)
-        single = table.ndim < 2 and (d > 1 or table.size == 1)
-        shaped = table.shape[-1] == d if table.ndim in (1, 2) else False
-        if not (shaped or (d == 1 and table.ndim < 2)):
-            raise ValueError(
-                f"x must have shape ({d},) for one point or (n, {d}) for several; "
-                f"got {table.shape}."
-            )
-        return table.reshape(-1, d), single
-
-    def _by_name(self, x: Any) -> list[Any]:
-        found = tables.labels(x) or []
-        if missing := [name for name in self.names if name not in found]:
-            raise ValueError(f"x lacks {missing}: it needs every variable of {self.names}.")
-        if len(set(found)) < len(found):
-            tables.positions(self.names, found, "x")
-        return [tables.entry(x, name) for name in self.names]

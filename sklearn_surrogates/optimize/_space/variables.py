@@ -1,13 +1,27 @@
 """The kinds of design variable."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real as RealNumber
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from sklearn_surrogates._checks import check_interval
+
+
+@dataclass(frozen=True)
+class _Conditional:
+    when: Mapping[str, Any] | None = field(default=None, kw_only=True, hash=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.when, Mapping | None):
+            raise ValueError(f"when must be a dict such as {{'kind': 'truss'}}; got {self.when!r}.")
+        object.__setattr__(self, "when", dict(self.when) if self.when else None)
+
+    def __repr__(self) -> str:
+        names = [one.name for one in fields(self)[1:]] + ["when"] * bool(self.when)
+        return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in names)})"
 
 
 def _check_ends(variable: "Real | Integer") -> None:
@@ -17,8 +31,8 @@ def _check_ends(variable: "Real | Integer") -> None:
     check_interval(f"a {kind} variable", variable.low, variable.high)
 
 
-@dataclass(frozen=True)
-class Real:
+@dataclass(frozen=True, repr=False)
+class Real(_Conditional):
     """A continuous variable.
 
     Parameters
@@ -27,12 +41,18 @@ class Real:
         Its bounds, both included. If they are equal, the variable is fixed.
     log : bool, default=False
         Whether to sample and model it on a logarithmic scale.
+    when : dict, default=None
+        The variable exists only while each variable named here takes the given value, or one of a
+        list of them. Those are :class:`Categorical`, :class:`Integer` or :class:`Ordinal`, and may
+        have conditions of their own. An absent variable is not in the asked dict, need not be
+        told, and is NaN or None in the history.
 
     Examples
     --------
     >>> from sklearn_surrogates.optimize import Real
     >>> Real(1e-6, 1e-2, log=True)
     Real(low=1e-06, high=0.01, log=True)
+    >>> depth = Real(0.5, 2.0, when={"kind": ["truss", "arch"]})
     """
 
     low: float
@@ -40,19 +60,22 @@ class Real:
     log: bool = False
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         _check_ends(self)
         if self.log and self.low <= 0:
             raise ValueError(f"log=True needs positive bounds; got low={self.low}.")
 
 
-@dataclass(frozen=True)
-class Integer:
+@dataclass(frozen=True, repr=False)
+class Integer(_Conditional):
     """A variable that takes whole values.
 
     Parameters
     ----------
     low, high : int
         Its bounds, both included.
+    when : dict, default=None
+        As in :class:`Real`.
 
     Examples
     --------
@@ -65,13 +88,59 @@ class Integer:
     high: int
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         _check_ends(self)
         if self.low % 1 or self.high % 1 or max(-self.low, self.high) > 2**52:
             raise ValueError(f"The bounds of {self!r} must be whole numbers up to 2**52. Use Real.")
 
 
-@dataclass(frozen=True)
-class Categorical:
+@dataclass(frozen=True, repr=False)
+class Ordinal(_Conditional):
+    """One of a list of numbers, such as the gauges in stock.
+
+    It is modelled by its value, so a run teaches about the sizes near it, and searched as an
+    :class:`Integer` is.
+
+    Parameters
+    ----------
+    values : array-like of shape (k,)
+        Distinct, finite numbers, in any order.
+    when : dict, default=None
+        As in :class:`Real`.
+
+    Examples
+    --------
+    >>> from sklearn_surrogates.optimize import Ordinal
+    >>> Ordinal([0.8, 1.0, 1.5, 3.0])
+    Ordinal(values=(0.8, 1.0, 1.5, 3.0))
+    """
+
+    values: Sequence[float]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        listed = self.values if np.iterable(self.values) else []
+        values = [v.item() if isinstance(v, np.generic) else v for v in listed]
+        if not values or not all(isinstance(v, int | float) and abs(v) < 1e150 for v in values):
+            raise ValueError(
+                f"values must be one or more finite numbers; got {self.values!r}. Use Categorical "
+                "for labels."
+            )
+        if len(set(map(float, values))) < len(values):
+            raise ValueError(f"values must be distinct; got {self.values!r}.")
+        object.__setattr__(self, "values", tuple(sorted(values)))
+
+    @property
+    def low(self) -> float:
+        return self.values[0]
+
+    @property
+    def high(self) -> float:
+        return self.values[-1]
+
+
+@dataclass(frozen=True, repr=False)
+class Categorical(_Conditional):
     """A choice among unordered values.
 
     Parameters
@@ -79,6 +148,8 @@ class Categorical:
     choices : sequence
         Distinct, hashable values. A journal stores strings, numbers, booleans and None as they
         are, and any other by its ``repr``.
+    when : dict, default=None
+        As in :class:`Real`.
 
     Examples
     --------
@@ -90,6 +161,7 @@ class Categorical:
     choices: Sequence[Any]
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if isinstance(self.choices, str | set | frozenset) or not np.iterable(self.choices):
             raise ValueError(f"choices must be a list of values; got {self.choices!r}.")
         choices = tuple(c.item() if isinstance(c, np.generic) else c for c in self.choices)
@@ -100,3 +172,35 @@ class Categorical:
         if not choices or distinct < len(choices):
             raise ValueError(f"choices must be one or more distinct values; got {choices!r}.")
         object.__setattr__(self, "choices", choices)
+
+
+Variable: TypeAlias = Real | Integer | Ordinal | Categorical
+
+
+def checked_variable(name: object, spec: Any) -> Variable:
+    if not isinstance(name, str):
+        raise ValueError(f"The names in bounds must be strings; got {name!r}.")
+    if isinstance(spec, Variable):
+        return spec
+    try:
+        low, high = spec
+        return Real(low, high)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"bounds[{name!r}] must be a (low, high) pair, Real, Integer, Ordinal or Categorical; "
+            f"got {spec!r}. {error}"
+        ) from None
+
+
+def with_bounds(name: str, old: Variable, spec: Any) -> Variable:
+    """`spec` in the place of `old`, which a pair of bounds leaves of its kind and on its scale."""
+    new: Any = checked_variable(name, spec)
+    if not isinstance(spec, Variable) and isinstance(old, Real | Integer):
+        return replace(old, low=new.low, high=new.high)
+    kept = ("log", "choices", "when")
+    if type(new) is not type(old) or any(getattr(new, k, 0) != getattr(old, k, 0) for k in kept):
+        raise ValueError(
+            f"Only the numeric bounds of a variable can change, but {name!r} is {old!r} and would "
+            f"become {new!r}. For that, tell the history to a new study."
+        )
+    return new

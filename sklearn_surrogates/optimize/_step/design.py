@@ -25,8 +25,9 @@ class Design:
     """
 
     def __init__(self, room: Room, size: int, seed: int) -> None:
-        space, self.size = room.region.space, size
-        self.U = room.region.allowed(space.from_cube(_hypercube(size, len(space.free), seed)))
+        space, self.size, self.is_restricted = room.region.space, size, room.is_restricted
+        U = space.from_cube(_hypercube(size, len(space.free), seed))
+        self.U = room.options(room.region.allowed(U))
         self.clearance, self.n_pending = room.clearance(self.U), len(room.pending)
 
     def next_point(self, room: Room) -> Array:

@@ -67,7 +67,12 @@ class Step(Generic[M]):
         )
 
     def forecast(self, constraint_model: str = "each") -> Forecast:
-        return self.models.forecast(self.room.pending, constraint_model)
+        rivals = None
+        if self.space.pins:
+            # The best run at other values is no mark: each is moved to the values that are given.
+            known = np.vstack([self.table.U[self.models.rows], self.room.pending])
+            rivals = self.room.region.allowed(self.space.snap(known))
+        return self.models.forecast(self.room.pending, constraint_model, rivals)
 
     def prediction(self, u: Array) -> Prediction:
         """What the trust ratio of a refit policy will compare the outcome with."""
@@ -80,9 +85,9 @@ class Step(Generic[M]):
     def asked(self, proposal: Proposal | None, number: int, fidelity: int | None = None) -> Asked:
         """The proposal, or a stand-in if it is not new or not allowed."""
         u, kind, records = proposal or self.fill_space()
-        values = self.space.from_unit(np.nan_to_num(u)[None])
-        is_fit = self.room.is_new(self.space.to_unit(values)[0])
-        if proposal and (self.room.region.violation(values)[0] or not is_fit):
-            return self.asked(None, number, fidelity)
+        if (values := self.room.values_near(np.nan_to_num(u))) is None:
+            if proposal:
+                return self.asked(None, number, fidelity)
+            values = self.space.from_unit(u[None])[0]
         notes = {key: value for record in records for key, value in plain(record).items()}
-        return Asked(number, values[0], {"step": kind} | notes, fidelity)
+        return Asked(number, values, {"step": kind} | notes, fidelity)

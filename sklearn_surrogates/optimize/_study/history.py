@@ -1,44 +1,106 @@
 """The runs as the user sees them."""
 
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._space import Space
+from sklearn_surrogates.optimize._study.extras import extra_columns
+from sklearn_surrogates.optimize._study.names import numbered
 from sklearn_surrogates.optimize._study.table import Table
 
 
-def history_columns(table: Table, extra: dict[str, Array]) -> dict[str, Array]:
-    """One column for each variable, each output and each note, with one row for each run."""
-    problem, space = table.problem, table.problem.space
-    columns: dict[str, Array] = {}
-    for j, name in enumerate(space.names):
-        values = table.values[:, j]
-        if j in space.choices:
-            columns[name] = np.fromiter(space.choices[j], dtype=object)[values.astype(int)]
-        else:
-            columns[name] = values.astype(
-                int if space.whole[j] and not (values % 1).any() else float
-            )
+class History(NamedTuple):
+    columns: dict[str, Array]
+    # The labels of y, and the columns of the constraints, the equalities and the extras.
+    names: dict[str, list[str]]
 
-    y, g, h = problem.split(table.outputs * problem.output_signs)
-    y = np.where(table.told_failed[:, None], np.nan, y)
-    own = {"y": y[:, 0]} if y.shape[1] == 1 else {f"y{k}": v for k, v in enumerate(y.T)}
-    own |= {f"constraint{k}": v for k, v in enumerate(g.T)}
-    own |= {f"equality{k}": v for k, v in enumerate(h.T)}
-    own |= {"feasible": table.told_feasible.copy(), "failed": table.told_failed.copy()}
-    own["cause"] = np.array([run.cause for run in table.runs], dtype=object)
-    if any(run.fidelity is not None for run in table.runs):
-        own["fidelity"] = table.fidelity.copy()
-    if problem.costs is not None:
-        own |= {"fidelity": table.fidelity.copy(), "cost": problem.costs[table.fidelity]}
-    own["step"] = np.array([run.notes.get("step", "told") for run in table.runs], dtype=object)
-    for name, column in (own | extra).items():
-        columns[column_name(name, space.names)] = column
+
+def _variable_columns(space: Space, values: Array) -> dict[str, Array]:
+    columns = {}
+    for j, (name, column, exists) in enumerate(zip(space.names, values.T, space.present(values).T)):
+        if j in space.choices:
+            choices = np.fromiter([*space.choices[j], None], dtype=object)
+            columns[name] = choices[np.where(exists, column, -1).astype(int)]
+        elif space.is_integer(j) and exists.all() and not (column % 1).any():
+            columns[name] = column.astype(int)
+        else:
+            columns[name] = np.where(exists, column, np.nan)
     return columns
 
 
-def column_name(name: str, variables: list[str]) -> str:
-    """Our name for a column, with underscores added while a variable has that name."""
-    return column_name(name + "_", variables) if name in variables else name
+def _outcomes(table: Table, whole: Table) -> dict[str, Array]:
+    discarded, costs = np.array([run.discarded for run in whole.runs], bool), table.problem.costs
+    feasible, fidelity = np.zeros(len(whole), bool), whole.fidelity.copy()
+    feasible[~discarded], fidelity[~discarded] = table.told_feasible, table.fidelity
+    own = {"feasible": feasible, "failed": whole.told_failed.copy()}
+    own["cause"] = np.array([run.cause for run in whole.runs], dtype=object)
+    if costs is not None or any(run.fidelity is not None for run in whole.runs):
+        own |= {"fidelity": fidelity} | ({} if costs is None else {"cost": costs[fidelity]})
+    own["step"] = np.array([run.notes.get("step", "told") for run in whole.runs], dtype=object)
+    return own | {"discarded": discarded}
+
+
+def _noise_columns(whole: Table, outputs: list[str]) -> dict[str, Array]:
+    blank = np.full(len(outputs), np.nan)
+    told = [blank if run.noise_variance is None else run.noise_variance for run in whole.runs]
+    return {
+        "noise_variance" if name == "y" else f"noise_variance_{name}": column
+        for name, column in zip(outputs, np.reshape(told, (-1, len(outputs))).T)
+        if not np.isnan(column).all()
+    }
+
+
+def history_of(table: Table, whole: Table, strategy_columns: dict[str, Array]) -> History:
+    """One row for each run of `whole`, which is `table` with the discarded runs.
+
+    Of equal names, that of a variable is kept first, then our own, and the rest gain underscores.
+    """
+    problem, variables = table.problem, table.problem.space.names
+    y, *limits = problem.split(whole.outputs * problem.output_signs)
+    objectives = numbered("y", problem.n_objectives)
+    own = dict(zip(objectives, np.where(whole.told_failed[:, None], np.nan, y).T))
+    later = _outcomes(table, whole) | strategy_columns
+    taken = {*variables, *(column_name(name, variables) for name in own | later)}
+    columns = _variable_columns(problem.space, whole.values)
+    columns |= {column_name(name, variables): column for name, column in own.items()}
+
+    def add(named: Any) -> list[str]:
+        before = len(columns)
+        for name, column in named:
+            columns[column_name(name, taken | columns.keys())] = column
+        return list(columns)[before:]
+
+    names = {"y": list(problem.names.of("y", problem.n_objectives))}
+    for kind, values in zip(["constraints", "equalities"], limits):
+        names[kind] = add(zip(problem.names.of(kind, len(values.T)), values.T))
+        if problem.names.keeps_numbers and getattr(problem.names, kind):
+            add(zip(numbered(kind, len(values.T)), values.T.copy()))
+    columns |= {column_name(name, variables): column for name, column in later.items()}
+    add(_noise_columns(whole, objectives + names["constraints"] + names["equalities"]).items())
+    names["extras"] = add(extra_columns([run.extras for run in whole.runs]).items())
+    return History(columns, names)
+
+
+def column_name(name: str, taken: Collection[str]) -> str:
+    """`name`, with underscores added while it is taken."""
+    return column_name(name + "_", taken) if name in taken else name
+
+
+def checked_rows(rows: Any, n: int) -> list[int]:
+    """Rows of a history of n runs, from indices or a mask."""
+    found = np.atleast_1d(sorted(rows) if isinstance(rows, set) else np.asarray(rows))
+    if found.dtype == bool and np.ndim(rows) == 1 and len(found) == n:
+        return np.flatnonzero(found).tolist()
+    is_list = found.ndim == 1 and (found.dtype.kind in "iu" or not found.size)
+    if not (is_list and ((found >= -n) & (found < n)).all()):
+        raise ValueError(
+            f"rows must be indices of the history, which has {n} rows, or one flag for each of "
+            f"them; got {rows!r}."
+        )
+    return sorted({row % n for row in found.tolist()})
 
 
 def summary(table: Table) -> str:

@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -13,10 +14,13 @@ from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._checks import unchanged_on_error
 from sklearn_surrogates._typing import Array, Plain
-from sklearn_surrogates.optimize._space import Region
+from sklearn_surrogates.optimize._space import Region, Space
 from sklearn_surrogates.optimize._study.journal import records
+from sklearn_surrogates.optimize._study.journal.contents import read_contents
 from sklearn_surrogates.optimize._study.journal.file import VERSION, Journal, JournalError
+from sklearn_surrogates.optimize._study.journal.variables import check_labels, write_variables
 from sklearn_surrogates.optimize._study.memory import Record, plain
+from sklearn_surrogates.optimize._study.names import OutputNames
 from sklearn_surrogates.optimize._study.runs import Asked, Problem, Run
 from sklearn_surrogates.optimize._study.table import Table
 from sklearn_surrogates.optimize._study.told import check_alike
@@ -26,31 +30,43 @@ SAME_POINT = 1e-4
 _COUNTERS = ("n_refits", "n_likelihood_evals", "n_low_fidelity_evals")
 
 
+def _counters(state: Plain) -> Plain:
+    """All that outlasts a strategy's memory."""
+    parts = [state, *state.get("levels", {}).values()]
+    return {key: sum(part.get(key, 0) for part in parts) for key in _COUNTERS if key in state}
+
+
+def _bare(notes: Plain) -> Plain:
+    return {key: notes[key] for key in notes.keys() & {"step"}}
+
+
 class Ledger:
     """`state` is a strategy's memory between asks. `owner` tags it: the state of another strategy,
-    or of a release that kept it differently, is dropped, while its runs are kept."""
+    or of a release that kept it differently, is dropped, while its runs are kept.
 
-    def __init__(
-        self,
-        problem: Problem,
-        region: Region,
-        owner: str,
-        seed: int,
-        path: str | os.PathLike[str] | None,
-    ) -> None:
-        self.problem, self.region, self.owner, self.seed = problem, region, owner, seed
+    So is the state that a discard or new bounds have outdated, with the notes of the `n_stale` runs
+    told by then."""
+
+    def __init__(self, problem: Problem, region: Region, owner: str) -> None:
+        self.problem, self.region, self.owner, self.seed = problem, region, owner, 0
         self._clear()
         self._has_header, self._version, self._lock = False, VERSION, threading.RLock()
-        if path is not None:
-            records.check_labels(problem.space)
-        self.journal = None if path is None else Journal(path)
-        if self.journal is not None and not self._replay(self.journal):
-            self.journal.acquire()
+        self.journal: Journal | None = None
+
+    def open(self, path: str | os.PathLike[str] | None, seed: int) -> None:
+        """Resume from the journal at `path`, or begin with `seed`."""
+        self.seed = seed
+        if path is None:
+            return
+        check_labels(self.problem.space)
+        self.journal = journal = Journal(path)
+        if not self._replay(journal):
+            journal.acquire()
             try:
-                if not self._replay(self.journal):
-                    self.journal.append(records.header(problem, seed))
+                if not self._replay(journal):
+                    journal.append(records.header(self.problem, self.seed))
             finally:
-                self.journal.release()
+                journal.release()
         self._has_header = True
 
     def __getstate__(self) -> dict[str, Any]:
@@ -62,13 +78,15 @@ class Ledger:
     def _clear(self) -> None:
         self.runs: list[Run] = []
         self.pending: dict[int, Asked] = {}
-        self.n_asked = 0
+        self.n_asked = self.n_stale = 0
         self.state: Plain = {"owner": self.owner}
         self._table: Table | None = None
 
     def table(self) -> Table:
-        if self._table is None or len(self._table) != len(self.runs):
-            self._table = Table(self.problem, self.runs)
+        if self._table is None or len(self._table.told) != len(self.runs):
+            stale = [replace(run, notes=_bare(run.notes)) for run in self.runs[: self.n_stale]]
+            counted = [run for run in stale + self.runs[self.n_stale :] if not run.discarded]
+            self._table = Table(self.problem, counted, told=list(self.runs))
         return self._table
 
     def pending_values(self) -> Array:
@@ -77,43 +95,24 @@ class Ledger:
 
     def _replay(self, journal: Journal) -> bool:
         """Rebuild everything from the journal; False if it has no header yet."""
-        lines = journal.read()
-        events: list[tuple[Any, Plain | None]] = []
-        for index, (number, record) in enumerate(lines):
-            try:
-                if index == 0:
-                    self.seed, self._version = int(record["seed"]), record["version"]
-                    records.check_header(self.problem, record)
-                elif record["event"] == "upgrade":
-                    self._version = record["version"]
-                elif record["event"] == "ask":
-                    events.append(
-                        (
-                            records.read_ask(self.problem, record, self._version),
-                            {**record["state"]},
-                        )
-                    )
-                elif record["event"] == "tell":
-                    events.append((records.read_tell(self.problem, record, self._version), None))
-                else:
-                    raise ValueError(f"unknown event {record['event']!r}")
-            except records.OtherProblem as difference:
-                raise JournalError(
-                    f"The journal {journal.path} is of another problem: {difference}. "
-                    "Use the same arguments to resume it, or another file."
-                ) from None
-            except (LookupError, TypeError, ValueError, AttributeError) as error:
-                raise journal.error(number, f"{type(error).__name__}: {error}") from None
+        contents = read_contents(journal, self.problem)
         known = len(self.runs), self.n_asked, self._has_header
         self._clear()
-        for items, state in events:
-            if state is None:
-                self._add_runs(self._judged(items))
+        if contents is not None:
+            if not self._has_bounds(space := contents.problem.space):
+                self.region = Region(space, self.region.constraints)
+            self.problem = replace(contents.problem, space=self.region.space)
+            self.seed, self._version = contents.seed, contents.version
+        for kind, held in contents.events if contents else []:
+            if kind == "ask":
+                self._add_asked(*held)
+            elif kind == "tell":
+                self._add_runs(self._judged(held))
             else:
-                self._add_asked(items, state)
-        if np.less((len(self.runs), self.n_asked, bool(lines)), known).any():
+                self._start_afresh(held or [])
+        if np.less((len(self.runs), self.n_asked, contents is not None), known).any():
             raise journal.cut_short()
-        return bool(lines)
+        return contents is not None
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -160,8 +159,8 @@ class Ledger:
 
     def _add_asked(self, points: list[Asked], state: Plain) -> None:
         if state.get("owner") != self.owner:
-            state = {"owner": self.owner} | {key: state[key] for key in _COUNTERS if key in state}
-            points = [replace(p, notes={"step": p.notes.get("step", "")}) for p in points]
+            state = {"owner": self.owner} | _counters(state)
+            points = [replace(p, notes=_bare(p.notes)) for p in points]
         if self.problem.costs is not None:
             top = len(self.problem.costs) - 1
             points = [replace(p, fidelity=top) if p.fidelity is None else p for p in points]
@@ -181,16 +180,49 @@ class Ledger:
         is the point that was asked."""
         if self.problem.is_survey:
             check_alike(self.runs, runs)
-        return [
-            run
-            if run.admissible or run.asked is None
-            else replace(run, values=self.pending[run.asked].values, admissible=True)
-            for run in self._judged(self._matched(runs))
-        ]
+        runs = self._judged(self._matched(runs))
+        for i, run in enumerate(runs):
+            if not run.admissible and run.asked is not None:
+                (runs[i],) = self._judged([replace(run, values=self.pending[run.asked].values)])
+        return runs
 
-    def tell(self, runs: list[Run]) -> None:
-        self._write(lambda: records.write_tell(self.problem, runs))
+    def tell(self, runs: list[Run], names: OutputNames) -> None:
+        self._write(lambda: records.write_tell(self.problem, runs, names))
+        if names != self.problem.names:
+            self.problem, self._table = replace(self.problem, names=names), None
         self._add_runs(runs)
+
+    def discard(self, rows: list[int]) -> None:
+        if rows := [row for row in rows if not self.runs[row].discarded]:
+            self._write(lambda: {"event": "discard", "rows": rows})
+            self._start_afresh(rows)
+
+    def _has_bounds(self, space: Space) -> bool:
+        return write_variables(space) == write_variables(self.problem.space)
+
+    def set_space(self, space: Space) -> None:
+        if self._has_bounds(space):
+            return
+        changed = copy(self)
+        changed.problem = replace(self.problem, space=space)
+        changed.region = Region(space, self.region.constraints)
+
+        def settled(item: Any) -> Any:
+            return replace(item, values=space.settled(item.values[None])[0])
+
+        runs = changed._judged(list(map(settled, self.runs)))
+        self._write(lambda: records.write_bounds(space))
+        self.problem, self.region, self.runs = changed.problem, changed.region, runs
+        self.pending = {number: settled(point) for number, point in self.pending.items()}
+        self._start_afresh([])
+
+    def _start_afresh(self, discarded: list[int]) -> None:
+        """Forget what the strategy has concluded, so that it starts from the runs as they are."""
+        for row in discarded:
+            self.runs[row] = replace(self.runs[row], discarded=True)
+        self.state = {"owner": self.owner} | _counters(self.state)
+        self.pending = {n: replace(p, notes=_bare(p.notes)) for n, p in self.pending.items()}
+        self.n_stale, self._table = len(self.runs), None
 
     def _matched(self, runs: list[Run]) -> list[Run]:
         """`runs`, each with the pending point that it answers. The nearest pairs go first."""

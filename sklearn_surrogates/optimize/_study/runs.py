@@ -11,9 +11,11 @@ from sklearn_surrogates._limits import check_size
 from sklearn_surrogates._typing import Array, Plain
 from sklearn_surrogates.optimize._space import Space
 from sklearn_surrogates.optimize._study.measurement import Measurement
+from sklearn_surrogates.optimize._study.names import OutputNames
 
 # Beyond these, one ask takes minutes.
 _MOST_COLUMNS, _MOST_CONSTRAINTS = 1000, 1000
+_NO_NAMES = OutputNames()
 
 
 def objective_signs(maximize: bool | Sequence[bool], n_objectives: int) -> Array:
@@ -38,6 +40,7 @@ class Problem:
     costs: Array | None = None  # of a run at each fidelity, if the optimizer is to choose
     # Whether y is wanted for itself. It may then be a curve, which its largest value stands for.
     is_survey: bool = False
+    names: OutputNames = _NO_NAMES
 
     def __post_init__(self) -> None:
         check_count("n_constraints", self.n_constraints)
@@ -56,6 +59,12 @@ class Problem:
     @property
     def n_outputs(self) -> int:
         return self.n_objectives + self.n_constraints + self.n_equalities
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Of each kind of output, by its argument of `tell`."""
+        g, h = self.n_constraints, self.n_equalities
+        return {"y": self.n_objectives, "constraints": g, "equalities": h}
 
     @property
     def output_signs(self) -> Array:
@@ -95,3 +104,6 @@ class Run:
     notes: Plain = field(default_factory=dict)
     admissible: bool = True  # inside the bounds and the known constraints
     curve: Array | None = None
+    extras: Plain | None = None
+    noise_variance: Array | None = None  # (n_outputs,), NaN where not told
+    discarded: bool = False

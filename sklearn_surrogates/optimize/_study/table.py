@@ -13,6 +13,10 @@ from sklearn_surrogates.optimize._study.runs import Problem, Run
 _LEAST_PATIENCE, _PATIENCE_PER_VARIABLE = 20, 5
 # About this many first runs are a spread-out design, and show the typical values.
 EARLY_RUNS = 10
+# A known std under this share of an output's spread is no reason to search as for noise.
+_NEGLIGIBLE = 1e-4
+# A run may owe this many std of its value to luck.
+LUCK = 2.0
 
 
 def pareto_rows(Y: Array) -> Array:
@@ -27,25 +31,37 @@ def pareto_rows(Y: Array) -> Array:
 
 
 class Table:
-    """The runs as arrays, with every objective signed to be minimized."""
+    """The runs that count, as arrays, with every objective signed to be minimized.
 
-    def __init__(self, problem: Problem, runs: list[Run], is_level: bool = False) -> None:
+    `told` has the discarded runs too, as the history does.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        runs: list[Run],
+        is_level: bool = False,
+        told: list[Run] | None = None,
+    ) -> None:
         # With costs, the true runs after the design gather at the optimum at once.
         self._gathers = is_level or problem.costs is not None
         self.problem, self.runs, n = problem, list(runs), len(runs)
-        space = problem.space
+        space, self.told = problem.space, self.runs if told is None else told
         self.values = np.reshape([run.values for run in runs], (n, len(space.names)))
         self.U = space.to_unit(self.values)
-        told = np.reshape([run.outputs for run in runs], (n, problem.n_outputs))
-        self.outputs = told * problem.output_signs
+        unsigned = np.reshape([run.outputs for run in runs], (n, problem.n_outputs))
+        self.outputs = unsigned * problem.output_signs
         self.failed = np.array([bool(run.cause) for run in runs], dtype=bool)
         # A run told without a fidelity is of the highest, which is at least 1.
         levels = [1 if r.fidelity is None else r.fidelity for r in runs if not r.cause]
         highest = max(levels, default=1) if problem.costs is None else len(problem.costs) - 1
         self.fidelity = np.array([highest if r.fidelity is None else r.fidelity for r in runs], int)
         self.top = self.fidelity >= highest
+        # U has no column for a variable with equal bounds, and misplaces a run that differs in one.
+        self.placed = ((self.values == space.low) | (space.low < space.high)).all(axis=1)
         # Points not to ask again, and those that the strategy chose after its initial design.
-        self.taken = self.top | np.array([run.asked is not None for run in runs], dtype=bool)
+        was_asked = np.array([run.asked is not None for run in runs], dtype=bool)
+        self.taken = (self.top | was_asked) & self.placed
         steps = [run.notes.get("step", "initial") for run in runs]
         self.proposed = np.array([step != "initial" for step in steps], dtype=bool)
         admissible = np.array([run.admissible for run in runs], dtype=bool)
@@ -82,6 +98,25 @@ class Table:
         blank = np.full((self.problem.n_outputs, self.values.shape[1]), np.nan)
         return np.array([blank if run.gradients is None else run.gradients for run in self.runs])
 
+    @cached_property
+    def noise(self) -> Array:
+        """The known variance (n, n_outputs) of each output; zero where none was told."""
+        noise = np.zeros(self.outputs.shape)
+        for row, run in enumerate(self.runs):
+            if run.noise_variance is not None and not run.cause:
+                noise[row] = np.nan_to_num(run.noise_variance)
+        return noise
+
+    @cached_property
+    def is_noisy(self) -> bool:
+        return bool(self.noise.any() and (np.sqrt(self.noise) > _NEGLIGIBLE * self.scales).any())
+
+    @cached_property
+    def cautious(self) -> Array:
+        """The outputs, with each objective as bad as its known noise allows."""
+        is_objective = np.arange(self.problem.n_outputs) < self.problem.n_objectives
+        return self.outputs + LUCK * is_objective * np.sqrt(self.noise)
+
     def unit_gradients(self) -> Array | None:
         """Of the signed outputs, by the unit numbers."""
         if self.gradients is None:
@@ -115,7 +150,9 @@ class Table:
     def ranking(self) -> Array:
         """Rows that did not fail, best first: feasible ones by objective, then by violation."""
         rows = np.flatnonzero(self.good)
-        return rows[np.lexsort((self.outputs[rows, 0], self.violation[rows], ~self.eligible[rows]))]
+        return rows[
+            np.lexsort((self.cautious[rows, 0], self.violation[rows], ~self.eligible[rows]))
+        ]
 
     @cached_property
     def rank(self) -> Array:
@@ -127,7 +164,7 @@ class Table:
     @cached_property
     def front(self) -> Array:
         rows = np.flatnonzero(self.feasible)
-        return rows[pareto_rows(self.outputs[rows, : self.problem.n_objectives])]
+        return rows[pareto_rows(self.cautious[rows, : self.problem.n_objectives])]
 
     def at_level(self, level: int) -> "Table":
         """The runs of one fidelity, as a study of their own."""

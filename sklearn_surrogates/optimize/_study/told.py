@@ -1,16 +1,21 @@
 """The arguments of `tell`, checked and brought to one shape."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._typing import Array, Plain
+from sklearn_surrogates.optimize._study.extras import parse_extras
+from sklearn_surrogates.optimize._study.names import OutputNames
 from sklearn_surrogates.optimize._study.runs import Problem, Run
 
-_TELL_ARGUMENTS = ("y", "constraints", "equalities", "gradients", "fidelity", "cause")
-_COLUMN_PREFIXES = {"y": "y", "constraints": "constraint", "equalities": "equality"}
+TELL_ARGUMENTS = (
+    *("y", "constraints", "equalities", "gradients"),
+    *("fidelity", "cause", "extras", "noise_variance"),
+)
 
 
 def _numbers(name: str, value: Any) -> Array:
@@ -23,23 +28,14 @@ def _numbers(name: str, value: Any) -> Array:
         ) from None
 
 
-def _column_names(name: str, value: Any, k: int) -> list[str] | None:
-    """The order to read named outputs in: that of the history's columns, or of the first row."""
-    rows = value if type(value) in (list, tuple) else [value]
-    found = next(filter(None, map(tables.names_in, rows)), None)
-    ours = [f"{_COLUMN_PREFIXES[name]}{j}" for j in range(k)]
-    if found is None or set(ours) & set(found):
-        return found and ours
-    return found if rows is value and not isinstance(rows[0], Mapping) else None
-
-
-def _columns(name: str, value: Any, n: int, k: int, count: str, optional: bool) -> Array:
+def _columns(problem: Problem, name: str, value: Any, n: int, optional: bool) -> Array:
     """`value` as an (n, k) array. A failed run may give None in place of its row."""
+    k, count = problem.counts[name], "n_objectives" if name == "y" else f"n_{name}"
+    value = problem.names.in_order(name, value, k)
     if value is None and (optional or k == 0):
         return np.full((n, k), np.nan)
     if value is None:
         raise ValueError(f"{count}={k}, so a run that did not fail must be told {name}=.")
-    value = tables.in_order(value, _column_names(name, value, k), name)
     if isinstance(value, list | tuple) and len(value) == n and any(np.ndim(v) for v in value):
         value = [np.full(k, np.nan) if tables.is_missing(row) else row for row in value]
     array = _numbers(name, value)
@@ -53,12 +49,53 @@ def _columns(name: str, value: Any, n: int, k: int, count: str, optional: bool) 
     return array.reshape(n, k)
 
 
+def _named(problem: Problem, single: bool, told: Plain) -> Problem:
+    """`problem` with any names that are new in the arguments of `tell`."""
+    names = problem.names
+    for kind, k in problem.counts.items():
+        names = names.learnt(kind, told.get(kind), k, single)
+    return problem if names is problem.names else replace(problem, names=names)
+
+
 def parse_outputs(problem: Problem, n: int, y: Any, constraints: Any, equalities: Any) -> Array:
-    objectives = _columns("y", y, n, problem.n_objectives, "n_objectives", n == 1)
+    problem = _named(
+        problem, n == 1, {"y": y, "constraints": constraints, "equalities": equalities}
+    )
+    objectives = _columns(problem, "y", y, n, n == 1)
     failed = not np.isfinite(objectives).all(axis=1).any()
-    g = _columns("constraints", constraints, n, problem.n_constraints, "n_constraints", failed)
-    h = _columns("equalities", equalities, n, problem.n_equalities, "n_equalities", failed)
+    g = _columns(problem, "constraints", constraints, n, failed)
+    h = _columns(problem, "equalities", equalities, n, failed)
     return np.hstack([objectives, g, h])
+
+
+def _parse_noise(problem: Problem, n: int, told: Any) -> Array | None:
+    """(n, n_outputs), from the variances of the objectives, of every output, or of some by name."""
+    if told is None:
+        return None
+    m, k = problem.n_objectives, problem.n_outputs
+    if isinstance(told, Mapping) or _mentions(told, []) and isinstance(told, list):
+        names = [name for kind, k in problem.counts.items() for name in problem.names.of(kind, k)]
+        for row in [told] if isinstance(told, Mapping) else told:
+            if unknown := [name for name in tables.names_in(row) or [] if name not in names]:
+                raise ValueError(f"noise_variance has {unknown}, but the outputs are {names}.")
+        told = tables.in_order(told, names, "noise_variance", optional=True)
+    array = _numbers("noise_variance", told)
+    if array.shape == (n,) and m == 1:
+        array = array[:, None]
+    width = array.shape[-1] if array.ndim else m
+    if width not in (m, k) or array.shape[:-1] not in ((), (n,)):
+        raise ValueError(
+            f"noise_variance has shape {array.shape}, but must be one number, or have for each of "
+            f"the {n} point(s) {m} for y, or {k} for y and every constraint."
+        )
+    if (array < 0).any() or (array > 1e300).any():
+        raise ValueError(
+            "noise_variance must be finite and not negative: the square of a standard error, or "
+            "NaN where that is not known."
+        )
+    found = np.full((n, k), np.nan)
+    found[:, :width] = array
+    return found
 
 
 def _mentions(data: Any, names: list[str]) -> bool:
@@ -118,6 +155,8 @@ def peak(curve: Array | None) -> float:
 
 def _curves(y: Any, n: int, single: bool) -> list[Array | None] | None:
     """Those of n runs, with None for a failed one; or None if y holds numbers."""
+    if isinstance(y, Mapping):
+        return None
     rows = [y] if single else _numbers("y", y) if tables.is_frame(y) else y
     if isinstance(rows, str) or not np.iterable(rows):
         return None
@@ -131,7 +170,7 @@ def _curves(y: Any, n: int, single: bool) -> list[Array | None] | None:
 
 def check_alike(known: list[Run], new: list[Run]) -> None:
     """Refuse runs whose y has another shape than that of the first one."""
-    first = next(([run] for run in known if not run.cause), [])
+    first = next(([run] for run in known if not (run.cause or run.discarded)), [])
     shapes = [getattr(run.curve, "shape", ()) for run in first + new if not run.cause]
     if other := [shape for shape in shapes if shape != shapes[0]]:
         raise ValueError(
@@ -140,37 +179,46 @@ def check_alike(known: list[Run], new: list[Run]) -> None:
         )
 
 
-def parse_runs(
-    problem: Problem, x: Any, y: Any, g: Any, h: Any, gradients: Any, fidelity: Any, cause: Any
-) -> list[Run]:
-    values, single = problem.space.parse(x)
-    curves: list[Array | None] = [None] * len(values)
+def parse_runs(problem: Problem, x: Any, told: Plain) -> tuple[list[Run], OutputNames]:
+    """From x and the other arguments of `tell`: the runs, and the names of the outputs."""
+    (values, single), y = problem.space.parse(x), told["y"]
+    n, curves = len(values), None
     if problem.measurement is not None:
-        if gradients is not None or fidelity is not None:
-            raise ValueError("A calibration takes no gradients or fidelity. Tell the curve alone.")
-        curves = problem.measurement.curves(y, len(values))
+        curves = problem.measurement.curves(y, n)
         y = list(map(problem.measurement.misfit, curves))
-    elif problem.is_survey and (told := _curves(y, len(values), single)) is not None:
-        if gradients is not None or fidelity is not None:
-            raise ValueError("A curve takes no gradients or fidelity. Tell the curve alone.")
-        curves, y = told, list(map(peak, told))
-    outputs = parse_outputs(problem, len(values), y, g, h)
-    slopes = parse_gradients(problem, len(values), single, gradients)
-    runs = []
-    for i, level in enumerate(_parse_fidelity(problem, len(values), fidelity)):
+    elif problem.is_survey and (curves := _curves(y, n, single)) is not None:
+        y = list(map(peak, curves))
+    for name in ("gradients", "fidelity", "noise_variance") if curves is not None else ():
+        if told[name] is not None:
+            who = "A calibration" if problem.measurement else "A curve"
+            raise ValueError(f"{who} takes no {name}. Tell the curve alone.")
+    problem = _named(problem, single, told | {"y": y})
+    outputs = parse_outputs(problem, n, y, told["constraints"], told["equalities"])
+    slopes = parse_gradients(problem, n, single, told["gradients"])
+    noise = _parse_noise(problem, n, told["noise_variance"])
+    extras, runs = parse_extras(told["extras"], n, single), []
+    for i, level in enumerate(_parse_fidelity(problem, n, told["fidelity"])):
         failure = failure_cause(problem, outputs[i])
-        failure = str(cause) if failure and cause else failure
-        slope = None if slopes is None else slopes[i]
-        runs.append(Run(values[i], outputs[i], slope, level, failure, curve=curves[i]))
-    return runs
+        run = Run(
+            values[i],
+            outputs[i],
+            gradients=None if slopes is None else slopes[i],
+            fidelity=level,
+            cause=str(told["cause"]) if failure and told["cause"] else failure,
+            curve=None if curves is None else curves[i],
+            extras=extras[i],
+            noise_variance=None if noise is None else noise[i],
+        )
+        runs.append(run)
+    return runs, problem.names
 
 
 def tell_arguments(returned: object, who: str = "fun") -> dict[str, Any]:
     if not isinstance(returned, Mapping):
         return {"y": returned}
-    if "y" not in returned or returned.keys() - set(_TELL_ARGUMENTS):
+    if "y" not in returned or returned.keys() - set(TELL_ARGUMENTS):
         raise ValueError(
-            f"{who} must return a number, or a dict with 'y' and any of {_TELL_ARGUMENTS[1:]}; "
+            f"{who} must return a number, or a dict with 'y' and any of {TELL_ARGUMENTS[1:]}; "
             f"its keys were {list(returned)}."
         )
     return dict(returned)

@@ -85,6 +85,11 @@ def _settled(step: Step, belief: Belief) -> Belief:
     return step.models.believed(belief, np.vstack([step.room.pending, failed]))
 
 
+def _with_options(step: Step, U: Array) -> Array:
+    """U, where accuracy is wanted, and then any other points that the ask is held to."""
+    return np.vstack([U, step.room.options(U)]) if step.room.is_restricted else U
+
+
 class AdaptiveSampling(Optimizer):
     """Place runs where they make the model most accurate, rather than where y is least.
 
@@ -182,7 +187,8 @@ class AdaptiveSampling(Optimizer):
             return proposal
         size = max(self._n_initial, 0 if len(step.table) else n_wanted, 1)
         width = _DESIGN_WIDTH if self._threshold is None else _LIMIT_WIDTH
-        U = step.room.region.allowed(self._interest.design(size, width, self._ledger.seed))
+        U = self._interest.design(size, width, self._ledger.seed)
+        U = step.room.options(step.room.region.allowed(U))
         u = step.room.first_new(U[np.argsort(-step.room.clearance(U), kind="stable")])
         return proposal if u is None else Proposal(u, "initial")
 
@@ -190,7 +196,7 @@ class AdaptiveSampling(Optimizer):
         return WholeModels.like(super()._models(table))
 
     def _ratios(self, step: Step, belief: Belief, U: Array) -> Array:
-        if self._noisy:  # the residuals then show the noise, and not the model's error
+        if step.models.noisy:  # the residuals then show the noise, and not the model's error
             return np.ones(len(U))
         rows = step.models.rows[step.table.top[step.models.rows]]
         return local_ratios(step.table.U[rows], belief.held_out_scores() ** 2, U)
@@ -219,7 +225,7 @@ class AdaptiveSampling(Optimizer):
     ) -> tuple[Array, Array]:
         """Candidates, and the squared error that a run at each would remove."""
         wider = (self._interest.points(step, width, _CANDIDATES) for width in _CANDIDATE_WIDTHS)
-        U = np.vstack([usual, *wider])
+        U = _with_options(step, np.vstack([usual, *wider]))
         gains = np.zeros(len(U))
         for part, weight in zip(parts, weights):
             removed = explained(_settled(step, part.belief), U, len(usual))[1]
@@ -236,14 +242,15 @@ class AdaptiveSampling(Optimizer):
         belief = models.model("peak", y) if is_curve else models.model("y", y, 0)
         belief = _settled(step, belief)
         U = self._interest.at_limit(step, belief, float(belief.latent(threshold)), usual)
-        variances, removed = explained(belief, U, len(U))
+        n, U = len(U), _with_options(step, U)
+        variances, removed = explained(belief, U, n)
         return U, 1 / (variances + 1e-300) @ removed
 
     def _fitted(self, table: Table) -> BaseEstimator | None:
         """The model of all the runs, on the modeller's columns."""
         if not table.good.any():
             return None
-        rows, modeller = np.flatnonzero(~table.failed), self._modeller
+        rows, modeller = np.flatnonzero(~table.failed), self._modeller.of(table.problem)
         if (Y := _told(table, rows)).ndim == 1:
             return modeller.of_all(table, rows, Y)
         model = FieldSurrogate(None if modeller.is_default else modeller.surrogate)
@@ -262,7 +269,7 @@ class AdaptiveSampling(Optimizer):
         model = surrogate[-1] if space.named else surrogate
         features = surrogate[0].features if space.named else np.asarray
         ratios = np.ones(len(U))
-        if not self._noisy:
+        if not step.models.noisy:
             ratios = local_ratios(
                 table.U[rows], held_out_ratios(model, features(table.values[rows]), Y), U
             )

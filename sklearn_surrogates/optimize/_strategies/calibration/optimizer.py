@@ -84,11 +84,14 @@ class Calibration(Optimizer):
 
     ``samples`` : ndarray of shape (2000, d)
         Parameters that the measurement allows, inside the bounds and the constraints, in the order
-        and units of ``bounds``; a category is its index. They include the model's own error.
+        and units of ``bounds``; a category is its index, and an absent variable NaN. They include
+        the model's own error.
     ``std``, ``covariance`` : ndarray of shape (d,) and (d, d)
         Those of the samples.
     ``curve``, ``observed``, ``sigma`` : ndarray of the shape of ``observed``
         The best run's curve, the measurement, and its given or estimated deviation.
+    ``observed_name`` : str
+        The name of ``observed``, if that is a Series; else ``"y"``.
     ``curves`` : list of ndarray
         The curve of each run of ``history``, or None.
 
@@ -115,6 +118,7 @@ class Calibration(Optimizer):
     """
 
     _memory = CalibrationMemory
+    _takes_restrictions = False
     _measurement: Measurement
 
     def __init__(
@@ -141,7 +145,8 @@ class Calibration(Optimizer):
     def _initial(self, step: Step, n_wanted: int) -> Proposal | None:
         table, room, d = step.table, step.room, len(step.space.free)
         n_known = table.good.sum() + len(room.pending)
-        if self._x0 is not None and room.is_new(start := step.space.to_unit(self._x0[None])[0]):
+        has_start = self._x0 is not None and step.space.contains(self._x0[None])[0]
+        if has_start and room.is_new(start := step.space.to_unit(self._x0[None])[0]):
             is_first = not (table.proposed.any() or step.pending or self._noisy and len(table))
             if is_first and len(room.region.allowed(start[None])):
                 return Proposal(start, "initial")
@@ -211,12 +216,13 @@ class Calibration(Optimizer):
         if not step.space.n_columns:
             return np.tile(step.space.low, (_SAMPLES, 1))
         with blas_threads():
-            return step.space.from_unit(Plausible(step).draw(_SAMPLES, step.rng))
+            U = Plausible(step).draw(_SAMPLES, step.rng)
+        return step.space.blanked(step.space.from_unit(U))
 
     def _surrogate(self, table: Table) -> BaseEstimator | None:
         if not table.good.any():
             return None
-        rows, modeller = model_rows(table, noisy=False), self._modeller
+        rows, modeller = model_rows(table, noisy=False), self._modeller.of(table.problem)
         # A few wild curves would claim the whole basis.
         misfits = table.outputs[rows, 0]
         rows = rows[misfits <= _WILD * np.median(misfits[:EARLY_RUNS])]
@@ -228,7 +234,7 @@ class Calibration(Optimizer):
         return modeller.of_points(model, table.values[rows], curves)
 
     def _extra_results(self, step: Step[CalibrationMemory]) -> dict[str, object]:
-        table, measurement, d = step.table, self._measurement, len(step.space.names)
+        table, measurement = step.table, self._measurement
         sigma, curve = measurement.sigma, None
         if table.good.any():
             curve = np.array(table.runs[table.ranking[0]].curve)
@@ -238,15 +244,26 @@ class Calibration(Optimizer):
                 warnings.warn(complaint, UserWarning, stacklevel=3)
         samples = cache(partial(self._samples, step))
         return {
-            "std": Deferred(lambda: samples().std(axis=0, ddof=1)),
-            "covariance": Deferred(lambda: np.cov(samples().T).reshape(d, d)),
+            "std": Deferred(lambda: np.sqrt(_covariance(samples()).diagonal())),
+            "covariance": Deferred(lambda: _covariance(samples())),
             "samples": Deferred(samples),
             "curve": curve,
-            "curves": Deferred(lambda: [copy(run.curve) for run in table.runs]),
+            "observed_name": measurement.label,
+            "curves": Deferred(lambda: [copy(run.curve) for run in table.told]),
             "observed": measurement.observed.copy(),
             "sigma": np.full(measurement.observed.shape, np.nan if sigma is None else sigma),
             "surrogate": Deferred(partial(self._surrogate, table)),
         }
+
+
+def _covariance(samples: Array) -> Array:
+    """Of each pair of parameters, over the samples that have both; NaN if under two do."""
+    exists = ~np.isnan(samples)
+    offsets = np.nan_to_num(
+        samples - np.nansum(samples, axis=0) / np.maximum(exists.sum(axis=0), 1)
+    )
+    counts = exists.T @ (1.0 * exists)
+    return offsets.T @ offsets / np.where(counts > 1, counts - 1, np.nan)
 
 
 def _fresh_start(table: Table) -> int | None:

@@ -60,7 +60,8 @@ class Plausible:
     def __init__(self, step: Step) -> None:
         table, best = step.table, int(step.table.ranking[0])
         most = max(_MOST_ROWS, _ROWS_PER_INPUT * step.space.n_columns)
-        self.model = curve_model(table, thinned(table.U, table.ranking, table.U[best], most), best)
+        rows = table.ranking[table.placed[table.ranking] | (table.ranking == best)]
+        self.model = curve_model(table, thinned(table.U, rows, table.U[best], most), best)
         self.fine = _FINE_NOISE * table.scales[0] / degrees_of_freedom(table)
         fit, promise = best_step(step, self.model, best, 1.0)
         self.unavoidable = self.model.with_variances(fit[None])[1][0]

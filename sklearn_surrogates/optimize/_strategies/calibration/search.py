@@ -134,8 +134,9 @@ class Search(Record):
 def _nearest_model(step: Step, row: int) -> CurveModel:
     table, d = step.table, len(step.space.numbers)
     size = max(min(_ROWS_PER_INPUT * d, _MOST_ROWS), d) + _SPARE_ROWS
-    distances = np.linalg.norm(table.U[table.ranking] - table.U[row], axis=1)
-    return curve_model(table, table.ranking[np.argsort(distances, kind="stable")[:size]], row)
+    rows = table.ranking[table.placed[table.ranking] | (table.ranking == row)]
+    distances = np.linalg.norm(table.U[rows] - table.U[row], axis=1)
+    return curve_model(table, rows[np.argsort(distances, kind="stable")[:size]], row)
 
 
 def best_step(step: Step, model: CurveModel, row: int, radius: float) -> tuple[Array, float]:

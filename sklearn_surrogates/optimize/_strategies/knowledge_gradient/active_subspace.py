@@ -160,7 +160,8 @@ class ActiveSubspaceKG(KnowledgeGradient):
         gradients, forecast = self._gradients(step), step.forecast()
         directions = self._directions(step, gradients)
         subspace = SubspaceNotes(len(directions))
-        if self._slices and step.table.feasible[step.models.ranking[0]]:
+        is_free = self._slices and not step.room.is_restricted
+        if is_free and step.table.feasible[step.models.ranking[0]]:
             may_open = len(directions) <= MOST_AXES < step.space.n_columns
             if (u := next_point(step, forecast, gradients, may_open)) is not None:
                 return Proposal(u, "slice", (subspace,))

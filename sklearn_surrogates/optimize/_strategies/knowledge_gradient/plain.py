@@ -145,11 +145,11 @@ class KnowledgeGradient(Optimizer):
         """The alternative with the largest knowledge gradient, among the plausible ones."""
         feasibility = Acquisition(feasibility_terms(forecast.limits))
         hints = constrained_hints(step, forecast)
-        U = U if hints is None else np.vstack([U, hints])
+        U = step.room.options(U if hints is None else np.vstack([U, hints]))
         U = U[plausible(forecast.limits, U, self._constraint_std)] if len(U) else U
         u = None
         if len(U) and forecast.best is not None and np.ptp(step.models.outputs[:, 0]) > 0:
-            rivals = np.vstack([step.table.U[rival_rows(step)], step.room.pending])
+            rivals = step.space.pin(np.vstack([step.table.U[rival_rows(step)], step.room.pending]))
             values = knowledge_gradient(forecast.objectives[0], U, rivals)
             u = step.room.first_new(U[np.argsort(-(values + feasibility(U)), kind="stable")])
         if u is not None:

@@ -137,14 +137,15 @@ class KrigingGradient(EGO):
         return d + 5
 
     def _propose(self, step: Step[SearchMemory]) -> Proposal:
-        if not len(step.space.numbers) or step.models.is_flat:
+        # A local search follows a path of its own, which a restricted ask does not let it.
+        if not len(step.space.numbers) or step.models.is_flat or step.room.is_restricted:
             return super()._propose(step)
-        if self._local_model == "global" or (self._noisy and self._problem.n_outputs > 1):
+        if self._local_model == "global" or (step.models.noisy and self._problem.n_outputs > 1):
             return self._alternate(step)
         left = (self._planned_evals or 0) - len(step.table) - len(step.pending)
         if left > 0 and step.budget.n_runs == np.inf:
             step = replace(step, budget=step.budget._replace(n_runs=left))
-        return self._average(step) if self._noisy else self._search_locally(step)
+        return self._average(step) if step.models.noisy else self._search_locally(step)
 
     def _refine(self, step: Step, is_last: bool) -> Proposal:
         u, is_free = corrected_minimum(step), "corrected" not in step.pending_kinds

@@ -79,6 +79,7 @@ class TrustRegionBase(Optimizer):
     """A subclass supplies the approximation and the rule for the radius."""
 
     _memory = TrustMemory
+    _takes_restrictions = False
 
     def __init__(
         self,
@@ -186,10 +187,10 @@ class TrustRegionBase(Optimizer):
         weights = np.r_[1, np.full(len(table.scales) - 1, trust.penalty)] / table.scales
         # A point from elsewhere, or one that the growing penalty now favours, takes over.
         rows = np.flatnonzero(table.eligible)
-        merits = merit(step.table.problem, table.outputs[rows], weights)
+        merits = merit(step.table.problem, table.cautious[rows], weights)
         old = trust.centre
         if len(rows) and (old not in rows or merits.min() < merits[rows == old][0]):
-            asked = any(map(_notes, table.runs))
+            asked = any(run.notes.get("step") == "trust region" for run in table.runs)
             trust.centre = int(rows[merits.argmin()]) if asked or old not in rows else old
         centre = np.clip(table.U[trust.centre], 0, 1)
         radius = trust.radius = max(trust.radius, _LEAST_RADIUS)

@@ -1,6 +1,6 @@
 """The variable-fidelity trust region."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -32,6 +32,12 @@ _DIFFERENCE = 1e-7
 _MOST_QUADRATIC_INPUTS = 80
 
 
+def _filled(told: Any, n: int, names: list[str] | None) -> Any:
+    if isinstance(told, Mapping):
+        return dict.fromkeys(names or [], 0.0) | dict(told)
+    return np.zeros(n) if told is None else told
+
+
 class _CheapModel:
     """The user's cheap function on the unit cube: signed outputs, counted in the step's memory."""
 
@@ -51,8 +57,8 @@ class _CheapModel:
         elif self.function is not None:
             told = tell_arguments(self.function(step.space.point(values)), "low_fidelity")
         # What the cheap model leaves out is zero, and so is left to the correction.
-        g = told.get("constraints", np.zeros(problem.n_constraints))
-        h = told.get("equalities", np.zeros(problem.n_equalities))
+        g = _filled(told.get("constraints"), problem.n_constraints, problem.names.constraints)
+        h = _filled(told.get("equalities"), problem.n_equalities, problem.names.equalities)
         outputs = parse_outputs(problem, 1, told.get("y", 0.0), g, h)[0]
         if not np.isfinite(outputs).all():
             raise ValueError(
@@ -74,8 +80,9 @@ class _CheapModel:
             gradients = space.unit_gradients(values, told * signs[:, None])[0]
         else:
             sizes = np.full(len(u), _DIFFERENCE)
-            sizes[space.integers] = 1 / space.span[space.numbers[space.integers]]
-            sizes[u > 0.5] *= -1
+            is_high = space.to_unit(values)[0] > 0.5
+            sizes[space.integers] = np.where(is_high[space.integers], *space.strides(u))
+            sizes[is_high] *= -1
             moved = space.from_unit(space.to_unit(values) + np.diag(sizes))
             gradients = (np.array([self.at_values(row) for row in moved]) - outputs).T / sizes
         # The subproblem relaxes integers, between which the cheap model cannot be called.

@@ -2,29 +2,27 @@
 
 import math
 from base64 import b64decode, b64encode
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sklearn_surrogates._typing import Array, Plain
-from sklearn_surrogates.optimize._space import Categorical, Integer, Space
+from sklearn_surrogates.optimize._space import Space
+from sklearn_surrogates.optimize._study.extras import parse_extras
 from sklearn_surrogates.optimize._study.journal.file import FORMAT, VERSION
+from sklearn_surrogates.optimize._study.journal.variables import (
+    read_point,
+    write_point,
+    write_variables,
+)
 from sklearn_surrogates.optimize._study.measurement import Measurement
 from sklearn_surrogates.optimize._study.memory import plain
+from sklearn_surrogates.optimize._study.names import OutputNames
 from sklearn_surrogates.optimize._study.runs import Asked, Problem, Run
-from sklearn_surrogates.optimize._study.told import failure_cause, peak
+from sklearn_surrogates.optimize._study.told import TELL_ARGUMENTS, failure_cause, peak
 
-_RUN_FIELDS = {
-    "x",
-    "y",
-    "constraints",
-    "equalities",
-    "gradients",
-    "fidelity",
-    "cause",
-    "id",
-    "curve",
-}
+_RUN_FIELDS = {"x", "id", "curve", *TELL_ARGUMENTS}
 _POINT_FIELDS = {"id", "x", "notes", "fidelity"}
 # Appended to a journal of an earlier version before anything else, since no line is ever rewritten.
 UPGRADE = {"event": "upgrade", "version": VERSION}
@@ -34,42 +32,9 @@ class OtherProblem(Exception):
     """How the problem of a journal differs from this one."""
 
 
-def _label(choice: Any) -> Any:
-    finite = isinstance(choice, float) and math.isfinite(choice)
-    return choice if finite or isinstance(choice, str | int | None) else repr(choice)
-
-
-def check_labels(space: Space) -> None:
-    for j, choices in space.choices.items():
-        labels = list(map(_label, choices))
-        passing = any(label is not c and " at 0x" in label for label, c in zip(labels, choices))
-        if passing or len(set(labels)) < len(labels):
-            raise ValueError(
-                f"A journal cannot tell the choices of {space.names[j]!r} apart by their repr. "
-                "Use names as the choices, and look the objects up in your function."
-            )
-
-
 def _describe(problem: Problem) -> Plain:
-    variables: list[Plain] = []
-    for name, v in zip(problem.space.names, problem.space.variables):
-        if isinstance(v, Categorical):
-            fields: Plain = {
-                "type": "categorical",
-                "choices": list(map(_label, v.choices)),
-            }
-        elif isinstance(v, Integer):
-            fields = {"type": "integer", "low": int(v.low), "high": int(v.high)}
-        else:
-            fields = {
-                "type": "real",
-                "low": float(v.low),
-                "high": float(v.high),
-                "log": bool(v.log),
-            }
-        variables.append({"name": name} | fields)
     return {
-        "variables": variables,
+        "variables": write_variables(problem.space),
         "n_objectives": problem.n_objectives,
         "maximize": (problem.signs < 0).tolist(),
         "n_constraints": int(problem.n_constraints),
@@ -82,14 +47,14 @@ def header(problem: Problem, seed: int) -> Plain:
     return {"format": FORMAT, "version": VERSION, **_describe(problem), **levels, "seed": seed}
 
 
-def check_header(problem: Problem, found: Plain) -> None:
+def check_header(problem: Problem, found: Plain, later_bounds: list[Any]) -> None:
     if problem.costs is not None and (n := found.get("n_fidelities")) not in (
         None,
         len(problem.costs),
     ):
         raise OtherProblem(f"it has {n} fidelities, and this one has {len(problem.costs)} costs")
     for key, ours in _describe(problem).items():
-        theirs = found[key]
+        theirs = ours if key == "variables" and ours in later_bounds else found[key]
         if key == "variables" and len(theirs) != len(ours):
             raise OtherProblem(
                 f"its bounds have {len(theirs)} variables, and this one has {len(ours)}"
@@ -103,18 +68,21 @@ def check_header(problem: Problem, found: Plain) -> None:
             raise OtherProblem(f"it has {key}={theirs}, and this one has {key}={ours}")
 
 
-def _write_point(space: Space, values: Array) -> list[Any]:
-    return [_label(entry) for entry in space.entries(values)]
+def write_bounds(space: Space) -> Plain:
+    return {"event": "bounds", "variables": write_variables(space)}
 
 
-def _read_point(space: Space, entries: list[Any]) -> Array:
-    entries = list(entries)
-    for j, choices in space.choices.items():
-        entries[j] = list(map(_label, choices)).index(entries[j])
-    values = np.array(entries, dtype=float).reshape(len(space.names))
-    if not np.isfinite(values).all():
-        raise ValueError("x is not finite")
-    return values
+def _write_extras(extras: Plain | None) -> Plain | None:
+    """JSON has no infinity, and text would come back as text."""
+    return extras and {
+        name: {"float": str(value)} if value in (math.inf, -math.inf) else value
+        for name, value in extras.items()
+    }
+
+
+def _read_extras(stored: Plain | None) -> Plain | None:
+    values = {k: float(v["float"]) if isinstance(v, dict) else v for k, v in (stored or {}).items()}
+    return parse_extras(values, 1, True)[0]
 
 
 def _write_array(array: Array | None) -> Plain | None:
@@ -157,7 +125,7 @@ def _check_known(entry: Plain, known: set[str]) -> None:
 
 def write_ask(space: Space, points: list[Asked], state: Plain) -> Plain:
     entries = [
-        {"id": p.number, "x": _write_point(space, p.values), "notes": p.notes} for p in points
+        {"id": p.number, "x": write_point(space, p.values), "notes": p.notes} for p in points
     ]
     for entry, point in zip(entries, points):
         entry |= {} if point.fidelity is None else {"fidelity": point.fidelity}
@@ -168,14 +136,12 @@ def read_ask(problem: Problem, record: Plain, version: int) -> list[Asked]:
     for point in record["points"] if version > 1 else []:
         _check_known(point, _POINT_FIELDS)
     return [
-        Asked(
-            int(p["id"]), _read_point(problem.space, p["x"]), dict(p["notes"]), _level(problem, p)
-        )
+        Asked(int(p["id"]), read_point(problem.space, p["x"]), dict(p["notes"]), _level(problem, p))
         for p in record["points"]
     ]
 
 
-def write_tell(problem: Problem, runs: list[Run]) -> Plain:
+def write_tell(problem: Problem, runs: list[Run], names: OutputNames) -> Plain:
     entries = []
     for run in runs:
         y, constraints, equalities = plain(problem.split(run.outputs))
@@ -187,10 +153,23 @@ def write_tell(problem: Problem, runs: list[Run]) -> Plain:
             "cause": run.cause or None,
             "id": run.asked,
             "curve": _write_array(run.curve),
+            "extras": _write_extras(run.extras),
+            "noise_variance": plain(run.noise_variance),
         }
-        entry = {"x": _write_point(problem.space, run.values), "y": y}
+        entry = {"x": write_point(problem.space, run.values), "y": y}
         entries.append(entry | {key: item for key, item in optional.items() if item is not None})
-    return {"event": "tell", "runs": entries}
+    news = {} if names == problem.names else {"names": plain(names)}
+    return {"event": "tell", "runs": entries, **news}
+
+
+def read_names(problem: Problem, record: Plain) -> Problem:
+    if "names" not in record:
+        return problem
+    names = OutputNames.read(record["names"])
+    for kind, k in problem.counts.items():
+        if len({name for name in names.of(kind, k) if isinstance(name, str)}) != k:
+            raise ValueError(f"it must have {k} names of {kind}")
+    return replace(problem, names=names)
 
 
 def read_tell(problem: Problem, record: Plain, version: int) -> list[Run]:
@@ -200,7 +179,7 @@ def read_tell(problem: Problem, record: Plain, version: int) -> list[Run]:
             _check_known(entry, _RUN_FIELDS)
         told = [*entry["y"], *entry.get("constraints", []), *entry.get("equalities", [])]
         outputs = np.array(told, dtype=float).reshape(problem.n_outputs)
-        values, gradients = _read_point(problem.space, entry["x"]), entry.get("gradients")
+        values, gradients = read_point(problem.space, entry["x"]), entry.get("gradients")
         if gradients is not None:
             gradients = np.array(gradients, dtype=float).reshape(len(outputs), len(values))
         fidelity, asked = _level(problem, entry), int(entry["id"]) if "id" in entry else None
@@ -213,5 +192,8 @@ def read_tell(problem: Problem, record: Plain, version: int) -> list[Run]:
         elif problem.is_survey and curve is not None:
             outputs[0] = peak(curve)
         cause = cause or failure_cause(problem, outputs)
-        runs.append(Run(values, outputs, gradients, fidelity, cause, asked, curve=curve))
+        if (noise := entry.get("noise_variance")) is not None:
+            noise = np.array(noise, dtype=float).reshape(len(outputs))
+        kept: Plain = {"extras": _read_extras(entry.get("extras")), "noise_variance": noise}
+        runs.append(Run(values, outputs, gradients, fidelity, cause, asked, curve=curve, **kept))
     return runs

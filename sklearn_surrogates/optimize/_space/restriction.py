@@ -1,0 +1,115 @@
+"""What one ask is held to: given values of some variables, or the rows of a catalogue."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sklearn_surrogates import _tables as tables
+from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._space.region import NoAllowedPoint, Region
+from sklearn_surrogates.optimize._space.space import SPACING, Space
+
+# A row that is this share farther than the nearest will do, and is found many times sooner.
+_NEARLY = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """Distinct, allowed points, with the very values that the user gave."""
+
+    values: Array
+    U: Array
+
+    @cached_property
+    def _rows(self) -> dict[bytes, int]:
+        return {u.tobytes(): row for row, u in enumerate(self.U)}
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.U, balanced_tree=False, compact_nodes=False)
+
+    def row_of(self, u: Array) -> int | None:
+        return self._rows.get(u.tobytes())
+
+    def unused(self, known: Array, rounding: float) -> Array:
+        """Which rows are none of the `known` points, which `rounding` may have moved."""
+        unused = np.ones(len(self.U), dtype=bool)
+        if len(known) and self.U.size:
+            distances, rows = self._tree.query(known, p=np.inf, distance_upper_bound=rounding)
+            unused[rows[np.isfinite(distances)]] = False
+            for same in self._tree.query_ball_point(known, SPACING, p=np.inf):
+                unused[same] = False
+        return unused if self.U.size else unused & (not len(known))
+
+
+def nearest_rows(rows: Array, U: Array) -> Array:
+    """Those of `rows` that are nearest to some of U; all of them, if there are no more."""
+    if len(rows) <= len(U):
+        return rows
+    return rows[np.unique(KDTree(rows, balanced_tree=False).query(U, eps=_NEARLY)[1])]
+
+
+class Restriction(NamedTuple):
+    region: Region
+    catalogue: Catalogue | None = None
+
+
+def _pins(space: Space, fixed: Any) -> dict[int, float]:
+    """The given values by variable, with the parents that they leave no choice."""
+    if not isinstance(fixed, Mapping) and tables.names_in(fixed) is None:
+        raise ValueError(
+            f"fixed must be a dict such as {{{space.names[0]!r}: ...}}; got {fixed!r}."
+        )
+    pins = {}
+    for name in tables.labels(fixed) or []:
+        is_index = isinstance(name, int | np.integer) and 0 <= name < len(space.names)
+        if not (is_index or name in space.names):
+            raise ValueError(f"fixed has {name!r}, which is not one of {space.names}.")
+        j = int(name) if is_index else space.names.index(name)
+        pins[j] = space.value_of(j, tables.entry(fixed, name), "fixed")
+    for j, parents in reversed(space.needs.items()):
+        for parent, allowed in parents.items() if j in pins else []:
+            options = allowed if parent in pins else [v for v in allowed if space.takes(parent, v)]
+            if len(options) == 1:
+                pins.setdefault(parent, options[0])
+            if pins.get(parent) not in allowed:
+                raise ValueError(
+                    f"fixed has {space.names[j]!r}, which exists only when "
+                    f"{space.variables[j].when}. Fix {space.names[parent]!r} to such a value."
+                )
+    return pins
+
+
+def _catalogue(region: Region, candidates: Any) -> Catalogue:
+    space = region.space
+    values = space.parse(candidates, "candidates")[0]
+    usable = space.contains(values)
+    for j, value in space.pins.items():
+        usable &= tables.same_numbers(values[:, j], value)
+    kept = values[usable]
+    kept[:, list(space.pins)] = list(space.pins.values())
+    kept = kept[region.violation(kept) == 0]
+    if len(values) and not len(kept):
+        raise ValueError(
+            f"None of the {len(values)} candidates lies inside the bounds and meets "
+            f"{'fixed and ' * bool(space.pins)}known_constraints. Check their names and units."
+        )
+    # Adding zero turns -0.0 into 0.0, so that equal rows have equal bytes.
+    kept = kept[list({row.tobytes(): i for i, row in enumerate(kept + 0.0)}.values())]
+    return Catalogue(kept, np.ascontiguousarray(space.to_unit(kept)))
+
+
+def restricted(region: Region, fixed: Any, candidates: Any) -> Restriction:
+    if fixed is not None and (pins := _pins(region.space, fixed)):
+        try:
+            region = Region(region.space.pinned(pins), region.constraints)
+        except NoAllowedPoint:
+            raise ValueError(
+                f"No point with fixed={fixed!r} was found to meet known_constraints. Fix other "
+                "values, or fewer."
+            ) from None
+    return Restriction(region, None if candidates is None else _catalogue(region, candidates))
