@@ -80,11 +80,12 @@ def test_every_candidate_is_asked_once(cls, noisy, rng):
         optimizer.ask(candidates=table)
 
 
-def test_the_candidate_is_the_one_that_the_criterion_rates_best(rng):
-    optimizer, rows = make(optimize.EGO), rng.uniform(*np.transpose(SQUARE), (3000, 2))
-    optimizer.run(bowl, 7)
-    expected = rows[optimizer.infill_values(rows).argmax()]
-    assert optimizer.ask(candidates=rows).tolist() == expected.tolist()
+def test_the_best_candidate_is_chosen_even_if_none_can_beat_the_best_run():
+    optimizer, X = make(KrigingGradient, n_constraints=1), latin_hypercube(25, SQUARE, 0)
+    X = np.vstack([X, [0.5, 1.5]])
+    optimizer.tell(X, list(map(bowl, X)), constraints=1.5 - X[:, 1])
+    rows = [[0.5, 1.45], [0.5, 1], [-1, 2.5], [0.4, 2.2], [1.8, 2.9]]
+    assert optimizer.ask(candidates=rows).tolist() == [0.4, 2.2]
 
 
 @pytest.mark.parametrize("cls", TAKERS[:-1])

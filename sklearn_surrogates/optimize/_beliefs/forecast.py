@@ -58,3 +58,18 @@ def expected_front(beliefs: list[Belief], limits: list[Limit], U: Array) -> Arra
     if len(U):
         U = U[expected_feasible(limits, U)]
     return np.column_stack([belief.mean(U) if len(U) else U[:, 0] for belief in beliefs])
+
+
+def cautious_front(beliefs: list[Belief], limits: list[Limit], U: Array) -> Array:
+    """What points that were never run can be counted on for: a std worse than predicted.
+
+    If none is that sure to be feasible, any point that is would beat the worst of them.
+    """
+    if not len(U):
+        return expected_front(beliefs, limits, U)
+    sure = np.ones(len(U), dtype=bool)
+    for limit in limits:
+        mean, std = limit.belief.moments(U)
+        sure &= (mean - std >= limit.low) & (mean + std <= limit.high)
+    values = np.column_stack([np.add(*belief.moments(U)) for belief in beliefs])
+    return values[sure] if sure.any() else values.max(axis=0, keepdims=True)

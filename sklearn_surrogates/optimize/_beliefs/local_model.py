@@ -46,8 +46,8 @@ class Neighbourhood:
 
     def __init__(self, models: Models, centre: Array, radius: float, reach: float = np.inf) -> None:
         table, d = models.table, len(models.problem.space.numbers)
-        is_alike = table.placed & (table.U[:, d:] == centre[d:]).all(axis=1)
-        rows = np.flatnonzero(table.good & is_alike)
+        rows = np.flatnonzero(table.good & (table.U[:, d:] == centre[d:]).all(axis=1))
+        rows = table.well_placed(rows)
         # Twice as many show the curvature too. Constraints would multiply the time that takes.
         n_terms, is_free = _n_quadratic_terms(d), models.problem.n_outputs == 1
         size = min(n_terms + max(n_terms if is_free else 0, 2 * d + 2), _MOST_ROWS)

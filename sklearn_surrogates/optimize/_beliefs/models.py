@@ -8,7 +8,13 @@ import numpy as np
 from sklearn_surrogates._gp import Observations, Settings, fit_values
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs.belief import Belief, ProcessBelief
-from sklearn_surrogates.optimize._beliefs.forecast import Forecast, Limit, expected_front, limits_of
+from sklearn_surrogates.optimize._beliefs.forecast import (
+    Forecast,
+    Limit,
+    cautious_front,
+    expected_front,
+    limits_of,
+)
 from sklearn_surrogates.optimize._beliefs.memory import Memory
 from sklearn_surrogates.optimize._beliefs.modeller import Modeller
 from sklearn_surrogates.optimize._beliefs.rows import (
@@ -137,7 +143,7 @@ class Models:
         table, m = self.table, self.problem.n_objectives
         beliefs, limits = [self.belief(k) for k in range(m)], self.limits(constraint_model)
         if rivals is not None:
-            front = expected_front(beliefs, limits, rivals)
+            front = cautious_front(beliefs, limits, rivals)
         elif self.noisy:
             U = self.table.U[self.rows[table.eligible[self.rows]]]
             front = expected_front(beliefs, limits, U)

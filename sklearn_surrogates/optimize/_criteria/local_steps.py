@@ -24,8 +24,7 @@ def constrained_minimum(
     start: Array | None = None,
 ) -> Array:
     """The least mean in the box, backed off from each inequality by the model's error there."""
-    space, reach = step.space, np.full(len(centre), radius)
-    reach[space.integers] = np.maximum(radius, space.strides(centre).max(axis=0))
+    reach = step.space.reach(centre, radius)
     failures = step.models.failure_limits
     u = of_beliefs(belief, limits + failures, step.room.region, centre, reach).solve(
         centre, reach, start

@@ -1,7 +1,6 @@
 """The search for the maximum of an acquisition, over valid and allowed points."""
 
 import numpy as np
-from sklearn.utils import gen_batches
 
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.optimize._beliefs import Forecast
@@ -154,7 +153,8 @@ def _swarm(acquisition: Acquisition, step: Step, U: Array) -> Array:
 
 def _ranked_rows(acquisition: Acquisition, U: Array) -> tuple[Array, Array, Array]:
     """Every row of a catalogue is rated, and is as good a stop as any other."""
-    values = np.concatenate([[], *(acquisition(U[rows]) for rows in gen_batches(len(U), _CHUNK))])
+    chunks = (acquisition(U[start : start + _CHUNK]) for start in range(0, len(U), _CHUNK))
+    values = np.concatenate([[], *chunks])
     order = np.argsort(-values, kind="stable")
     return U[order], values[order], np.ones(len(U), dtype=bool)
 

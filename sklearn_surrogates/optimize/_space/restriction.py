@@ -35,6 +35,9 @@ class Catalogue:
     def row_of(self, u: Array) -> int | None:
         return self._rows.get(u.tobytes())
 
+    def nearest(self, U: Array) -> Array:
+        return self.U[self._tree.query(U, eps=_NEARLY)[1]] if self.U.size and len(U) else self.U[:0]
+
     def unused(self, known: Array, rounding: float) -> Array:
         """Which rows are none of the `known` points, which `rounding` may have moved."""
         unused = np.ones(len(self.U), dtype=bool)

@@ -292,6 +292,12 @@ class Space:
                 found[:, i] = np.diff(self.ordinals[j]).take([rank - 1, rank], mode="clip")
         return found / self.span[variables]
 
+    def reach(self, u: Array, radius: float) -> Array:
+        """The half-widths of a box around `u` that holds the next values of each integer too."""
+        reach = np.full(len(u), radius)
+        reach[self.integers] = np.maximum(radius, self.strides(u).max(axis=0))
+        return reach
+
     def unit_gradients(self, values: Array, gradients: Array) -> Array:
         """Gradients (n, k, variables) in the user's units, as gradients by the unit numbers."""
         chain = np.where(self.log, values, 1) * self.span

@@ -21,6 +21,8 @@ from sklearn_surrogates.optimize._study import SAME_POINT, Table
 _MOST_MEASURED = 2000
 # Draws in search of a new point: a few, then many, before a finite space is listed.
 _DRAWS = (300, 3000)
+# So many rows of a catalogue, with those nearest the runs, show how good it is.
+_RIVAL_ROWS = 300
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,19 @@ class Room:
         if self.catalogue is not None:
             return nearest_rows(self.unused, U)
         return self.region.allowed(self.region.space.pin(U)) if self.is_restricted else U
+
+    def rivals(self, U: Array) -> Array | None:
+        """What stands in for the runs U as the mark to beat, if the ask is restricted.
+
+        The best run is no mark if it is at other values, or better than all that a catalogue has.
+        """
+        if not self.is_restricted:
+            return None
+        U = self.region.allowed(self.region.space.snap(np.vstack([U, self.pending])))
+        if self.catalogue is None:
+            return U
+        rows = self.catalogue.U
+        return np.vstack([self.catalogue.nearest(U), rows[:: len(rows) // _RIVAL_ROWS + 1]])
 
     def clearance(self, U: Array) -> Array:
         """The distance from each row of U to the nearest run or pending point."""

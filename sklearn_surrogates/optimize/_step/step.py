@@ -67,11 +67,7 @@ class Step(Generic[M]):
         )
 
     def forecast(self, constraint_model: str = "each") -> Forecast:
-        rivals = None
-        if self.space.pins:
-            # The best run at other values is no mark: each is moved to the values that are given.
-            known = np.vstack([self.table.U[self.models.rows], self.room.pending])
-            rivals = self.room.region.allowed(self.space.snap(known))
+        rivals = self.room.rivals(self.table.U[self.models.rows])
         return self.models.forecast(self.room.pending, constraint_model, rivals)
 
     def prediction(self, u: Array) -> Prediction:

@@ -58,10 +58,10 @@ class Table:
         self.fidelity = np.array([highest if r.fidelity is None else r.fidelity for r in runs], int)
         self.top = self.fidelity >= highest
         # U has no column for a variable with equal bounds, and misplaces a run that differs in one.
-        self.placed = ((self.values == space.low) | (space.low < space.high)).all(axis=1)
+        self._placed = ((self.values == space.low) | (space.low < space.high)).all(axis=1)
         # Points not to ask again, and those that the strategy chose after its initial design.
         was_asked = np.array([run.asked is not None for run in runs], dtype=bool)
-        self.taken = (self.top | was_asked) & self.placed
+        self.taken = (self.top | was_asked) & self._placed
         steps = [run.notes.get("step", "initial") for run in runs]
         self.proposed = np.array([step != "initial" for step in steps], dtype=bool)
         admissible = np.array([run.admissible for run in runs], dtype=bool)
@@ -165,6 +165,10 @@ class Table:
     def front(self) -> Array:
         rows = np.flatnonzero(self.feasible)
         return rows[pareto_rows(self.cautious[rows, : self.problem.n_objectives])]
+
+    def well_placed(self, rows: Array) -> Array:
+        """Those of `rows` that U places rightly; all of them, if it places none."""
+        return rows[self._placed[rows]] if self._placed[rows].any() else rows
 
     def at_level(self, level: int) -> "Table":
         """The runs of one fidelity, as a study of their own."""

@@ -60,7 +60,7 @@ class Plausible:
     def __init__(self, step: Step) -> None:
         table, best = step.table, int(step.table.ranking[0])
         most = max(_MOST_ROWS, _ROWS_PER_INPUT * step.space.n_columns)
-        rows = table.ranking[table.placed[table.ranking] | (table.ranking == best)]
+        rows = table.well_placed(table.ranking)
         self.model = curve_model(table, thinned(table.U, rows, table.U[best], most), best)
         self.fine = _FINE_NOISE * table.scales[0] / degrees_of_freedom(table)
         fit, promise = best_step(step, self.model, best, 1.0)

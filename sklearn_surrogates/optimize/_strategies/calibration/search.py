@@ -134,7 +134,7 @@ class Search(Record):
 def _nearest_model(step: Step, row: int) -> CurveModel:
     table, d = step.table, len(step.space.numbers)
     size = max(min(_ROWS_PER_INPUT * d, _MOST_ROWS), d) + _SPARE_ROWS
-    rows = table.ranking[table.placed[table.ranking] | (table.ranking == row)]
+    rows = table.well_placed(table.ranking)
     distances = np.linalg.norm(table.U[rows] - table.U[row], axis=1)
     return curve_model(table, rows[np.argsort(distances, kind="stable")[:size]], row)
 

@@ -236,7 +236,8 @@ class TrustRegionBase(Optimizer):
             return values, gradients
 
         n_inequalities = problem.n_constraints + len(step.models.failure_limits)
-        u = Subproblem(scaled, n_inequalities, step.room.region).solve(centre, radius)
+        reach = step.space.reach(centre, radius)
+        u = Subproblem(scaled, n_inequalities, step.room.region).solve(centre, reach)
         predicted = raw(u)[0] + shift
         before, after = merit(problem, np.array([at_centre, predicted]), weights)
         on_violation = np.r_[0, weights[1:]]
