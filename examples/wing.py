@@ -11,7 +11,7 @@ and some make its solver raise an exception. Nothing here guards against that: t
 The problem follows Ghoreishi, Friedman and Allaire (2019), section 6.
 """
 
-# sphinx_gallery_thumbnail_path = 'overview.png'
+# sphinx_gallery_thumbnail_path = 'pictures/overview.png'
 import warnings
 
 import numpy as np
