@@ -154,10 +154,8 @@ class Optimizer(Versioned, ABC):
         if self._measurement is not None:
             # What was learnt about one measurement does not hold for another.
             owner += f"/{self._measurement.fingerprint()}"
-        self._noisy, self._ledger = (
-            bool(noisy),
-            Ledger(problem, Region(space, known_constraints), owner),
-        )
+        self._noisy = bool(noisy)
+        self._ledger = Ledger(problem, Region(space, known_constraints), owner)
         self._check_problem()
         self._modeller = Modeller(problem, surrogate, refit)
         default = self._default_n_initial(len(space.free))
@@ -319,7 +317,7 @@ class Optimizer(Versioned, ABC):
                 n_chosen = n - n_designed
                 check_size("points to choose by a model", n_chosen, _MOST_CHOSEN, _SMALLER_BATCH)
             step, points = self._new_step(models, budget, within(ledger.region)), []
-            if step.room.is_restricted or self._design is not None and self._design.is_restricted:
+            if self._design and (step.room.is_restricted or self._design.is_restricted):
                 self._design = None
             for number in range(ledger.n_asked, ledger.n_asked + n):
                 step = step.seeded([ledger.seed, len(table), number])

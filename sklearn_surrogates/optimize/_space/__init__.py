@@ -1,8 +1,9 @@
 """Variables, points and known constraints."""
 
+from .cube import SPACING
 from .features import PointEncoder, scaled_features
 from .known import Constraint
 from .region import MOST_LISTED, Region
 from .restriction import Catalogue, Restriction, nearest_rows, restricted
-from .space import SPACING, Space, SpaceExhausted
+from .space import Space, SpaceExhausted
 from .variables import Categorical, Integer, Ordinal, Real

@@ -10,8 +10,9 @@ from scipy.spatial import KDTree
 
 from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._space.cube import SPACING
 from sklearn_surrogates.optimize._space.region import NoAllowedPoint, Region
-from sklearn_surrogates.optimize._space.space import SPACING, Space
+from sklearn_surrogates.optimize._space.space import Space
 
 # A row that is this share farther than the nearest will do, and is found many times sooner.
 _NEARLY = 0.5

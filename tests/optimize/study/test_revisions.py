@@ -1,6 +1,8 @@
 """Discarded runs and new bounds."""
 
 import pickle
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -218,3 +220,16 @@ def test_a_bad_revision_changes_nothing(call, argument, message, tmp_path):
         getattr(optimizer, call)(argument)
     assert optimizer.ask() == twin.ask()
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+
+
+def test_the_sample_with_every_kind_of_record_opens_whole(tmp_path):
+    shutil.copy(Path(__file__).parents[2] / "data" / "journal_v2_revised.jsonl", tmp_path / "j")
+    bounds = {"kind": PART["kind"], "wall": Ordinal([0.8, 1.5], when={"kind": "tube"})}
+    optimizer = EGO(bounds | {"width": (1, 2)}, n_constraints=2, journal=tmp_path / "j")
+    result = optimizer.result()
+    assert (result.x, result.names["y"]) == ({"kind": "bar", "width": 1.25}, ["mass"])
+    assert optimizer.pending == [{"kind": "bar", "width": 3}]
+    expected = {"wall": [0.8, np.nan], "sag": [-3, -4], "discarded": [True, False]}
+    expected |= {"job": ["007", None], "life": [np.inf, 2.5], "noise_variance": [np.nan, 0.25]}
+    for name, column in expected.items():
+        np.testing.assert_array_equal(result.history[name], column)

@@ -176,12 +176,14 @@ class TRMUMS(TrustRegionBase):
     def _approximation(self, step: Step, centre: int, radius: float) -> Approximation:
         table, known = step.table, self._cheap_at_runs
         cheap = _CheapModel(self._low_fidelity, self._cheap_inputs(), step)
+        box, rows = step.space.low.tobytes() + step.space.high.tobytes(), []
         for values, u in zip(table.values[step.models.rows], table.U[step.models.rows]):
-            if (key := values.tobytes()) not in known:
-                # The cheap model is never called outside the bounds, but extrapolated to there.
-                inside = step.space.contains(values[None])[0]
+            # The cheap model is never called outside the bounds, but extrapolated to there.
+            inside = step.space.contains(values[None])[0]
+            if (key := values.tobytes() + (b"" if inside else box)) not in known:
                 known[key] = cheap.at_values(values) if inside else cheap.with_gradients(u)[0]
-        low = np.array([known[values.tobytes()] for values in table.values[step.models.rows]])
+            rows.append(known[key])
+        low = np.array(rows)
         # The search heads for a constraint's zero, where no plain ratio can correct it.
         pairs = enumerate(zip(low.T, step.models.outputs.T))
         scalings = [Scaling.of(self._scaling, *pair, nears_zero=k > 0) for k, pair in pairs]
