@@ -1,6 +1,7 @@
 """Independent probability laws of the inputs, seen as a map from standard normal coordinates."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,9 +23,12 @@ def _quantile_functions(name: object, law: Any) -> tuple[Any, Any]:
         functions = law.icdf, law.iccdf
     else:
         hint = "Call it with its parameters" if hasattr(law, "ppf") else "Use one"
+        example = "stats.norm(10, 0.5)"
+        if isinstance(law, Real):
+            example += f", or stats.rv_discrete(values=([{law}], [1]))() to hold it there"
         raise ValueError(
             f"The law of {name} must be a frozen scipy.stats distribution of one variable; got "
-            f"{getattr(law, 'name', law)!r}. {hint}, such as stats.norm(10, 0.5)."
+            f"{getattr(law, 'name', law)!r}. {hint}, such as {example}."
         )
     with np.errstate(invalid="ignore"):
         median = functions[0](0.5)

@@ -1,14 +1,17 @@
 """A fitted model seen as a function of numbers, for sensitivity indices and plots."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 from sklearn.base import BaseEstimator
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline
 
 from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._typing import Array
+from sklearn_surrogates.models._field import FieldSurrogate
 from sklearn_surrogates.models._shared import access, members
 from sklearn_surrogates.models._shared.base import Surrogate
 from sklearn_surrogates.models._shared.scaling import Categories
@@ -18,11 +21,47 @@ from sklearn_surrogates.optimize._space import PointEncoder
 _LABEL_KINDS = ("O", "String", "Categorical", "Enum")
 
 
+class _Unsaid(int):
+    """A default that can be told from the same number when it is passed."""
+
+
+FIRST = _Unsaid(0)
+
+
+def chosen_output(model: BaseEstimator, output: int | str) -> int | str:
+    """An index or "max", from those or from an output's name."""
+    last = members.final_step(model)
+    labels = access.output_labels(last)
+    if isinstance(output, str) and output in labels:
+        return labels.index(output)
+    if isinstance(output, str) and output != "max":
+        raise ValueError(f"output must be an index, 'max' or one of {labels[:8]}; got {output!r}.")
+    is_field = isinstance(last, FieldSurrogate) and access.training_data(last).y.shape[1] > 1
+    if output is FIRST and is_field:
+        warnings.warn(
+            "This is about the first value of the field alone. Say which one with output=, or "
+            "pass output='max' for the largest.",
+            UserWarning,
+            stacklevel=3,
+        )
+    return int(output) if output is FIRST else output
+
+
+def picked(values: Array, output: int | str, guide: Array) -> Array:
+    """One output of `values` (..., n, m). For "max", that at which `guide` (n, m) is largest."""
+    if isinstance(output, str):
+        return values[..., np.arange(len(guide)), guide.argmax(axis=1)]
+    return values[..., output if values.shape[-1] > 1 else 0]
+
+
 class Probe:
     """One output of a model over the range of a table, with a category as its code."""
 
     def __init__(self, model: BaseEstimator, X: Any, output: int | str) -> None:
-        self.model, self.output = model, output
+        if not hasattr(model, "predict"):
+            hint = ": pass its surrogate" * isinstance(model, OptimizeResult)
+            raise ValueError(f"model must be a fitted regressor; got {type(model).__name__}{hint}.")
+        self.model, self.output = model, chosen_output(model, output)
         first = model[0] if isinstance(model, Pipeline) else None
         self.space = first.space if isinstance(first, PointEncoder) else None
         if isinstance(first, PointEncoder):
@@ -93,6 +132,12 @@ class Probe:
             return np.arange(len(self.levels[j]))
         return self.along(j, np.linspace(0, 1, size))
 
+    def present(self, point: Array) -> Array:
+        """Which inputs exist at a point."""
+        return (
+            np.ones(len(point), bool) if self.space is None else self.space.present(point[None])[0]
+        )
+
     def table(self, X: Array) -> Any:
         """X as the model takes it, or as the last step of a study's surrogate does."""
         if self.space is not None:
@@ -113,9 +158,7 @@ class Probe:
     def predict(self, X: Array, **options: bool) -> Array:
         """The mean, or with `return_std` the mean and the std as two rows."""
         found = self._every_output(X, **options)
-        if not isinstance(self.output, str):
-            return found[..., self.output if found.shape[-1] > 1 else 0]
-        return found[..., np.arange(len(X)), (found[0] if options else found).argmax(axis=-1)]
+        return picked(found, self.output, found[0] if options else found)
 
 
 def _labelled(X: Any) -> list[int] | None:

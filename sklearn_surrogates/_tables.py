@@ -144,6 +144,20 @@ def codes_of(levels: Iterable[Any]) -> dict[Any, int]:
     return {level: code for code, level in enumerate(dict.fromkeys(levels))}
 
 
+def as_table(X: Any, names: Sequence[str] | None) -> Any:
+    """`X` unmasked; a list of dicts, as a frame whose columns are `names` if they are given."""
+    if not (isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X)):
+        return unmasked(X)
+    names = list(X[0] if names is None else names)
+    for row in X:
+        if set(row) != set(names):
+            raise ValueError(f"Each dict of X must have just the names {names}; got {list(row)}.")
+    try:
+        return as_frame(np.array([[row[name] for name in names] for row in X], object), names)
+    except ImportError:
+        raise ValueError("A model reads dicts with pandas or polars. Install one.") from None
+
+
 def as_frame(X: Array, names: Sequence[str] | None) -> Any:
     """X with the `names` that a model was fitted to, in a library of frames that is installed."""
     if names is None:

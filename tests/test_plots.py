@@ -12,6 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn_surrogates import (
     ActiveSubspace,
     CoKriging,
+    FieldSurrogate,
     Kriging,
     inspection,
     optimize,
@@ -19,6 +20,7 @@ from sklearn_surrogates import (
     problems,
 )
 from sklearn_surrogates.inspection import sobol_indices
+from sklearn_surrogates.optimize import EGO, Categorical, Real, calibrate
 
 matplotlib = pytest.importorskip("matplotlib")
 pyplot = pytest.importorskip("matplotlib.pyplot")
@@ -183,3 +185,29 @@ def test_a_study_is_plotted_by_its_names_and_without_its_discarded_runs():
     front = optimize.MultiObjectiveEGO([(0, 1)], maximize=[False, True])
     front.tell([0], {"mass": 1, "range": 2})
     assert plot.pareto_front(front.result()).get_ylabel() == "range (maximized)"
+
+
+def test_the_check_of_a_field_takes_its_largest_value():
+    X = np.linspace(0.05, 1, 10)[:, None]
+    Y = np.hstack([X, 1 - X, 0 * X])
+    left, _ = plot.leave_one_out(FieldSurrogate().fit(X, Y), output="max")
+    assert np.array(left.lines[0].get_data(), float) == pytest.approx(
+        np.tile(Y.max(1), (2, 1)), abs=0.01
+    )
+
+
+def test_slices_leave_out_variables_that_do_not_exist_there():
+    bounds = {"kind": Categorical(["rod", "tube"]), "wall": Real(0, 1, when={"kind": "tube"})}
+    model = EGO(bounds | {"r": (0, 1)}, random_state=0).run(lambda x: x["r"], 8).surrogate
+    assert [ax.get_xlabel() for ax in plot.slices(model, at={"kind": "rod"})] == ["kind", "r"]
+
+
+def test_the_channels_of_a_calibration_are_drawn_apart_with_their_names():
+    t = np.linspace(0, 1, 7)
+    observed = pd.DataFrame({"speed": 2 * t, "heat": 2 + t})
+    result = calibrate(
+        lambda x: np.c_[x[0] * t, x[0] + t], [(0, 5)], observed, sigma=0.1, max_evals=5
+    )
+    fit, _ = plot.calibration(result)
+    assert [text.get_text() for text in fit.get_legend().get_texts()] == ["speed", "heat"]
+    assert np.array(fit.containers[1][0].get_ydata(), float) == pytest.approx(2 + t)

@@ -16,6 +16,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from sklearn_surrogates import FieldSurrogate, Kriging, plot
 from sklearn_surrogates.inspection import propagate, sobol_indices
+from sklearn_surrogates.optimize import AdaptiveSampling
 from sklearn_surrogates.sampling import latin_hypercube
 
 NORMAL = stats.norm()
@@ -164,3 +165,27 @@ def test_the_plot_is_a_density_with_the_threshold():
     heights, edges, _ = ax.patches[0].get_data()
     assert heights == pytest.approx(NORMAL.pdf((edges[1:] + edges[:-1]) / 2), abs=0.003)
     assert ax.lines[0].get_xdata() == [2, 2] and "0.022" in ax.lines[0].get_label()
+
+
+def test_a_field_warns_until_its_output_is_chosen_and_outputs_have_names():
+    X, laws = latin_hypercube(12, [(0, 1)], random_state=0), [stats.uniform()]
+    Y = pd.DataFrame(X * [1, 2, 3], columns=["root", "middle", "tip"])
+    field = FieldSurrogate().fit(X, Y)
+    with pytest.warns(UserWarning, match="first value of the field alone"):
+        assert propagate(field, laws).mean == pytest.approx(0.5, rel=1e-3)
+    with warnings.catch_warnings(action="error"):
+        means = [propagate(field, laws, output=k).mean for k in (0, "middle", "max")]
+    assert means == pytest.approx([0.5, 1, 1.5], rel=1e-3)
+    assert propagate(field, laws, output="tip").output_name == "tip"
+
+
+def test_a_result_for_a_model_laws_for_x_and_a_number_for_a_law_are_named():
+    result = AdaptiveSampling([(0, 1), (0, 1)], random_state=0).run(np.sum, 10)
+    with pytest.raises(ValueError, match="pass its surrogate"):
+        propagate(result, [stats.uniform()] * 2)
+    with pytest.raises(ValueError, match="distributions="):
+        sobol_indices(result.surrogate, [stats.uniform()] * 2)
+    with pytest.raises(ValueError, match=r"values=\(\[0.25\], \[1\]\)"):
+        propagate(result.surrogate, [stats.uniform(), 0.25])
+    held = [stats.uniform(), stats.rv_discrete(values=([0.25], [1]))()]
+    assert propagate(result.surrogate, held).mean == pytest.approx(0.75, rel=1e-3)

@@ -124,3 +124,13 @@ def test_a_model_refuses_its_columns_in_another_order(kind):
     model = ss.Kriging().fit(frame(kind, X), wave(X))
     with pytest.raises(ValueError, match="feature names"):
         model.predict(frame(kind, NEW, "ba"))
+
+
+def test_a_model_reads_a_list_of_dicts_by_name():
+    rows = [{"a": a, "kind": kind} for a in (0.0, 0.3, 0.6, 1.0) for kind in ("rod", "tube")]
+    y = [2 * row["a"] + (row["kind"] == "tube") for row in rows]
+    model = ss.Kriging(categorical_features=["kind"]).fit(rows, y)
+    model.partial_fit([{"kind": "rod", "a": 0.8}], [1.6])
+    assert model.predict([{"kind": "tube", "a": 0.5}]) == pytest.approx(2, abs=0.01)
+    with pytest.raises(ValueError, match="just the names"):
+        model.predict([{"kind": "tube", "A": 0.5}])

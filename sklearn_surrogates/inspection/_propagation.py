@@ -15,6 +15,7 @@ from sklearn_surrogates._compat import Versioned
 from sklearn_surrogates._gp import Z_95
 from sklearn_surrogates._laws import LawsLike
 from sklearn_surrogates._limits import check_memory
+from sklearn_surrogates._probe import FIRST
 from sklearn_surrogates._rare import focused, normal_points
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.inspection._scattered import Scattered
@@ -139,7 +140,7 @@ def propagate(
     model: BaseEstimator,
     distributions: LawsLike,
     threshold: float | None = None,
-    output: int | str = 0,
+    output: int | str = FIRST,
     random_state: Seed = 0,
     *,
     X: ArrayLike | None = None,
@@ -160,8 +161,9 @@ def propagate(
         the index of its choice.
     threshold : float, default=None
         If given, the probability of y > threshold is estimated.
-    output : int or "max", default=0
-        Which of several outputs, or the largest of them, such as the hottest node of a field.
+    output : int or str, default=0
+        Which of several outputs, by index or name; or "max" for the largest, such as the hottest
+        node. A field warns unless this is given.
     random_state : int, Generator, RandomState or None, default=0
         Seed of the samples.
     X : array-like of shape (n, d), default=None
@@ -199,7 +201,7 @@ def propagate(
     check_memory(f"{n} samples of {d} inputs", n * (12 * d + 80), "Lower n_samples.")
     y = scattered.mean(Z := normal_points(n, d, rng))
     moments = float(y.mean()), float(y.std()), y, scattered.has_std
-    name = access.output_label(members.final_step(model), output)
+    name = access.output_label(members.final_step(model), scattered.probe.output)
     if threshold is None:
         _warn_if_outside(scattered.is_outside(Z).mean(), 0)
         return Propagation(*moments, output_name=name)

@@ -46,6 +46,7 @@ class Scattered:
         last = last.estimators_[0] if is_study and hasattr(last, "estimators_") else last
         self.has_std = "return_std" in signature(last.predict).parameters
         width = probe.n_outputs(self.laws.values(np.zeros((1, len(self.laws)))))
+        output = probe.output
         is_index = isinstance(output, Integral) and -width <= output < width
         if not (is_index or output == "max"):
             raise ValueError(f"output must be 'max' or an index below {width}; got {output!r}.")

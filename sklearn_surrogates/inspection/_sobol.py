@@ -10,7 +10,7 @@ from sklearn.utils import Bunch
 from sklearn_surrogates._checks import check_count, generator
 from sklearn_surrogates._laws import LawsLike
 from sklearn_surrogates._limits import check_memory
-from sklearn_surrogates._probe import Probe
+from sklearn_surrogates._probe import FIRST, Probe
 from sklearn_surrogates._typing import Array, Seed
 from sklearn_surrogates.inspection._scattered import Scattered
 
@@ -19,7 +19,7 @@ def sobol_indices(
     model: BaseEstimator,
     X: ArrayLike | None = None,
     *,
-    output: int = 0,
+    output: int | str = FIRST,
     n_samples: int = 4096,
     random_state: Seed = 0,
     distributions: LawsLike | None = None,
@@ -35,8 +35,8 @@ def sobol_indices(
         Any regressor or Pipeline.
     X : array-like of shape (n, d), default=None
         Gives the ranges and the names. By default the training inputs of one of our models.
-    output : int, default=0
-        Which of several outputs.
+    output : int or str, default=0
+        Which of several outputs, as in :func:`propagate`.
     n_samples : int, default=4096
         Rounded up to a power of two. The model predicts ``d + 2`` times as many points.
     random_state : int, Generator, RandomState or None, default=0
@@ -60,6 +60,9 @@ def sobol_indices(
     array([0.2, 0.8])
     """
     check_count("n_samples", n_samples, least=2)
+    parts = X.values() if isinstance(X, dict) else X if isinstance(X, list | tuple) else []
+    if any(hasattr(part, "ppf") or hasattr(part, "icdf") for part in parts):
+        raise ValueError("X holds laws. Pass them as distributions=.")
     scattered = None if distributions is None else Scattered(model, distributions, X, output)
     probe = Probe(model, X, output) if scattered is None else scattered.probe
     d = len(probe.names)

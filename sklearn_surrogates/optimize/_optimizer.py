@@ -35,6 +35,7 @@ from sklearn_surrogates.optimize._study import (
     Table,
     checked_costs,
     checked_rows,
+    doubts_about,
     objective_signs,
     parse_runs,
 )
@@ -384,13 +385,8 @@ class Optimizer(Versioned, ABC):
             if self._problem is not problem:  # another writer may have changed names or bounds
                 runs, names = parse_runs(self._problem, x, told)
             runs = self._ledger.placed(runs)
-            if outside := sum(not run.admissible and run.asked is None for run in runs):
-                warnings.warn(
-                    f"{outside} told point(s) lie outside the bounds or the known constraints. "
-                    "They inform the model, and are never the best.",
-                    UserWarning,
-                    stacklevel=2,
-                )
+            for doubt in doubts_about(self._problem.space, x, runs):
+                warnings.warn(doubt, UserWarning, stacklevel=2)
             self._ledger.tell(runs, names)
 
     def discard(self, rows: ArrayLike) -> None:
@@ -420,8 +416,8 @@ class Optimizer(Versioned, ABC):
         Parameters
         ----------
         bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
-            As in the constructor, but a dict need name only the variables that change, and a pair
-            keeps a variable's kind, scale and condition. An :class:`Ordinal` may have other values.
+            As in the constructor, but a dict need name only the variables that change. Each keeps
+            its kind, scale and condition. An :class:`Ordinal` may have other values.
         """
         self._problem.space.with_bounds(bounds)  # bad input must not take the journal's lock
         with self._ledger.writing():
@@ -450,13 +446,15 @@ class Optimizer(Versioned, ABC):
                 ``step`` that chose each point, ``discarded``, and any ``noise_variance`` and
                 extras; with ``costs``, also ``fidelity`` and ``cost``. A name that is taken gains
                 an underscore: the variables choose first, and then these fixed names.
-            ``variables``, ``maximize``
-                The names of the variables, and the direction of each objective.
+            ``variables``, ``bounds``, ``maximize``
+                The names of the variables, their present bounds as the constructor takes them, and
+                the direction of each objective.
             ``names``
                 A dict of lists: what ``y`` was called, and the columns of the ``constraints``, the
                 ``equalities`` and the ``extras``.
             ``surrogate``
                 A model of y, fitted when it is first read, that takes points as ``ask`` gives them.
+                With named variables it is a Pipeline, and ``surrogate[-1]`` is the model itself.
         """
         with self._ledger.reading() as table:
             step = self._new_step(self._models(table))

@@ -1,8 +1,10 @@
 """The result of a study."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,8 @@ from sklearn_surrogates.optimize._beliefs import Models, expected_feasible
 from sklearn_surrogates.optimize._space import Space
 from sklearn_surrogates.optimize._study import LUCK, Table, history_of, pareto_rows
 
-# A message lists at most this many constraints or bounds.
-_MOST_NAMED = 8
+# A message lists at most this many constraints or bounds, and so many letters of a cause.
+_MOST_NAMED, _LONGEST_CAUSE = 8, 120
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Result(OptimizeResult):
         return Result, (dict(self.items()),)
 
     def __repr__(self) -> str:
-        shown = ["message", "success", "fun", "x", "nfev"]
+        shown = ["message", "success", "fun", "x", "nfev"] + ["error"] * ("error" in self.keys())
         lines = [f"{key:>8}: {self[key]}" for key in shown]
         return "\n".join(
             [*lines, f"    also: {', '.join(key for key in self if key not in shown)}"]
@@ -88,6 +90,7 @@ def report(
         n_likelihood_evals=sum(one.n_likelihood_evals for one in memories),
         history=history.columns,
         variables=list(table.problem.space.names),
+        bounds=table.problem.space.bounds,
         names=history.names,
         maximize=(table.problem.signs < 0).tolist(),
         surrogate=Deferred(partial(models.modeller.for_user, table, models.noisy)),
@@ -145,6 +148,9 @@ def _best_runs(models: Models) -> dict[str, object]:
         message += f" {n_penalties} were so far above the rest that they were taken for failures."
     if n_failed and n_failed == len(table):
         message += f" The first failed because {table.runs[0].cause}."
+    elif n_failed:
+        ((cause, n),) = Counter(run.cause for run in table.runs if run.cause).most_common(1)
+        message += f" The commonest cause, in {n}: {shorten(cause, _LONGEST_CAUSE).rstrip('.')}."
     if not success:
         broken = _broken(table, rows[0]) if len(rows) else ""
         message = f"No feasible point was found.{broken} {message}"

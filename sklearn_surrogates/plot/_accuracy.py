@@ -18,6 +18,8 @@ from sklearn_surrogates.plot._axes import (
 
 # The bars span the samples between these quantiles, so that one far value does not squeeze them.
 _SHOWN, _BARS = (0.0005, 0.9995), 60
+# The axis is this much taller than the bars, to leave room for the legend.
+_HEADROOM = 1.15
 
 
 def distribution(found: Propagation, *, ax: Axes | None = None) -> Axes:
@@ -48,7 +50,8 @@ def distribution(found: Propagation, *, ax: Axes | None = None) -> Axes:
         event = f"{as_text(found.output_name)} > {found.threshold:g}"
         label = f"P({event}): {chance if found.probability else f'< {high:.2g}'}"
         ax.axvline(found.threshold, color=FAILED, label=label)
-        ax.legend()
+        ax.set_ylim(top=_HEADROOM * ax.get_ylim()[1])
+        ax.legend(loc="upper center")
     return ax
 
 

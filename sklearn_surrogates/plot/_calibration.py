@@ -8,13 +8,15 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates import _tables as tables
-from sklearn_surrogates.plot._axes import MAIN, MARKED, MUTED, name_axis, panels
+from sklearn_surrogates.plot._axes import MAIN, MARKED, MUTED, as_text, name_axis, panels
 
 # More parameters than this leave no room for their panels.
 _MOST_PARAMETERS = 8
 # Samples that span more than this factor are shown on a logarithmic axis.
 _WIDE = 30
 _BINS = 25
+# The columns of a table get a colour each, as long as there are colours.
+_MOST_CHANNELS = 10
 # Of more measured values only every so many are drawn, or they would hide the fit.
 _MOST_DOTS = 600
 
@@ -33,7 +35,8 @@ def calibration(result: OptimizeResult, *, grid: ArrayLike | None = None, ax: An
         Of a :class:`~sklearn_surrogates.optimize.Calibration`.
     grid : array-like of shape (m,), default=None
         Where the values lie, such as their times. If one axis of ``observed`` has this length,
-        each curve along it gets a colour. By default the values are shown in order.
+        each curve along it gets a colour. By default the values are shown in order, and the
+        columns of a table apart.
     ax : array of two Axes, default=None
         Where to draw.
 
@@ -44,10 +47,14 @@ def calibration(result: OptimizeResult, *, grid: ArrayLike | None = None, ax: An
     """
     _check(result)
     parts = np.array([result.observed, result.curve, result.sigma])
-    nodes = np.arange(result.observed.size) if grid is None else tables.numbers(grid)
+    names = result.observed_names
+    has_channels = 1 < len(names) <= _MOST_CHANNELS
+    n_nodes = len(result.observed) if has_channels else result.observed.size
+    nodes = np.arange(n_nodes) if grid is None else tables.numbers(grid)
     if nodes.ndim != 1 or len(nodes) not in (*parts.shape[1:], parts[0].size):
         raise ValueError(f"grid must be as long as an axis of observed, {parts[0].shape}.")
     along = max((j for j in range(1, parts.ndim) if parts.shape[j] == len(nodes)), default=-1)
+    along = 1 if has_channels and len(nodes) == n_nodes else along
     order, (fit, left) = np.argsort(nodes, kind="stable"), panels(ax, 2)
     curves = np.moveaxis(parts, along, -1).reshape(3, -1, len(nodes))[..., order]
     shown = slice(None, None, -(-curves[0].size // _MOST_DOTS))
@@ -64,8 +71,11 @@ def calibration(result: OptimizeResult, *, grid: ArrayLike | None = None, ax: An
         )
         left.plot(x, misses, "o", label="residuals", **dots)
     left.axhspan(-1.96, 1.96, color=MUTED, alpha=0.2, lw=0)
-    fit.legend([fit.containers[0], fit.lines[1]], ["observed ± sigma", "best fit"])
-    for axes, label in ((fit, result.observed_name), (left, "(observed - fit) / sigma")):
+    if has_channels and along == 1:
+        fit.legend(fit.containers, list(map(as_text, names)))
+    else:
+        fit.legend([fit.containers[0], fit.lines[1]], ["observed ± sigma", "best fit"])
+    for axes, label in ((fit, "y" if names[1:] else names[0]), (left, "(observed - fit) / sigma")):
         name_axis(axes.xaxis, "value" if grid is None else getattr(grid, "name", None) or "")
         name_axis(axes.yaxis, label)
     return [fit, left]

@@ -10,7 +10,7 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates._gp import Z_95
-from sklearn_surrogates._probe import Probe
+from sklearn_surrogates._probe import FIRST, Probe, chosen_output, picked
 from sklearn_surrogates._tables import numbers
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.inspection import sobol_indices
@@ -40,7 +40,7 @@ def slices(
     *,
     features: Sequence[int | str] | None = None,
     at: Any = None,
-    output: int = 0,
+    output: int | str = FIRST,
     ax: Panels = None,
 ) -> Array:
     """The prediction and its 95 % band along each input, with the others held.
@@ -52,11 +52,11 @@ def slices(
     X : array-like of shape (n, d), default=None
         Gives the ranges and the names. By default the training inputs of one of our models.
     features : list of int or str, default=None
-        The inputs to show; by default all.
+        The inputs to show; by default all that exist at ``at``.
     at : array-like of shape (d,) or dict, default=None
         Where the others are held; by default at their medians.
-    output : int, default=0
-        Which of several outputs.
+    output : int or str, default=0
+        Which of several outputs, by index or name; or "max" for the largest.
     ax : Axes or array of Axes, default=None
         One for each input shown.
 
@@ -66,8 +66,10 @@ def slices(
         One for each input shown.
     """
     probe = Probe(model, X, output)
-    columns = [probe.column(f) for f in (probe.names if features is None else features)]
-    point, axes = probe.point(at), panels(ax, len(columns), share_y=True)
+    point = probe.point(at)
+    shown = np.flatnonzero(probe.present(point)).tolist() if features is None else features
+    columns = [probe.column(feature) for feature in shown]
+    axes = panels(ax, len(columns), share_y=True)
     for panel, j in zip(axes, columns):
         grid = probe.grid(j, _CURVE_POINTS)
         points = np.where(np.arange(len(point)) == j, grid[:, None], point)
@@ -82,9 +84,9 @@ def slices(
         name_axis(panel.xaxis, probe.names[j], probe.log[j])
     if len(point) == 1 and access.keeps_data(model) and not probe.levels:
         data = access.training_data(model)
-        runs = data.X[data.top, 0], data.y[data.top, output]
+        runs = data.X[data.top, 0], picked(data.y, probe.output, data.y)[data.top]
         axes[0].plot(*runs, "o", color="black", markersize=4, label="runs")
-    name_axis(axes[0].yaxis, access.output_label(final_step(model), output))
+    name_axis(axes[0].yaxis, access.output_label(final_step(model), probe.output))
     if columns[0] not in probe.levels:
         axes[0].legend()
     return np.array(axes)
@@ -96,7 +98,7 @@ def contours(
     *,
     features: Sequence[int | str] = (0, 1),
     at: Any = None,
-    output: int = 0,
+    output: int | str = FIRST,
     ax: Panels = None,
 ) -> Array:
     """Contours of the mean and of the std over two inputs, with the rows of X projected on them.
@@ -126,7 +128,7 @@ def contours(
     for panel, values, title, colours in zip(axes, moments, ["mean", "std"], ["viridis", "magma"]):
         filled = panel.contourf(*mesh, values.reshape(mesh[0].shape), 15, cmap=colours)
         bar = panel.figure.colorbar(filled, ax=panel)
-        name_axis(bar.ax.yaxis, access.output_label(final_step(model), output))
+        name_axis(bar.ax.yaxis, access.output_label(final_step(model), probe.output))
         panel.scatter(*probe.X[:, columns].T, s=16, color="white", edgecolor="black", linewidth=0.5)
         panel.set_title(title)
         for axis, j in zip((panel.xaxis, panel.yaxis), columns):
@@ -134,7 +136,7 @@ def contours(
     return np.array(axes)
 
 
-def leave_one_out(model: BaseEstimator, *, output: int = 0, ax: Panels = None) -> Array:
+def leave_one_out(model: BaseEstimator, *, output: int | str = FIRST, ax: Panels = None) -> Array:
     """Each run against its prediction from the others, and the residuals in units of their std.
 
     A model with honest error bars has about 95 % of the residuals between the dashed lines. Rows
@@ -144,8 +146,8 @@ def leave_one_out(model: BaseEstimator, *, output: int = 0, ax: Panels = None) -
     ----------
     model : fitted regressor
         One of ours, or a Pipeline that ends in one. Only the highest fidelity is shown.
-    output : int, default=0
-        Which of several outputs.
+    output : int or str, default=0
+        Which of several outputs, by index or name; or "max" for the largest.
     ax : pair of Axes, default=None
         For the predictions and for the residuals.
 
@@ -154,15 +156,18 @@ def leave_one_out(model: BaseEstimator, *, output: int = 0, ax: Panels = None) -
     axes : ndarray of two Axes
         In that order.
     """
-    model = final_step(model)
+    model, output = final_step(model), chosen_output(model, output)
     name = access.output_label(model, output)
-    if isinstance(model, MultiOutputRegressor):
+    if isinstance(model, MultiOutputRegressor) and output != "max":
         model, output = final_step(model.estimators_[output]), 0
     if not hasattr(model, "leave_one_out"):
         raise ValueError(f"{model!r} has no leave_one_out. Use one of this library's regressors.")
-    moments, data = np.atleast_3d(model.leave_one_out())[..., output], access.training_data(model)
+    moments, data = np.atleast_3d(model.leave_one_out()), access.training_data(model)
+    if not isinstance(output, str) and not -len(data.y.T) <= output < len(data.y.T):
+        raise ValueError(f"output must be an index below {len(data.y.T)}; got {output}.")
+    moments = picked(moments, output, moments[0])
     mean, std = moments[:, data.top] if moments.shape[1] == len(data.y) else moments
-    y, (left, right) = data.y[data.top, output], panels(ax, 2)
+    y, (left, right) = picked(data.y, output, data.y)[data.top], panels(ax, 2)
     scores = np.divide(y - mean, std, out=np.zeros(len(y)), where=std > 0)
     if (wild := access.outliers(model, output)[data.top]).any():
         left.scatter(y[wild], mean[wild], marker="x", color=MARKED, label="outliers")
@@ -186,7 +191,11 @@ def leave_one_out(model: BaseEstimator, *, output: int = 0, ax: Panels = None) -
 
 
 def importance(
-    model: BaseEstimator, X: ArrayLike | None = None, *, output: int = 0, ax: Axes | None = None
+    model: BaseEstimator,
+    X: ArrayLike | None = None,
+    *,
+    output: int | str = FIRST,
+    ax: Axes | None = None,
 ) -> Axes:
     """Each input's Sobol indices, from :func:`~sklearn_surrogates.inspection.sobol_indices`.
 
@@ -203,6 +212,7 @@ def importance(
         With the most important input at the top.
     """
     (ax,) = panels(ax, 1)
+    output = chosen_output(model, output)
     indices = sobol_indices(model, X, output=output)
     order = np.argsort(indices.total_order)
     rows = np.arange(len(order))

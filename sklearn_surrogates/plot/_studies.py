@@ -116,10 +116,8 @@ def convergence(
     costs = _optional_column(result, "cost")
     runs = runs if costs is None else np.cumsum(costs)
     fidelity = _optional_column(result, "fidelity")
-    valid, failed = (
-        ~failed & top_level(fidelity, len(y)) & _counted(result),
-        failed & _counted(result),
-    )
+    shown = top_level(fidelity, len(y)) & _counted(result)
+    valid, failed = ~failed & shown, failed & shown
     best = (np.fmax if result.maximize[0] else np.fmin).accumulate(np.where(feasible, y, np.nan))
     beyond = np.zeros(len(y), dtype=bool)
     if optimum is not None:

@@ -46,11 +46,13 @@ def noiseless(model: BaseEstimator) -> BaseEstimator:
     return model
 
 
-def outliers(model: Surrogate, output: int) -> Array:
-    """Whether the model distrusts each of its rows."""
+def outliers(model: Surrogate, output: int | str) -> Array:
+    """Whether the model distrusts each of its rows; for "max", in any output."""
     wild = np.zeros(len(model._data.y), dtype=bool)
     rows = getattr(model, "outliers_", wild)
-    wild[rows[output] if isinstance(rows, list) else rows] = True
+    if isinstance(rows, list):
+        rows = np.concatenate(rows) if isinstance(output, str) else rows[output]
+    wild[rows] = True
     return wild
 
 
@@ -107,9 +109,13 @@ def label_outputs(model: BaseEstimator, labels: list[str]) -> None:
     model._output_labels = labels
 
 
+def output_labels(model: BaseEstimator) -> list[str]:
+    return getattr(model, "_output_labels", None) or ["y"]
+
+
 def output_label(model: BaseEstimator, output: int | str) -> str:
     """What the user's data called an output."""
-    labels = getattr(model, "_output_labels", None) or ["y"]
+    labels = output_labels(model)
     if isinstance(output, str):
         return "y" if len(labels) > 1 else labels[0]
     return str(labels[output if len(labels) > 1 else 0])

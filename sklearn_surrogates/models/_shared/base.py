@@ -105,7 +105,7 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
             self._output_labels = tables.column_labels(y)
         elif not hasattr(y, "name"):  # the labels of a Series are those of its rows
             y = tables.in_order(y, self._output_names, "y")
-        X = self._encode(tables.unmasked(X), reset)
+        X = self._encode(tables.as_table(X, None if reset else self._input_names), reset)
         _refuse_text(X)
         y = tables.unmasked(y)
         X, y = validate_data(self, X, y, reset=reset, dtype=float, multi_output=True, copy=True)
@@ -145,9 +145,8 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
             if fits and self._encode(X, False) is X and np.isfinite(X).all():
                 return X
         check_is_fitted(self)
-        return validate_data(
-            self, self._encode(tables.unmasked(X), False), reset=False, dtype=float
-        )
+        X = self._encode(tables.as_table(X, self._input_names), False)
+        return validate_data(self, X, reset=False, dtype=float)
 
     def _chunked(
         self,

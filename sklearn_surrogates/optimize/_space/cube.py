@@ -39,12 +39,13 @@ class Cube:
             for v in self.variables
         ]
         self.low, self.high = np.array(ends, dtype=float).T
-        self.log = np.array([isinstance(v, Real) and v.log for v in self.variables])
+        self.log = np.array([bool(getattr(v, "log", False)) for v in self.variables])
         self.whole = np.array([not isinstance(v, Real) for v in self.variables])
         # Whole values own the half step on either side, so that each is drawn equally often.
         below, above = self.whole / 2, self.whole / 2
         for j, values in self.ordinals.items():
-            below[j], above[j] = np.diff(values)[[0, -1]] / 2 if len(values) > 1 else (0.5, 0.5)
+            gaps = np.diff(self._on_scale(j, values)) if len(values) > 1 else np.ones(1)
+            below[j], above[j] = gaps[[0, -1]] / 2
         self.origin = self.scaled(self.low) - below
         self.span = self.scaled(self.high) + above - self.origin
         self.free = np.flatnonzero(self.low < self.high)
@@ -89,6 +90,9 @@ class Cube:
     def scaled(self, values: Array) -> Array:
         """`values` with the logarithm taken of the variables on that scale."""
         return np.where(self.log, np.log(np.where(self.log, values, 1)), values)
+
+    def _on_scale(self, j: int, values: Any) -> Any:
+        return np.log(np.maximum(values, 1e-300)) if self.log[j] else values
 
     @property
     def stops(self) -> Array:
@@ -154,7 +158,8 @@ class Cube:
 
     def _rank(self, j: int, values: Any) -> Any:
         """The place of the nearest of an ordinal's values."""
-        return np.searchsorted((self.ordinals[j][1:] + self.ordinals[j][:-1]) / 2, values)
+        places = self._on_scale(j, self.ordinals[j])
+        return np.searchsorted((places[1:] + places[:-1]) / 2, self._on_scale(j, values))
 
     def from_unit(self, U: Array) -> Array:
         """The nearest valid values."""
@@ -184,7 +189,7 @@ class Cube:
             U[:, column] = cube[:, column]
             if (values := self.ordinals.get(j)) is not None:
                 drawn = values[(cube[:, column] * len(values)).astype(int)]
-                U[:, column] = (drawn - self.origin[j]) / self.span[j]
+                U[:, column] = (self._on_scale(j, drawn) - self.origin[j]) / self.span[j]
         for column, block in zip(cube.T[len(self.numbers) :], self.blocks.values()):
             U[rows, block.start + (column * (block.stop - block.start)).astype(int)] = 1
         return self.snap(U)
@@ -237,8 +242,9 @@ class Cube:
         found = np.ones((2, len(self.integers)))
         for i, j in enumerate(variables := self.numbers[self.integers]):
             if j in self.ordinals:
-                rank = self._rank(j, self.origin[j] + u[self.integers[i]] * self.span[j])
-                found[:, i] = np.diff(self.ordinals[j]).take([rank - 1, rank], mode="clip")
+                places = self._on_scale(j, self.ordinals[j])
+                rank = np.abs(places - self.origin[j] - u[self.integers[i]] * self.span[j]).argmin()
+                found[:, i] = np.diff(places).take([rank - 1, rank], mode="clip")
         return found / self.span[variables]
 
     def reach(self, u: Array, radius: float) -> Array:

@@ -48,6 +48,11 @@ class Space(Cube):
         variables = [checked_variable(name, spec) for name, spec in bounds.items()]
         super().__init__(variables, needs_of(self.names, variables))
 
+    @property
+    def bounds(self) -> Any:
+        """As the constructor takes them."""
+        return dict(zip(self.names, self.variables)) if self.named else np.c_[self.low, self.high]
+
     def with_bounds(self, bounds: Any) -> Self:
         """The same variables with other numeric bounds. A dict need name only those that change."""
         if not isinstance(bounds, Mapping):

@@ -105,6 +105,8 @@ class Ordinal(_Conditional):
     ----------
     values : array-like of shape (k,)
         Distinct, finite numbers, in any order.
+    log : bool, default=False
+        Whether to model it on a logarithmic scale, which suits sizes that span decades.
     when : dict, default=None
         As in :class:`Real`.
 
@@ -112,10 +114,11 @@ class Ordinal(_Conditional):
     --------
     >>> from sklearn_surrogates.optimize import Ordinal
     >>> Ordinal([0.8, 1.0, 1.5, 3.0])
-    Ordinal(values=(0.8, 1.0, 1.5, 3.0))
+    Ordinal(values=(0.8, 1.0, 1.5, 3.0), log=False)
     """
 
     values: Sequence[float]
+    log: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -128,6 +131,8 @@ class Ordinal(_Conditional):
             )
         if len(set(map(float, values))) < len(values):
             raise ValueError(f"values must be distinct; got {self.values!r}.")
+        if self.log and min(values) <= 0:
+            raise ValueError(f"log=True needs positive values; got {min(values)}.")
         object.__setattr__(self, "values", tuple(sorted(values)))
 
     @property
@@ -193,14 +198,16 @@ def checked_variable(name: object, spec: Any) -> Variable:
 
 
 def with_bounds(name: str, old: Variable, spec: Any) -> Variable:
-    """`spec` in the place of `old`, which a pair of bounds leaves of its kind and on its scale."""
+    """`spec` in the place of `old`, whose kind, scale and condition stay if it names none."""
     new: Any = checked_variable(name, spec)
     if not isinstance(spec, Variable) and isinstance(old, Real | Integer):
         return replace(old, low=new.low, high=new.high)
-    kept = ("log", "choices", "when")
-    if type(new) is not type(old) or any(getattr(new, k, 0) != getattr(old, k, 0) for k in kept):
+    kept = {k: getattr(old, k) for k in ("log", "choices", "when") if hasattr(old, k)}
+    if type(new) is not type(old) or any(
+        getattr(new, k) not in (v, None, False) for k, v in kept.items()
+    ):
         raise ValueError(
             f"Only the numeric bounds of a variable can change, but {name!r} is {old!r} and would "
             f"become {new!r}. For that, tell the history to a new study."
         )
-    return new
+    return replace(new, **kept)

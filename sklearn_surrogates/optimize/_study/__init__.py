@@ -9,4 +9,11 @@ from .memory import Record, plain
 from .names import numbered
 from .runs import Asked, Problem, Run, objective_signs
 from .table import EARLY_RUNS, LUCK, Table, pareto_rows
-from .told import TELL_ARGUMENTS, parse_gradients, parse_outputs, parse_runs, tell_arguments
+from .told import (
+    TELL_ARGUMENTS,
+    doubts_about,
+    parse_gradients,
+    parse_outputs,
+    parse_runs,
+    tell_arguments,
+)

@@ -24,7 +24,7 @@ class Measurement:
     def __init__(self, observed: ArrayLike, sigma: ArrayLike | None) -> None:
         self.names, self.rows = tables.names_in(observed), _row_labels(observed)
         self.observed, labels = self._numbers("observed", observed), tables.column_labels(observed)
-        self.label = str(labels[0]) if labels and len(labels) == 1 else "y"
+        self.labels = list(map(str, labels or ["y"]))
         self.seen = ~np.isnan(self.observed)
         if not self.seen.any() or np.isinf(self.observed).any():
             raise ValueError("observed must have finite values, and NaN only for missing ones.")

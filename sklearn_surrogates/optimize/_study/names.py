@@ -50,7 +50,8 @@ class OutputNames(Record):
             if is_dict:
                 count = "n_objectives" if kind == "y" else f"n_{kind}"
                 raise ValueError(
-                    f"{kind} has the names {found}, but {count}={k}. Give that many, as text."
+                    f"{kind} has the names {found}, but {count}={k}. Give that many, as text, or "
+                    f"pass {count}={len(found or [])} to the optimizer."
                 )
             return self
         if set(found) & set(numbered(kind, k)):

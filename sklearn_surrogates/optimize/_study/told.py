@@ -1,6 +1,6 @@
 """The arguments of `tell`, checked and brought to one shape."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._typing import Array, Plain
+from sklearn_surrogates.optimize._space import Space
 from sklearn_surrogates.optimize._study.extras import parse_extras
 from sklearn_surrogates.optimize._study.names import OutputNames
 from sklearn_surrogates.optimize._study.runs import Problem, Run
@@ -44,7 +45,7 @@ def _columns(problem: Problem, name: str, value: Any, n: int, optional: bool) ->
     if array.shape != (n, k) and not (array.ndim < 2 and array.size == n * k and min(n, k) <= 1):
         raise ValueError(
             f"{name} has shape {array.shape}, but {n} point(s) with {count}={k} need "
-            f"{(k,) if n == 1 else (n, k)}."
+            f"{(k,) if n == 1 else (n, k)}." + f" Pass {count} to the optimizer." * (k == 0)
         )
     return array.reshape(n, k)
 
@@ -183,6 +184,8 @@ def parse_runs(problem: Problem, x: Any, told: Plain) -> tuple[list[Run], Output
     """From x and the other arguments of `tell`: the runs, and the names of the outputs."""
     (values, single), y = problem.space.parse(x), told["y"]
     n, curves = len(values), None
+    if isinstance(y, Mapping) and "y" in y and set(y) & set(TELL_ARGUMENTS[1:]):
+        raise ValueError(f"y is a dict of tell's arguments, {list(y)}. Unpack it: tell(x, **that).")
     if problem.measurement is not None:
         curves = problem.measurement.curves(y, n)
         y = list(map(problem.measurement.misfit, curves))
@@ -213,12 +216,27 @@ def parse_runs(problem: Problem, x: Any, told: Plain) -> tuple[list[Run], Output
     return runs, problem.names
 
 
+def doubts_about(space: Space, x: Any, runs: list[Run]) -> Iterator[str]:
+    """What the user may not have meant by telling these runs."""
+    if outside := [run.values for run in runs if not run.admissible and run.asked is None]:
+        columns = enumerate(np.transpose(outside))
+        names = [space.names[j] for j, column in columns if not space.takes(j, column).all()]
+        yield (
+            f"{len(outside)} told point(s) lie outside the bounds or the known constraints"
+            + f", for {names}" * bool(names)
+            + ". They inform the model, and are never the best."
+        )
+    is_history = {"discarded", "failed"} <= set(tables.names_in(x) or []) - set(space.names)
+    if is_history and (n := np.count_nonzero(np.asarray(tables.entry(x, "discarded")) == 1)):
+        yield f"{n} told row(s) are marked as discarded, but count here. Discard them again."
+
+
 def tell_arguments(returned: object, who: str = "fun") -> dict[str, Any]:
     if not isinstance(returned, Mapping):
         return {"y": returned}
     if "y" not in returned or returned.keys() - set(TELL_ARGUMENTS):
         raise ValueError(
-            f"{who} must return a number, or a dict with 'y' and any of {TELL_ARGUMENTS[1:]}; "
-            f"its keys were {list(returned)}."
+            f"{who} must return y, or a dict with 'y' and any of {TELL_ARGUMENTS[1:]}; its keys "
+            f"were {list(returned)}. If those name the parts of y, return {{'y': that dict}}."
         )
     return dict(returned)

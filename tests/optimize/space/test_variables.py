@@ -219,3 +219,35 @@ def test_a_calibration_chooses_a_law_and_leaves_the_other_out():
 def test_bad_conditions_are_refused(bounds, message):
     with pytest.raises(ValueError, match=message):
         EGO(bounds)
+
+
+CAPACITORS = [
+    step * 10.0**power for power in range(-11, -5) for step in (1, 1.5, 2.2, 3.3, 4.7, 6.8)
+]
+
+
+def test_a_series_over_decades_is_modelled_and_searched_by_its_logarithm(tmp_path):
+    def fun(x):
+        assert x["c"] in CAPACITORS
+        return np.log(x["c"] / 3.3e-10) ** 2 + (x["r"] - 0.4) ** 2
+
+    bounds, path = {"c": Ordinal(CAPACITORS, log=True), "r": (0, 1)}, tmp_path / "study.jsonl"
+    result = minimize(fun, bounds, max_evals=16, random_state=0, journal=path)
+    assert result.x["c"] == pytest.approx(3.3e-10)
+    between = {"c": 1.2e-9, "r": 0.4}
+    assert result.surrogate.predict([between]) == pytest.approx(np.log(12 / 3.3) ** 2, rel=0.05)
+    with pytest.raises(ValueError, match="another problem.*set_bounds"):
+        KrigingGradient(bounds | {"c": Ordinal(CAPACITORS)}, journal=path)
+    with pytest.raises(ValueError, match="positive"):
+        Ordinal([0, 1], log=True)
+
+
+def test_new_bounds_keep_the_scale_and_the_condition_that_they_do_not_name():
+    kind, when = Categorical(["rc", "lc"]), {"kind": "rc"}
+    study = EGO({"kind": kind, "c": Ordinal([1, 10], log=True, when=when), "r": (1, 2)})
+    study.set_bounds({"c": Ordinal([1, 10, 100])})
+    wanted = {"kind": kind, "c": Ordinal([1, 10, 100], log=True, when=when), "r": Real(1, 2)}
+    assert study.result().bounds == wanted
+    with pytest.raises(ValueError, match="Only the numeric bounds"):
+        study.set_bounds({"r": Real(1, 2, log=True)})
+    assert EGO([(0, 1), (2, 5)]).result().bounds.tolist() == [[0, 1], [2, 5]]

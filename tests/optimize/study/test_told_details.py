@@ -193,3 +193,32 @@ def test_noise_may_begin_in_the_middle_of_a_study(rng):
 def test_a_curve_takes_no_noise():
     with pytest.raises(ValueError, match="takes no noise_variance"):
         optimize.Calibration([(0, 1)], [1, 2]).tell([0], [1, 2], noise_variance=1)
+
+
+def test_the_usual_slips_of_tell_are_named_with_their_remedy():
+    study, x = EGO({"a": (0, 1), "b": (0, 1)}), {"a": 0.5, "b": 0.5}
+    with pytest.raises(ValueError, match=r"tell\(x, \*\*that\)"):
+        study.tell(x, {"y": 1.0, "constraints": [0.0]})
+    with pytest.raises(ValueError, match="pass n_constraints=2"):
+        study.tell(x, 1.0, constraints={"stress": 0, "sag": 0})
+    with pytest.raises(ValueError, match="Pass n_constraints"):
+        study.tell(x, 1.0, constraints=[0, 0])
+    with pytest.warns(UserWarning, match=r"outside the bounds.*for \['b'\]"):
+        study.tell({"a": 0.5, "b": 2}, 1.0)
+
+
+def test_a_history_with_discarded_rows_draws_a_warning_in_a_new_study():
+    old = EGO({"a": (0, 1)})
+    old.tell({"a": [0.1, 0.5, 0.9]}, [1, 2, 3])
+    old.discard(1)
+    history = pd.DataFrame(old.result().history)
+    with pytest.warns(UserWarning, match="1 told row.* marked as discarded"):
+        EGO({"a": (0, 2)}).tell(history, history["y"])
+
+
+def test_the_message_has_the_commonest_cause_of_failure():
+    study = EGO([(0, 1)])
+    study.tell([0.0], 1.0)
+    for x, cause in [(0.1, "no licence"), (0.2, "bad mesh"), (0.3, "bad mesh")]:
+        study.tell([x], None, cause=cause)
+    assert "commonest cause, in 2: bad mesh." in study.result().message

@@ -57,7 +57,7 @@ class KrigingUpdating(KrigingFitting):
         if not hasattr(self, "_outputs"):
             return self._fit(X, y, **per_sample)
         with checks.unchanged_on_error(self):
-            self._categories = self._categories.grown(tables.unmasked(X))
+            self._categories = self._categories.grown(tables.as_table(X, self._input_names))
             new = self._validated(X, y, reset=False, **per_sample)
             if new.y.shape[1] != len(self._outputs):
                 raise ValueError(

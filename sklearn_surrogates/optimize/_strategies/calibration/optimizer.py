@@ -90,8 +90,8 @@ class Calibration(Optimizer):
         Those of the samples.
     ``curve``, ``observed``, ``sigma`` : ndarray of the shape of ``observed``
         The best run's curve, the measurement, and its given or estimated deviation.
-    ``observed_name`` : str
-        The name of ``observed``, if that is a Series; else ``"y"``.
+    ``observed_names`` : list of str
+        The name of a Series ``observed``, or the columns of a table; else ``["y"]``.
     ``curves`` : list of ndarray
         The curve of each run of ``history``, or None.
 
@@ -248,7 +248,7 @@ class Calibration(Optimizer):
             "covariance": Deferred(lambda: _covariance(samples())),
             "samples": Deferred(samples),
             "curve": curve,
-            "observed_name": measurement.label,
+            "observed_names": list(measurement.labels),
             "curves": Deferred(lambda: [copy(run.curve) for run in table.told]),
             "observed": measurement.observed.copy(),
             "sigma": np.full(measurement.observed.shape, np.nan if sigma is None else sigma),

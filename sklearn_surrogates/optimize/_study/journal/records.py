@@ -62,7 +62,8 @@ def check_header(problem: Problem, found: Plain, later_bounds: list[Any]) -> Non
         for there, here in zip(theirs, ours) if key == "variables" else []:
             if there != here:
                 raise OtherProblem(
-                    f"its bounds have the variable {there}, where this one has {here}"
+                    f"its bounds have the variable {there}, where this one has {here} (open it "
+                    "with its own bounds, and change them with set_bounds)"
                 )
         if theirs != ours:
             raise OtherProblem(f"it has {key}={theirs}, and this one has {key}={ours}")

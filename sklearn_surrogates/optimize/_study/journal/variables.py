@@ -32,7 +32,9 @@ def write_variables(space: Space) -> list[Plain]:
         if isinstance(v, Categorical):
             fields: Plain = {"type": "categorical", "choices": list(map(_label, v.choices))}
         elif isinstance(v, Ordinal):
-            fields = {"type": "ordinal", "values": list(v.values)}
+            fields = {"type": "ordinal", "values": list(v.values)} | (
+                {"log": True} if v.log else {}
+            )
         elif isinstance(v, Integer):
             fields = {"type": "integer", "low": int(v.low), "high": int(v.high)}
         else:
