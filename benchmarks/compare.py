@@ -26,6 +26,7 @@ def table(title, contenders, names, values):
     for name, line, ratio in zip(names, means, ratios):
         row(name, *map(short, [*line, ratio]))
     row("geometric mean", *map(short, [*gmean(means), gmean(ratios)]))
+    row("median", *map(short, [*np.median(means, axis=0), np.median(ratios)]))
 
 
 def measure_fit(fitter, function, d, n, noise, seed):

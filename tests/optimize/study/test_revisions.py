@@ -205,7 +205,7 @@ def test_a_follower_sees_the_revisions_of_the_writer(tmp_path):
         ("set_bounds", {"widht": (1, 2)}, "widht"),
         ("set_bounds", {"width": (3, 2)}, "width"),
         ("set_bounds", {"width": (0, 2)}, "positive"),
-        ("set_bounds", {"width": Real(1, 2)}, "Only the numeric bounds"),
+        ("set_bounds", {"width": Integer(1, 2)}, "Only the numeric bounds"),
         ("set_bounds", {"kind": Categorical(["tube"])}, "Only the numeric bounds"),
         ("set_bounds", {"width": (20, 30)}, "known_constraints"),
         ("set_bounds", [(0, 1)], "1 pairs"),
