@@ -164,12 +164,11 @@ class GradientEnhancedKriging(KrigingBase):
         return first or super()._is_news(new)
 
     def _fit_output(self, data: Observations, index: int) -> Process:
-        n_derivatives, settings = len(data.derivatives().values), self._settings(index)
-        with blas_threads(len(data) + n_derivatives):
-            if not n_derivatives:
-                return self._process(replace(data, gradients=None), settings, fit_values)
-            fit = partial(fit_derivatives, noisy=self.gradient_noise == "auto")
-            return self._process(data, settings, fit)
+        settings = self._settings(index)
+        if not len(data.derivatives().values):
+            return self._process(replace(data, gradients=None), settings, fit_values)
+        fit = partial(fit_derivatives, noisy=self.gradient_noise == "auto")
+        return self._process(data, settings, fit)
 
     def _publish(self) -> None:
         super()._publish()

@@ -94,7 +94,7 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
         with unchanged_on_error(self):
             self._check_params()
             data = self._validated(X, y, reset=True, **per_sample)
-            with blas_threads(len(data.X)):
+            with blas_threads(data.n_observations):
                 self._fit_data(data)
             self._publish()
         return self

@@ -37,6 +37,12 @@ class TrainingData:
     def top(self) -> Array:
         return top_level(self.fidelity, len(self.X))
 
+    @property
+    def n_observations(self) -> int:
+        """About as many as the matrix of one output has rows."""
+        derivatives = (part for part in (self.gradients, self.hessians) if part is not None)
+        return len(self.X) + sum(int(np.isfinite(part[:, 0]).sum()) for part in derivatives)
+
     def joined(self, other: "TrainingData") -> "TrainingData":
         def join(name: str) -> Array | None:
             parts = [getattr(self, name), getattr(other, name)]

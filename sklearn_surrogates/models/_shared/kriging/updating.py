@@ -66,7 +66,7 @@ class KrigingUpdating(KrigingFitting):
             data = self._data.joined(new)
             self._check_data(data)
             known = self._distrusted()
-            with blas_threads(len(data.X)):
+            with blas_threads(data.n_observations):
                 self._update(new, data)
             self._warn_of_outliers(known)
             self._publish()
