@@ -227,3 +227,13 @@ class TestOutliers:
         assert model.leave_one_out()[0] == pytest.approx(smooth(X), abs=0.1)
         quiet, loud = model.predict([[0.5, 0.1], [0.5, 0.9]], return_std=True)[1]
         assert loud > 4 * quiet
+
+
+@pytest.mark.parametrize(("n", "seed"), [(80, 3), (100, 3)])
+def test_a_few_very_loud_rows_are_not_chased(n, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.random((n, 2))
+    y, Z = X[:, 1] + rng.normal(0, np.exp(-6 * X[:, 0])), rng.random((300, 2))
+    model = Kriging(random_state=0).fit(X, y)
+    assert 0 in model.shapes_["uneven_noise"]
+    assert np.std(model.predict(Z) - Z[:, 1]) < 0.05

@@ -23,9 +23,9 @@ _NOISELESS = 0.001
 _LEAST_LEAD = 10.0
 # Uneven noise, or a direction less, need not predict better, but may cost no more than this factor.
 _MOST_LOSS = 1.1
-# An even noise chases the loudest rows, which flatters its held-out error by up to this factor. A
-# jump that is taken for noise loses twice as much.
-_CHASING = 1.3
+# An even noise chases the loudest rows, which flatters its held-out error by up to this factor; or
+# up to the second, if they are very loud. A jump or a peak that is taken for noise loses more.
+_CHASING, _CHASING_FEW = 1.3, 2.0
 # Moving the noise to where it is leaves its mean square about the same, and within this factor.
 _WIDEST = 2.0
 # Outliers rule the error of any model. A true shape still cuts the median miss to this share.
@@ -79,7 +79,9 @@ def improves(found: Evaluation, holder: Evaluation, lead: float) -> bool:
         if clearest_view(found.likelihood.design.U, found.held_out()[0]):
             return False
         is_clear, is_noisy = lead > _LEAST_LEAD, holder.leans_on_noise()
-        return (is_clear or is_noisy) and loss < (_CHASING if is_clear and is_noisy else _MOST_LOSS)
+        # The lead for each row is the logarithm of how much narrower the usual band has become.
+        chasing = np.exp(np.clip(lead / len(found.y), *np.log([_CHASING, _CHASING_FEW])))
+        return (is_clear or is_noisy) and loss < (chasing if is_clear and is_noisy else _MOST_LOSS)
     if growth("directions") < 0:
         return loss < _MOST_LOSS or lead > _LEAST_LEAD
     if growth("normals") > 0:
