@@ -1,7 +1,8 @@
-"""All that lets the pickles of earlier releases load. tests/data has a sample of each version.
+"""All that lets the pickles of earlier releases load. tests/data has samples of each version.
 
 When a stored class moves, enter its old module in `_MOVED`. When its attributes change, raise
-`PICKLE_VERSION` and enter the change in `_SET`, `_DERIVED` or `_DROPPED`.
+`PICKLE_VERSION` and enter the change in `_SET`, `_DERIVED` or `_DROPPED`; then run
+tests/data/write_pickles.py.
 """
 
 import pickle

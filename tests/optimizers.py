@@ -35,6 +35,35 @@ def cheap_bowl(x):
     return 0.7 * a * a + (b - 1.2) ** 2
 
 
+def decay(x):
+    return x[1] * np.exp(-x[0] * np.linspace(0, 1, 6))
+
+
+def panel(x):
+    mass = x["skin"] + x.get("ribs", 5) / 4
+    return {"y": mass, "constraints": {"sag": 2 - mass}, "extras": {"job": "a"}}
+
+
+PANEL = {
+    "kind": optimize.Categorical(["plain", "ribbed"]),
+    "skin": optimize.Ordinal([0.5, 1, 2, 4], log=True),
+    "ribs": optimize.Integer(1, 9, when={"kind": "ribbed"}),
+}
+# Studies that are more than a search of a box: how each starts, and what it runs.
+JOBS = {
+    "calibration": (lambda: make(optimize.Calibration, observed=decay([1, 2]), sigma=0.1), decay),
+    "sampling": (
+        lambda: make(optimize.AdaptiveSampling, distributions=[norm(0, 0.4), norm(1.5, 0.3)]),
+        decay,
+    ),
+    "costs": (
+        lambda: make(optimize.KrigingGradient, costs=[1, 10]),
+        lambda x, fidelity: bowl(x) + (1 - fidelity) * x[0] / 5,
+    ),
+    "conditions": (lambda: make(optimize.KrigingGradient, PANEL, n_constraints=1), panel),
+}
+
+
 def make(cls, bounds=SQUARE, **options):
     if cls is optimize.TRMUMS and bounds is SQUARE:
         options.setdefault("low_fidelity", cheap_bowl)

@@ -1,11 +1,10 @@
-"""Write the pickles beside this file, each with what the release that wrote it answered.
+"""Write samples of the present pickle format, each with what it answers now.
 
-They are of format 0, from commit 6d8a037. With that commit checked out in RELEASE, and the
-dependencies of .ci/oldest.txt, so that every supported NumPy and scikit-learn can read them:
+Use the dependencies of .ci/oldest.txt, so that every supported NumPy and scikit-learn reads them:
 
-    PYTHONPATH=RELEASE:tests python tests/data/pickles_v0/write.py
+    PYTHONPATH=tests python tests/data/write_pickles.py
 
-Never write them again with later code. A new format gets a folder of its own.
+The samples of a released format are never written again. Those of format 0 are from commit 6d8a037.
 """
 
 import pickle
@@ -13,15 +12,20 @@ from pathlib import Path
 
 import numpy as np
 from helpers import REGRESSORS, cube, seeded, wave, wave_gradient
-from optimizers import EVERY, bowl, make, objectives
+from optimizers import EVERY, JOBS, bowl, make, objectives
+from scipy import stats
 from scipy.optimize import LinearConstraint
 
 import sklearn_surrogates as ss
 from sklearn_surrogates import optimize
+from sklearn_surrogates._compat import PICKLE_VERSION
+from sklearn_surrogates.inspection import propagate
+
+FOLDER = Path(__file__).parent / f"pickles_v{PICKLE_VERSION}"
 
 
 def save(name, item, **answers):
-    (Path(__file__).parent / f"{name}.pickle").write_bytes(pickle.dumps((item, answers), 4))
+    (FOLDER / f"{name}.pickle").write_bytes(pickle.dumps((item, answers), 4))
 
 
 def write_models():
@@ -62,7 +66,47 @@ def write_result():
     save("result", result, x=result.x, fun=result.fun, points=points, mean=mean)
 
 
+def write_shapes():
+    """Models with the parts that plain data does not bring out."""
+    X, Z, rng = cube(60), cube(5, seed=1), np.random.default_rng(0)
+    wide, far = rng.random((60, 6)), rng.random((5, 6))
+    widest, farthest = rng.random((45, 18)) - 0.5, rng.random((5, 18)) - 0.5
+    cases = {
+        "directions": (ss.Kriging, wide, np.sin(2 * wide @ [1, -1, 1, 1, -1, 1]), far),
+        "front": (ss.Kriging, X, wave(X) + 3 * (X[:, 0] - X[:, 1] > 0.1), Z),
+        "pairs": (ss.Kriging, widest, (widest[:, :2] * widest[:, 9:11]).sum(axis=1), farthest),
+        "uneven": (ss.Kriging, X, X[:, 1] + rng.normal(0, np.exp(-6 * X[:, 0])), Z),
+        "outlier": (ss.Kriging, X, wave(X) + 5 * (np.arange(60) == 7), Z),
+        "curve": (ss.FieldSurrogate, X[:20], np.exp(-np.outer(wave(X[:20]), range(9)) / 9), Z),
+    }
+    for name, (cls, inputs, y, tests) in cases.items():
+        model = seeded(cls).fit(inputs, y)
+        mean, std = model.predict(tests, return_std=True)
+        save(f"shape_{name}", model, Z=tests, mean=mean, std=std)
+    found = propagate(model, [stats.uniform()] * 2, 1.0, "max", n_samples=64)
+    save("Propagation", found, text=repr(found), median=found.quantile(0.5))
+
+
+def write_jobs():
+    for name, (start, simulate) in JOBS.items():
+        optimizer = start()
+        optimizer.run(simulate, 12)
+        optimizer.discard(2)
+        result = optimizer.run(simulate, 15)
+        point = optimizer.ask()
+        save(
+            f"job_{name}",
+            optimizer,
+            result=result,
+            point=point,
+            mean=result.surrogate.predict([point]),
+        )
+
+
 if __name__ == "__main__":
+    FOLDER.mkdir()
     write_models()
     write_optimizers()
     write_result()
+    write_shapes()
+    write_jobs()
