@@ -1,5 +1,7 @@
 """Cross-validation of multi-fidelity models."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Space-filling designs, by the maximin criterion of Morris and Mitchell."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 

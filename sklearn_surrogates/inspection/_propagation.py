@@ -1,5 +1,7 @@
 """The distribution of a model's output, and its chance of passing a threshold."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass, field
 from typing import Any

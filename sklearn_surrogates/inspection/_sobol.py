@@ -1,5 +1,7 @@
 """Which inputs matter to a fitted surrogate."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats

@@ -1,5 +1,7 @@
 """The active subspace as a transformer."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass
 from typing import Self
 

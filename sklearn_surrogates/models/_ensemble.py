@@ -1,5 +1,7 @@
 """A weighted ensemble of surrogates."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Self

@@ -1,5 +1,7 @@
 """A surrogate of curves and fields."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, NoReturn, Self
 

@@ -1,5 +1,7 @@
 """Gradient-enhanced Kriging."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace

@@ -1,5 +1,7 @@
 """Moving least squares."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from math import comb, factorial
@@ -63,7 +65,7 @@ class _Equations:
         self.matrices = (rows.transpose(0, 2, 1) @ rows).reshape(len(Z), -1)
         self.vectors = np.einsum("nkq,nk->nq", rows, values)
 
-    def local(self, Z: Array, width: float, without: Array | None = None) -> "_Sums":
+    def local(self, Z: Array, width: float, without: Array | None = None) -> _Sums:
         """The sums at each query, leaving out the group of its row in `without`."""
         reach = r2 = cdist(Z, self.Z, "sqeuclidean")
         if without is not None and self.groups.any():
@@ -83,7 +85,7 @@ class _Equations:
 class _Solution(NamedTuple):
     """The local fits at m queries."""
 
-    sums: "_Sums"
+    sums: _Sums
     coefficients: Array
     influence: Array  # the inverse normal matrix times the basis
 

@@ -1,5 +1,7 @@
 """Space mapping: the input correction of a cheap function."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 

@@ -1,5 +1,7 @@
 """An optimizer in one call."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from inspect import signature

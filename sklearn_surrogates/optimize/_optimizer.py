@@ -1,5 +1,7 @@
 """The ask/tell interface that every optimizer shares."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from abc import ABC, abstractmethod

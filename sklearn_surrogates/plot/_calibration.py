@@ -1,5 +1,7 @@
 """Plots of a calibration."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Plots of models that predict a curve."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Plots of fitted models."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """A test problem with its bounds and its optimum."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,5 +1,7 @@
 """What every surrogate shares: checking, scaling, several outputs, and prediction in chunks."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext

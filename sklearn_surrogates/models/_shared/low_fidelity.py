@@ -1,5 +1,7 @@
 """What the models that correct a cheap function share."""
 
+from __future__ import annotations
+
 from typing import Any, Self
 
 import numpy as np

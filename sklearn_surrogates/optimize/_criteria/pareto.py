@@ -1,5 +1,7 @@
 """Improvement of a Pareto front, in closed form, for independent normal objectives."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import numpy as np
@@ -70,14 +72,14 @@ class Boxes:
     @classmethod
     def not_dominated(
         cls, front: Array, reference: Array | None = None, floor: Array | None = None
-    ) -> "Boxes":
+    ) -> Boxes:
         """The points between `floor` and `reference` that no member dominates."""
         far = np.full(front.shape[1], FAR)
         low, high = -far if floor is None else floor, far if reference is None else reference
         return cls(_slabs(front, low, high, False))
 
     @classmethod
-    def dominating(cls, front: Array) -> "Boxes":
+    def dominating(cls, front: Array) -> Boxes:
         """Forrester's eq. 91: points that dominate a member, or set a record in one objective."""
         ideal, m = front.min(axis=0), front.shape[1]
         order = np.arange(m)

@@ -1,5 +1,7 @@
 """Efficient global optimization."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any
 

@@ -1,12 +1,14 @@
 """What a strategy remembers, as typed records that become JSON and come back."""
 
 import math
-from dataclasses import fields
-from typing import Any, Self, cast, get_args, get_origin
+from functools import cache
+from typing import Any, Self, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 from sklearn_surrogates._typing import Array, Plain
+
+_kinds_of: Any = cache(get_type_hints)
 
 
 def plain(item: Any) -> Any:
@@ -45,7 +47,7 @@ class Record:
     @classmethod
     def read(cls, stored: Plain) -> Self:
         """A new record of the keys of `stored` that are its own."""
-        kinds = {f.name: f.type for f in fields(cast(Any, cls))}
+        kinds = _kinds_of(cls)
         return cls(
             **{key: _restored(kinds[key], stored[key], cls) for key in kinds.keys() & stored}
         )

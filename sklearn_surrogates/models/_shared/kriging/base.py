@@ -1,5 +1,7 @@
 """The base class of the Kriging family, with its covariances and samples."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, Self
 

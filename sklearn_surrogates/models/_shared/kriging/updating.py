@@ -1,5 +1,7 @@
 """Adding rows to a fitted Kriging model, as cheaply as they allow."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from typing import Self

@@ -1,5 +1,7 @@
 """Runs that are placed where they make the model most accurate."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, partial

@@ -1,5 +1,7 @@
 """Calibration of a simulator against a measured curve."""
 
+from __future__ import annotations
+
 import warnings
 from copy import copy
 from dataclasses import dataclass

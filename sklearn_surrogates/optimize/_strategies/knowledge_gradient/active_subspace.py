@@ -1,5 +1,7 @@
 """The two-step knowledge gradient in an active subspace."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial

@@ -1,5 +1,7 @@
 """Kriging-based global steps combined with gradient-based local ones."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Efficient global optimization of several objectives."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
