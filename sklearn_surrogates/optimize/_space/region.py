@@ -22,6 +22,8 @@ _NUDGE = 1e-4
 _DIFFERENCE = 1.5e-8
 # A rough projection is quick, and often inside already; a fine one follows if it is not.
 _PROJECTION_TOLERANCES = (1e-6, 1e-13)
+# One that still breaks an inequality by this share of its typical size is stuck, and not rough.
+_STUCK = 0.01
 # Each repair is a small optimization: this many fill the pool, and this many each set of draws.
 _POOL_REPAIRS, _FRESH_REPAIRS = 30, 15
 _POOL, MOST_LISTED = 200, 100_000
@@ -187,6 +189,8 @@ class Region:
                 projected = self._project(projected, tolerance)
                 if len(self.allowed(projected[None])):
                     return projected
+                if (self._residuals(projected[None])[0] > _STUCK * self._scales).any():
+                    break
             near = space.neighbours(u)
             violations = self.violation(space.from_unit(near))
             if violations.min(initial=np.inf) >= violation:

@@ -127,35 +127,48 @@ class Ladder:
         return bool(correlations) and np.mean(correlations) > least
 
     def _search(self, n_wanted: int) -> tuple[int, Proposal]:
-        top, strategy = self.levels[-1], self.strategy
         trusted = [level for level in range(self.top) if self._is_trusted(level)]
         if not trusted:
             return self.top, self._alone(n_wanted)
-        cheap = self.levels[trusted[0]]
-        since = self.order[np.flatnonzero(self.order == self.top).max(initial=-1) + 1 :]
-        unchecked = self.costs[since].sum() / self.costs[-1]
         if self._is_searching(trusted[0]):
-            u = cheap.table.U[cheap.table.ranking[0]]
-            if unchecked >= _UNCHECKED and top.room.is_new(u):
-                return self.top, Proposal(u, "check")
-            return trusted[0], strategy.initial(cheap, 1) or strategy.propose(
-                replace(cheap, is_rough=True)
-            )
+            return self._cheap_step(trusted[0])
+        top, cheap = self.levels[-1], self.levels[trusted[0]]
         n_true = len(top.table) + len(top.pending)
         if not top.table.good.any():
             u = top.room.first_new(cheap.table.U[cheap.table.ranking])
             return self.top, self._alone(n_wanted) if u is None else Proposal(u, "check")
         if n_true > _RUNS_ALONE * (len(top.space.free) + 2) and n_true % 2:
             return self.top, self._alone(n_wanted)
-        models = cheap.models
+        return self._corrected_step(trusted)
+
+    @property
+    def _unchecked(self) -> float:
+        """What the cheap runs since the last true one have cost, in true runs."""
+        since = self.order[np.flatnonzero(self.order == self.top).max(initial=-1) + 1 :]
+        return float(self.costs[since].sum() / self.costs[-1])
+
+    def _cheap_step(self, level: int) -> tuple[int, Proposal]:
+        cheap, strategy = self.levels[level], self.strategy
+        u = cheap.table.U[cheap.table.ranking[0]]
+        if self._unchecked >= _UNCHECKED and self.levels[-1].room.is_new(u):
+            return self.top, Proposal(u, "check")
+        return level, strategy.initial(cheap, 1) or strategy.propose(replace(cheap, is_rough=True))
+
+    def _corrected_step(self, trusted: list[int]) -> tuple[int, Proposal]:
+        models = self.levels[trusted[0]].models
         for below, level in pairwise([*trusted, self.top]):
             models = corrected(self.levels[level].models, models, self.levels[below].room.pending)
         is_last = self.step.budget.cost < 2 * self.costs[-1] or self.step.budget.n_runs < 2
-        proposal = strategy.refine(replace(top, models=models), is_last)
-        if unchecked >= _BETWEEN:
-            return self.top, proposal
-        worth = _shares(models, proposal.u) / self.costs[[*trusted, self.top]]
-        places = [proposal.u]
+        proposal = self.strategy.refine(replace(self.levels[-1], models=models), is_last)
+        support = self._support(models, trusted, proposal.u) if self._unchecked < _BETWEEN else None
+        return support or (self.top, proposal)
+
+    def _support(
+        self, models: Models, trusted: list[int], wanted: Array
+    ) -> tuple[int, Proposal] | None:
+        """A cheap run, if it removes more of the doubt at `wanted` for its cost than a true one."""
+        worth = _shares(models, wanted) / self.costs[[*trusted, self.top]]
+        places = [wanted]
         while isinstance(models, CorrectedModels):
             places, models = [models.below(places[0]), *places], models.cheaper
         for i in np.argsort(-worth):
@@ -164,11 +177,11 @@ class Ladder:
             level, u = trusted[i], places[i]
             room, limits = self.levels[level].room, self.levels[level].models.failure_limits
             works = len(room.region.allowed(u[None])) and expected_feasible(limits, u[None])[0]
-            u = u if works else proposal.u
+            u = u if works else wanted
             works = expected_feasible(limits, u[None])[0] and room.is_new(u)
             if self._may_run(level) and works:
                 return level, Proposal(u, "support")
-        return self.top, proposal
+        return None
 
     def _alone(self, n_wanted: int) -> Proposal:
         top, cheapest = self.levels[-1], self.levels[0].table
