@@ -308,6 +308,17 @@ class TestActiveSubspaceKG:
             : inside + 3
         ] == pytest.approx(whole.history["y"][: inside + 3], rel=1e-9)
 
+    def test_a_run_across_that_beats_the_slice_closes_it(self):
+        study = make(optimize.ActiveSubspaceKG, [(-1, 1)] * 8, n_initial=10)
+
+        def step(gain=None):
+            x = study.ask()
+            study.tell(x, x.sum() ** 2 if gain is None else study.result().fun - gain)
+            return study.result().history["step"][-1]
+
+        assert "slice" in (step() for _ in range(30))
+        assert [step(1e-3) for _ in range(7)] == ["slice"] * 3 + ["global"] * 4
+
     def test_the_papers_first_example(self):
         result = solve(optimize.ActiveSubspaceKG, problems.ridge, 14)
         assert result.fun == 100 and result.recommended["x"] == pytest.approx([-5, -5], abs=0.01)

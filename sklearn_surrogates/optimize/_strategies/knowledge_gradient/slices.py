@@ -25,6 +25,9 @@ from sklearn_surrogates.optimize._step import Step
 
 # A slice opens after this many runs across the subspace have gained nothing.
 _PATIENCE = 3
+# One run in so many still goes across it. If that beats the slice, y has more directions than it
+# seemed to: the slice closes, and the next waits this many times as long.
+_ACROSS, _BACKING_OFF = 5, 4
 # It opens with the first number of axes. With more than the second, it is no quicker than the box.
 _FIRST_AXES, MOST_AXES = 2, 5
 # It is exhausted after this many idle runs more than it has axes, or when it promises less than
@@ -44,6 +47,7 @@ class SliceMemory(Memory):
     axes: Array | None = None
     since: int = 0
     start_value: float = 0.0
+    patience: int = _PATIENCE
 
 
 def _belief(step: Step, best: Array, axes: Array) -> Belief:
@@ -104,8 +108,14 @@ def next_point(
 
     if not memory.since:
         change(None)
-    if memory.axes is None and may_open and n - max(row + 1, memory.since) >= _PATIENCE:
+    is_beaten = row >= memory.since and step.table.runs[row].notes.get("step") != "slice"
+    if memory.axes is not None and is_beaten:
+        memory.patience *= _BACKING_OFF
+        change(None)
+    if memory.axes is None and may_open and n - max(row + 1, memory.since) >= memory.patience:
         change(_grown(np.empty((0, len(best))), gradients, best, _FIRST_AXES))
+    if (n + len(step.pending) - memory.since) % _ACROSS == _ACROSS - 1:
+        return None
     while (axes := memory.axes) is not None:
         gain = memory.start_value - value
         if n - max(row + 1, memory.since) < len(axes) + _SPARE_RUNS:
