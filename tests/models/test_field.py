@@ -169,3 +169,16 @@ def test_the_plot_shows_the_prediction_at_a_point_given_by_name(first):
     assert len(plot.curve(model, [at, at], ax=Figure().subplots()).lines) == 2
     with pytest.raises(ValueError, match=r"grid must have shape \(50,\)"):
         plot.curve(model, at, grid=T[1:])
+
+
+def test_a_curve_of_two_combinations_of_many_inputs_is_found(rng):
+    def curves(X):
+        t = np.linspace(0, 1, 60)
+        return np.sin(3 * np.outer(X @ [1, -1, 0.5, 0.7, -0.4, 0.2], t)) + np.outer(X.mean(1), t)
+
+    X, Z = rng.random((50, 6)), rng.random((40, 6))
+    model = FieldSurrogate().fit(X, curves(X))
+    assert np.std(model.predict(Z) - curves(Z)) < 0.01
+    step = 0.01 * np.eye(6)[2]  # long, since so close a fit has round-off of 1e-7
+    slopes = (model.predict(Z + step) - model.predict(Z - step)) / 0.02
+    assert model.predict_gradient(Z)[..., 2] == pytest.approx(slopes, abs=1e-3)

@@ -40,13 +40,15 @@ _BY_NODE_COST = 0.25
 _TEMPERATURE, _SHARPNESS = 16, 2
 # A blend overfits less than one kernel does, and needs only this power of its widening.
 _WIDENING_POWER = 0.7
+# Those that components share. A front lies elsewhere in each, and was measured to gain nothing.
+_SHAPES = frozenset({"directions", "sparse_pairs"})
 
 
 class Smoother:
     """Ordinary Kriging of any values at the sites U, with the kernel that suits `y`."""
 
     def __init__(self, U: Array, y: Array) -> None:
-        settings, rng = Settings(output_warp=None), np.random.default_rng(0)
+        settings, rng = Settings(output_warp=None, shapes=_SHAPES), np.random.default_rng(0)
         process = fit_values(Observations(U, y), settings, rng)
         self.kernel, self.nugget = process.kernel, float(process.noise[0])
         self.widening = (process.variance / process.fitted_variance) ** _WIDENING_POWER
