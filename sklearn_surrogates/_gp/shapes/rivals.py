@@ -36,14 +36,17 @@ _GAPS = [2, 4, 6]
 
 def starts(best: Evaluation, shapes: frozenset[str]) -> list[Params]:
     """One for each rival of `best` that its residuals speak for."""
-    n = len(best.y)
-    if not shapes or n < _LEAST_ROWS or best.likelihood.targets.constant:
+    if (
+        not shapes
+        or not _LEAST_ROWS <= len(best.y) <= _MOST_ROWS
+        or best.likelihood.targets.constant
+    ):
         return []
     finders = {"uneven_noise": uneven_noise} if best.relative_error() > _NOISELESS else {}
-    if n <= _MOST_ROWS and best.relative_error() > _GOOD_ENOUGH:
+    if best.relative_error() > _GOOD_ENOUGH:
         finders |= _OF_THE_MEAN
     found = [start for name in finders if name in shapes for start in finders[name].starts(best)]
-    return found + (ridges.one_less(best) if n <= _MOST_ROWS else [])
+    return found + ridges.one_less(best)
 
 
 def _doubt(at: Evaluation) -> float:
