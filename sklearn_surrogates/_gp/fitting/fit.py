@@ -54,9 +54,9 @@ def _trusted(at: Evaluation, data: Observations, settings: Settings, search: Sea
     """Which rows are no outliers, given the maximum `at` of them all."""
     if "outliers" not in settings.shapes:
         return np.full(len(data), True)
-    rough = replace(
-        settings, n_restarts=0, steps=min(settings.steps, SINGLE_STEPS), calibrate=False
-    )
+    # Many rows start from the fit of a subset, which is rid of its outliers already.
+    steps = 1 if settings.warm and len(data) > _STAGE_ROWS else SINGLE_STEPS
+    rough = replace(settings, n_restarts=0, steps=min(settings.steps, steps), calibrate=False)
 
     def refit(kept: Array, warped: bool) -> tuple[Evaluation, Process]:
         found = search.plain(data[kept], rough if warped else replace(rough, output_warp=None))
