@@ -1,5 +1,7 @@
 """The two steps of a trust region: to the minimum of a model, and to what the model lacks."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from sklearn_surrogates._typing import Array
@@ -13,6 +15,64 @@ _NEAR, LEAST_WEIGHT = 3, 1e-3
 _DIRECTIONS, _FEW = 100, 10
 # Steps aim this many std inside each inequality.
 _MARGIN = 2.0
+# A step whose margin leaves it under this share of its gain is halved, at most this many times.
+_LEAST_KEPT, _HALVINGS = 0.2, 2
+# A step that leaves over this share of the violation is aimed at the violation alone.
+_MOST_LEFT = 0.5
+# The kinks of the violation are rounded over this share of it, so that the solver can follow them.
+_ROUNDING = 0.03
+
+
+@dataclass(frozen=True)
+class _Violation:
+    """The sum by which the table ranks infeasible runs, as `limits` predict it."""
+
+    limits: list[Limit]
+    scales: Array
+    rounding: float = 1e-100
+
+    def mean_and_gradient(self, U: Array) -> tuple[Array, Array]:
+        total, gradient = np.zeros(len(U)), np.zeros(U.shape)
+        for limit, scale in zip(self.limits, self.scales):
+            t, by_t = limit.belief.mean_and_gradient(U)
+            value = limit.belief.output(t) / scale
+            size = np.hypot(value, self.rounding)
+            tilt = 0 if limit.is_equality else 0.5
+            total += tilt * value + (1 - tilt) * size
+            slope = (tilt + (1 - tilt) * value / size) * limit.belief.stretch(t) / scale
+            gradient += slope[:, None] * by_t
+        return total, gradient
+
+
+def _solved(
+    belief: Smooth,
+    limits: list[Limit],
+    step: Step,
+    centre: Array,
+    radius: float,
+    start: Array | None,
+) -> Array:
+    space, reach = step.space, np.full(len(centre), radius)
+    reach[space.integers] = np.maximum(radius, 1 / space.span[space.numbers[space.integers]])
+    limits = limits + step.models.failure_limits
+    return of_beliefs(belief, limits, step.room.region, centre, reach).solve(centre, reach, start)
+
+
+def _less_violating(
+    u: Array, limits: list[Limit], step: Step, centre: Array, radius: float
+) -> Array | None:
+    """A point that ranks above `u`, if the box is too small to meet the constraints.
+
+    The solver weighs them otherwise than the ranking does, and may trade them for a worse sum.
+    """
+    if len(limits) < 2 or step.table.feasible.any():
+        return None
+    violation = _Violation(limits, step.table.scales[step.table.problem.n_objectives :])
+    before, after = violation.mean_and_gradient(np.array([centre, u]))[0]
+    if after <= _MOST_LEFT * before or expected_feasible(limits, u[None])[0]:
+        return None
+    found = _solved(replace(violation, rounding=_ROUNDING * before), [], step, centre, radius, None)
+    return found if violation.mean_and_gradient(found[None])[0][0] < after else None
 
 
 def constrained_minimum(
@@ -22,23 +82,29 @@ def constrained_minimum(
     centre: Array,
     radius: float,
     start: Array | None = None,
+    margin: float = _MARGIN,
 ) -> Array:
-    """The least mean in the box, backed off from each inequality by the model's error there."""
-    space, reach = step.space, np.full(len(centre), radius)
-    reach[space.integers] = np.maximum(radius, 1 / space.span[space.numbers[space.integers]])
-    failures = step.models.failure_limits
-    u = of_beliefs(belief, limits + failures, step.room.region, centre, reach).solve(
-        centre, reach, start
-    )
-    if all(limit.is_equality for limit in limits):
-        return u
-    margins = [0 if one.is_equality else one.belief.moments(u[None])[1][0] for one in limits]
-    tight = [Limit(one.belief, one.low, one.high - _MARGIN * m) for one, m in zip(limits, margins)]
-    if expected_feasible([one for one in tight if not one.is_equality], u[None])[0]:
-        return u
-    return of_beliefs(belief, tight + failures, step.room.region, centre, reach).solve(
-        centre, reach, u
-    )
+    """The least mean in the box, backed off from each inequality by `margin` std."""
+    inequalities = [one for one in limits if not one.is_equality]
+    for _ in range(_HALVINGS + 1):
+        u = _solved(belief, limits, step, centre, radius, start)
+        if (nearer := _less_violating(u, limits, step, centre, radius)) is not None:
+            return nearer
+        tight = [one if one.is_equality else _tightened(one, u, margin) for one in limits]
+        if expected_feasible([one for one in tight if not one.is_equality], u[None])[0]:
+            return u
+        safe = _solved(belief, tight, step, centre, radius, u)
+        # Nearer the runs, the std is smaller, and so is the price of the margin.
+        here, bold, backed = belief.mean_and_gradient(np.array([centre, u, safe]))[0]
+        is_eaten = bold < here and here - backed < _LEAST_KEPT * (here - bold)
+        if not (is_eaten and expected_feasible(inequalities, centre[None])[0]):
+            break
+        radius, start = np.abs(u - centre).max() / 2, None
+    return safe
+
+
+def _tightened(limit: Limit, u: Array, margin: float) -> Limit:
+    return replace(limit, high=limit.high - margin * limit.belief.moments(u[None])[1][0])
 
 
 def missing_direction(step: Step, centre: Array, radius: float) -> Array:

@@ -1,7 +1,5 @@
 """The points that go with a pending local step, in a batch or on idle workers."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from sklearn_surrogates._typing import Array
@@ -11,46 +9,56 @@ from sklearn_surrogates.optimize._step import Proposal, Step
 
 # Their radii in turn, as shares of the trust region's. Mostly shorter, as the lead step is bold.
 _LENGTHS = (0.6, 1.2, 0.3, 0.6, 0.15)
-# They minimize the mean less this many std. With more, they all go to the corners of the region.
-_HOPE = 0.7
+# Their margins in turn, in std. When the lead step is just infeasible, a wider one saves the batch.
+_MARGINS = (2, 1, 4, 8)
+# A draw of the model is pinned at this many points of the region for each input, and at most so many.
+_ANCHORS, _MOST_ANCHORS = 3, 60
 # One that lands within this share of its length from a pending point would teach nothing new ...
 _CROWDED = 0.2
-# ... and moves aside by this share, in the best of this many directions.
+# ... and moves aside by this share, in the best of this many directions ...
 _ASIDE, _DIRECTIONS = 0.5, 100
-
-
-@dataclass(frozen=True)
-class _LowerBound:
-    belief: Belief
-
-    def __call__(self, U: Array) -> Array:
-        mean, std = self.belief.moments(U)
-        return mean - _HOPE * std
-
-    def mean_and_gradient(self, U: Array) -> tuple[Array, Array]:
-        mean, std, by_mean, by_std = self.belief.with_gradients(U)
-        return mean - _HOPE * std, by_mean - _HOPE * by_std
+# ... by the mean less this many std. With more, they all go to the corners of the region.
+_HOPE = 0.7
+# From there it may go this share of the way back, to meet the constraints again.
+_WAY_BACK = 0.7
 
 
 def companion(
     step: Step, near: Neighbourhood, belief: Belief, limits: list[Limit], turn: int
 ) -> Proposal | None:
-    """A step of another length, drawn to what the pending points will leave unknown."""
+    """The minimum of a random draw of `belief`, in a region of another size.
+
+    Steps on the mean would share its error, and all fail together.
+    """
     centre, pending, d = near.centre, step.room.pending, len(step.space.numbers)
-    radius = near.radius * _LENGTHS[turn % len(_LENGTHS)]
-    bound = _LowerBound(step.models.believed(belief, pending))
-    start = centre.copy()
+    radius, margin = near.radius * _LENGTHS[turn % len(_LENGTHS)], _MARGINS[turn % len(_MARGINS)]
+    draw, start = _drawn(step, belief, centre, radius), centre.copy()
     start[:d] = np.clip(start[:d] + radius * step.rng.uniform(-0.5, 0.5, d), 0, 1)
-    u = constrained_minimum(bound, limits, step, centre, radius, start)
+    u = constrained_minimum(draw, limits, step, centre, radius, start, margin)
     length = np.abs(u - centre).max()
-    if np.abs(pending - u).max(axis=1).min() < _CROWDED * length or not step.room.is_new(u):
-        # Blends of the runs' own directions keep to the valley that they lie in.
-        moves = step.rng.standard_normal((_DIRECTIONS, len(near.offsets))) @ near.directions
-        moves *= _ASIDE * (length or radius) / (np.abs(moves).max(axis=1, keepdims=True) + 1e-300)
-        U = moved(step, u, moves)
-        found = step.room.first_new(U[np.argsort(bound(U))]) if len(U) else None
-        return None if found is None else Proposal(found, "companion")
-    return Proposal(u, "companion")
+    if np.abs(pending - u).max(axis=1).min() >= _CROWDED * length and step.room.is_new(u):
+        return Proposal(u, "companion")
+    # Blends of the runs' own directions keep to the valley that they lie in.
+    moves = step.rng.standard_normal((_DIRECTIONS, len(near.offsets))) @ near.directions
+    aside = _ASIDE * (length or radius)
+    U = moved(step, u, aside * moves / (np.abs(moves).max(axis=1, keepdims=True) + 1e-300))
+    if not len(U):
+        return None
+    if limits:
+        U = constrained_minimum(draw, limits, step, U[0], _WAY_BACK * aside, None, margin)[None]
+    mean, std = step.models.believed(belief, pending).moments(U)
+    found = step.room.first_new(U[np.argsort(mean - _HOPE * std)])
+    return None if found is None else Proposal(found, "companion")
+
+
+def _drawn(step: Step, belief: Belief, centre: Array, radius: float) -> Belief:
+    """One function that `belief` allows around `centre`."""
+    d = len(step.space.numbers)
+    moves = radius * step.rng.uniform(-1, 1, (min(_ANCHORS * d, _MOST_ANCHORS), d))
+    U = step.space.snap(centre + np.pad(moves, ((0, 0), (0, len(centre) - d))))
+    variances, axes = np.linalg.eigh(belief.covariance(U))
+    errors = axes @ (np.sqrt(np.maximum(variances, 0)) * step.rng.standard_normal(len(U)))
+    return belief.given(U, belief.mean(U) + errors)
 
 
 def moved(step: Step, u: Array, moves: Array) -> Array:
