@@ -52,8 +52,7 @@ def _solved(
     radius: float,
     start: Array | None,
 ) -> Array:
-    space, reach = step.space, np.full(len(centre), radius)
-    reach[space.integers] = np.maximum(radius, 1 / space.span[space.numbers[space.integers]])
+    reach = step.space.reach(centre, radius)
     limits = limits + step.models.failure_limits
     return of_beliefs(belief, limits, step.room.region, centre, reach).solve(centre, reach, start)
 

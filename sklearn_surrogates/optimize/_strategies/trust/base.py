@@ -79,6 +79,7 @@ class TrustRegionBase(Optimizer):
     """A subclass supplies the approximation and the rule for the radius."""
 
     _memory = TrustMemory
+    _takes_restrictions = False
 
     def __init__(
         self,
@@ -186,10 +187,10 @@ class TrustRegionBase(Optimizer):
         weights = np.r_[1, np.full(len(table.scales) - 1, trust.penalty)] / table.scales
         # A point from elsewhere, or one that the growing penalty now favours, takes over.
         rows = np.flatnonzero(table.eligible)
-        merits = merit(step.table.problem, table.outputs[rows], weights)
+        merits = merit(step.table.problem, table.cautious[rows], weights)
         old = trust.centre
         if len(rows) and (old not in rows or merits.min() < merits[rows == old][0]):
-            asked = any(map(_notes, table.runs))
+            asked = any(run.notes.get("step") == "trust region" for run in table.runs)
             trust.centre = int(rows[merits.argmin()]) if asked or old not in rows else old
         centre = np.clip(table.U[trust.centre], 0, 1)
         radius = trust.radius = max(trust.radius, _LEAST_RADIUS)
@@ -235,7 +236,8 @@ class TrustRegionBase(Optimizer):
             return values, gradients
 
         n_inequalities = problem.n_constraints + len(step.models.failure_limits)
-        u = Subproblem(scaled, n_inequalities, step.room.region).solve(centre, radius)
+        reach = step.space.reach(centre, radius)
+        u = Subproblem(scaled, n_inequalities, step.room.region).solve(centre, reach)
         predicted = raw(u)[0] + shift
         before, after = merit(problem, np.array([at_centre, predicted]), weights)
         on_violation = np.r_[0, weights[1:]]
