@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_surrogates._gp import Observations, Settings, fit_derivatives, fit_values
+from sklearn_surrogates._gp import Observations, Process, Settings, fit_derivatives, fit_values
 from sklearn_surrogates._typing import Array
+from sklearn_surrogates.optimize._beliefs.axes import curvature_axes, likelier_axes
 from sklearn_surrogates.optimize._beliefs.belief import Belief, ProcessBelief
 from sklearn_surrogates.optimize._beliefs.lens import lenses
 from sklearn_surrogates.optimize._beliefs.models import Models
@@ -21,21 +22,18 @@ _WARM_STEPS = 4
 _MOST_ROWS, _MOST_OBSERVATIONS = 100, 200
 # A thinner axis, stretched to the unit cube, would magnify round-off.
 _THINNEST = 1e-3
-# A quadratic is expected to miss each run by this share of its height above the best.
-_MISFIT = 0.05
+# With more inputs, the axes have about as many unknowns as the model has rows.
+_MOST_TURNED = 12
 
 
 def _n_quadratic_terms(d: int) -> int:
     return (d + 1) * (d + 2) // 2
 
 
-def _curvature(offsets: Array, y: Array) -> Array:
-    """Up to a factor, the Hessian of a quadratic that heeds the best runs most."""
-    height = (y - y.min()) / np.ptp(y)
-    X = offsets / (np.sqrt((offsets**2).sum(axis=1).mean()) + 1e-300)
-    products, misfits = X @ X.T, _MISFIT * (height + np.quantile(height, 0.25)) + 1e-6
-    weights = np.linalg.solve(1 + products + products**2 + np.diag(misfits**2), height)
-    return X.T @ (weights[:, None] * X)
+def _box(points: Array) -> tuple[Array, Array]:
+    """The lower corner and the span."""
+    span = np.ptp(points, axis=0)
+    return points.min(axis=0), np.maximum(span, _THINNEST * span.max() + 1e-12)
 
 
 class Neighbourhood:
@@ -51,7 +49,9 @@ class Neighbourhood:
         # Twice as many show the curvature too. Constraints would multiply the time that takes.
         n_terms, is_free = _n_quadratic_terms(d), models.problem.n_outputs == 1
         size = min(n_terms + max(n_terms if is_free else 0, 2 * d + 2), _MOST_ROWS)
-        if table.gradients is not None and not np.isnan(table.gradients[rows]).all():
+        told = table.gradients
+        self.has_gradients = told is not None and not np.isnan(told[rows]).all()
+        if self.has_gradients:
             size = min(size, max(_MOST_OBSERVATIONS // (d + 1), 3))
         distances = np.linalg.norm(table.U[rows] - centre, axis=1)
         size = min(size, max(int((distances <= reach).sum()), 2 * d + 2))
@@ -79,27 +79,48 @@ class Neighbourhood:
             return np.eye(d)
         is_free = self.outputs.shape[1] == 1
         if is_free and n > _n_quadratic_terms(d) and np.ptp(self.outputs) > 0:
-            return np.linalg.eigh(_curvature(self.offsets, self.outputs[:, 0]))[1].T
+            return curvature_axes(self.offsets, self.outputs[:, 0])
         directions = self._shortened(offsets)
         return np.linalg.eigh(directions.T @ directions)[1].T
 
     def belief(self, k: int, rng: np.random.Generator, hold: bool = False) -> Belief:
-        """With `hold`, the hyperparameters stay as the last fit left them."""
-        models, lens, U = self.models, self.lenses[k], self.models.table.U[self.rows]
+        """With `hold`, the axes and hyperparameters stay as the last fit left them."""
+        models, lens, memory = self.models, self.lenses[k], self.models.memory.local_models
         if len(self.rows) < 2:
             return models.belief(k)
-        centre, d = lens.points(self.centre), self.offsets.shape[1]
-        offsets = (lens.points(U) - centre)[:, :d]
-        axes = self._axes(k, offsets)
-        turned, y = offsets @ axes.T, models.table.outputs[self.rows, k]
-        low, span = turned.min(axis=0), np.ptp(turned, axis=0)
-        span = np.maximum(span, _THINNEST * span.max() + 1e-12)
-        memory, settings = models.memory.local_models, _SETTINGS
-        if str(k) in memory:
-            start = memory[str(k)]
+        centre, (n, d) = lens.points(self.centre), self.offsets.shape
+        offsets = (lens.points(models.table.U[self.rows]) - centre)[:, :d]
+        is_plain = self.outputs.shape[1] == 1 and not self.has_gradients
+        turns = is_plain and 1 < d <= _MOST_TURNED and n > d + 1 and np.ptp(self.outputs) > 0
+        is_kept = turns and hold and "axes" in memory
+        axes = memory["axes"]["rows"].reshape(d, d) if is_kept else self._axes(k, offsets)
+        process = self._fitted(k, offsets, axes, rng, hold)
+        if turns and not is_kept:
+            turn, lengths = likelier_axes(process, _box(offsets @ axes.T)[1])
+            axes = turn @ axes
+            memory["axes"] = {"rows": axes.ravel()}
+            memory[str(k)] = process.params | {
+                "length": np.log(lengths / _box(offsets @ axes.T)[1])
+            }
+            process = self._fitted(k, offsets, axes, rng, hold=True)
+        low, span = _box(offsets @ axes.T)
+        jacobian = np.pad(axes / span[:, None], ((0, 0), (0, len(centre) - d)))
+        return lens.undone(
+            ProcessBelief(process, lambda U: (U - centre) @ jacobian.T - low / span, jacobian)
+        )
+
+    def _fitted(
+        self, k: int, offsets: Array, axes: Array, rng: np.random.Generator, hold: bool
+    ) -> Process:
+        """Of output k, with the `offsets` along `axes` stretched to the unit cube."""
+        table, lens, memory = self.models.table, self.lenses[k], self.models.memory
+        turned, y, settings = offsets @ axes.T, table.outputs[self.rows, k], _SETTINGS
+        low, span = _box(turned)
+        if str(k) in memory.local_models:
+            start = memory.local_models[str(k)]
             settings = replace(settings, start=start, warm=True, steps=_WARM_STEPS, hold=hold)
         data = Observations((turned - low) / span, lens.values(y, self.outputs[:, k]))
-        told, stretch = models.table.unit_gradients(), lens.slopes(U)[:, :d]
+        told, stretch = table.unit_gradients(), lens.slopes(table.U[self.rows])[:, : len(axes)]
         slopes = np.nan if told is None else told[self.rows, k] / stretch @ axes.T * span
         slopes = np.where((data.y == lens.values(y, y))[:, None], slopes, np.nan)
         if np.isnan(slopes).all():
@@ -107,9 +128,6 @@ class Neighbourhood:
         else:
             process = fit_derivatives(replace(data, gradients=slopes), settings, rng, True)
         if np.ptp(data.y) > 0:
-            memory[str(k)] = process.params
-        models.memory.count(len(models.table), process.n_evaluations)
-        jacobian = np.pad(axes / span[:, None], ((0, 0), (0, len(centre) - len(axes))))
-        return lens.undone(
-            ProcessBelief(process, lambda U: (U - centre) @ jacobian.T - low / span, jacobian)
-        )
+            memory.local_models[str(k)] = process.params
+        memory.count(len(table), process.n_evaluations)
+        return process
