@@ -16,6 +16,8 @@ _NEAR, _MOVES = 200, (0.02, 0.6)
 _ANYWHERE = 100
 # A rival this many std behind has no weight left, and more would overflow.
 _OUT_OF_REACH = 1e3
+# No model is exact: a run is taken to mislead by this share of its height above the minimum.
+_MISFIT = 0.2
 
 
 def averaging_step(step: Step, minimum: Array) -> Proposal | None:
@@ -35,6 +37,7 @@ def averaging_step(step: Step, minimum: Array) -> Proposal | None:
     behind = np.minimum(np.abs(mean[1:] - mean[0]) / doubt, _OUT_OF_REACH)
     # The expected loss from a wrong choice grows with a difference's variance at this rate.
     log_rate = -(behind**2) / 2 - np.log(doubt)
-    removed = contrast**2 / np.maximum(covariance.diagonal() + belief.noise, 1e-30)
+    error = belief.noise + (_MISFIT * (mean - mean[0])) ** 2
+    removed = contrast**2 / np.maximum(covariance.diagonal() + error, 1e-30)
     u = step.room.first_new(U[np.argsort(-np.exp(log_rate - log_rate.max()) @ removed)])
     return None if u is None else Proposal(u, "averaging", (step.prediction(u),))
