@@ -193,7 +193,7 @@ class LocalSearch(Record):
         if row != table.ranking[0] and is_known:
             return None
 
-        (before, after), (_, doubt) = belief.moments(np.array([centre, u]))
+        before, after = belief.mean(ends := np.array([centre, u]))
         gain = float(belief.output(before) - belief.output(after))
         depth = max(table.scales[0], float(np.median(step.models.outputs[:EARLY_RUNS, 0])) - y)
         negligible = gain < max(
@@ -210,7 +210,10 @@ class LocalSearch(Record):
         if self.idle and not limits:
             u = self._probe(step, near, local, u, y)
         elif unconstrained and np.abs(u - centre).max() < _SHORTEST * self.radius:
-            u = self._lengthened(step, belief, centre, u) if doubt > (before - after) / 2 else u
+            # The doubt is about the gain, in which an error that both ends share cancels.
+            (first, shared), (_, second) = belief.covariance(ends)
+            if first + second - 2 * shared > max(before - after, 0) ** 2 / 4:
+                u = self._lengthened(step, belief, centre, u)
         notes = LocalNotes(y, y - max(gain, 0), local.prediction(u), whole.prediction(u))
         return Proposal(u, "local", (notes,)) if step.room.is_new(u) else None
 
