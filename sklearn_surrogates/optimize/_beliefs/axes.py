@@ -17,6 +17,8 @@ _UNEVENNESS = 1.5
 _STEPS, _MOST_EVALUATIONS, _FIRST_STEP = 8, 12, 0.1
 # Below this nugget, round-off swamps the gradient.
 _LEAST_NOISE = 1e-11
+# A turn must add this much log-likelihood for each angle, or it would find valleys among ripples.
+_LEAST_GAIN = 0.25
 
 
 def curvature_axes(offsets: Array, y: Array) -> Array:
@@ -43,8 +45,8 @@ def _misfit(process: Process, Z: Array) -> tuple[float, Array]:
     return value, W.sum(axis=1)[:, None] * Z - W @ Z
 
 
-def likelier_axes(process: Process, span: Array) -> tuple[Array, Array]:
-    """Axes as rows, and their length scales from the longest, under which the runs are likelier.
+def likelier_axes(process: Process, span: Array) -> tuple[Array, Array] | None:
+    """Axes as rows and their length scales, from the longest, if they make the runs far likelier.
 
     `process` has the default correlation, and inputs that were divided by `span`.
     """
@@ -63,5 +65,7 @@ def likelier_axes(process: Process, span: Array) -> tuple[Array, Array]:
 
     options = {"maxiter": _STEPS, "maxfun": _MOST_EVALUATIONS}
     found = minimize(cost, np.zeros(d * d), jac=True, method="L-BFGS-B", options=options)
+    if cost(0 * found.x)[0] - found.fun < _LEAST_GAIN * d * (d - 1) / 2:
+        return None
     axes, rates, _ = np.linalg.svd(mapping(found.x))
     return axes.T[::-1], 1 / rates[::-1]

@@ -95,14 +95,14 @@ class Neighbourhood:
         is_kept = turns and hold and "axes" in memory
         axes = memory["axes"]["rows"].reshape(d, d) if is_kept else self._axes(k, offsets)
         process = self._fitted(k, offsets, axes, rng, hold)
-        if turns and not is_kept:
-            turn, lengths = likelier_axes(process, _box(offsets @ axes.T)[1])
+        if turns and not is_kept and (found := likelier_axes(process, _box(offsets @ axes.T)[1])):
+            turn, lengths = found
             axes = turn @ axes
-            memory["axes"] = {"rows": axes.ravel()}
-            memory[str(k)] = process.params | {
-                "length": np.log(lengths / _box(offsets @ axes.T)[1])
-            }
+            lengths = lengths / _box(offsets @ axes.T)[1]
+            memory[str(k)] = process.params | {"length": np.log(lengths)}
             process = self._fitted(k, offsets, axes, rng, hold=True)
+        if turns:
+            memory["axes"] = {"rows": axes.ravel()}
         low, span = _box(offsets @ axes.T)
         jacobian = np.pad(axes / span[:, None], ((0, 0), (0, len(centre) - d)))
         return lens.undone(
