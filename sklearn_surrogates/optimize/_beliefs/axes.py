@@ -5,8 +5,9 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from sklearn_surrogates._gp import CORRELATIONS, Process
+from sklearn_surrogates._gp import Process
 from sklearn_surrogates._gp.linalg import jittered_cholesky, solve_lower
+from sklearn_surrogates._gp.prior.correlations import Blend
 from sklearn_surrogates._typing import Array
 
 # A quadratic is expected to miss each run by this share of its height above the best.
@@ -33,7 +34,7 @@ def curvature_axes(offsets: Array, y: Array) -> Array:
 def _misfit(process: Process, Z: Array) -> tuple[float, Array]:
     """Minus the restricted log-likelihood with the runs at Z, and its gradient by Z."""
     n = len(Z)
-    K, G, _ = CORRELATIONS["auto"].evaluate(cdist(Z, Z, "sqeuclidean"), process.params)
+    K, G, _ = Blend().evaluate(cdist(Z, Z, "sqeuclidean"), process.params)
     L = jittered_cholesky(K + np.diag(process.noise + _LEAST_NOISE), np.ones(n))
     ones, white = solve_lower(L, np.ones(n)), solve_lower(L, process.t)
     white -= ones * (ones @ white) / (ones @ ones)

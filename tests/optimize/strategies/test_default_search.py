@@ -10,6 +10,8 @@ from scipy.spatial.distance import pdist
 from scipy.stats import gmean
 
 from sklearn_surrogates.optimize import KrigingGradient
+from sklearn_surrogates.optimize._optimizer import table_of
+from sklearn_surrogates.optimize._strategies.kriging_gradient.companions import _drawn
 
 CUBE = [(0.0, 1.0)] * 3
 
@@ -86,6 +88,26 @@ class TestBatches:
         assert Counter(steps)["local"] == 1 and len(lengths) == 6
         assert lengths.max() > 3 * lengths.min() and pdist(X).min() > 0.1 * lengths.min()
 
+    def test_a_batch_resumes_exactly_from_its_middle(self, tmp_path):
+        path, whole = tmp_path / "study.jsonl", make(KrigingGradient, CUBE)
+        with make(KrigingGradient, CUBE, journal=path) as first:
+            for optimizer in (whole, first):
+                driven(optimizer, valley, 24)
+                optimizer.ask(3)
+        with make(KrigingGradient, CUBE, journal=path) as resumed:
+            assert np.array_equal(resumed.ask(3), whole.ask(3))
+
+    def test_a_draw_keeps_to_the_runs_and_strays_by_the_std_between_them(self):
+        X, between = np.linspace(0, 1, 4)[:, None], np.array([[0.5]])
+        optimizer = make(KrigingGradient, [(0, 1)], surrogate=fixed(0.3))
+        optimizer.tell(X, np.sin(5 * X[:, 0]))
+        step = optimizer._new_step(optimizer._models(table_of(optimizer)))
+        belief = step.models.belief(0)
+        draws = [_drawn(step, belief, between[0], 0.1) for _ in range(100)]
+        assert draws[0].mean(X) == pytest.approx(belief.mean(X), abs=1e-3)
+        spread = np.std([draw.mean(between) for draw in draws])
+        assert spread == pytest.approx(belief.moments(between)[1][0], rel=0.25)
+
     @pytest.mark.parametrize("in_step", [True, False], ids=["ask(n)", "workers"])
     def test_eight_at_a_time_get_down_a_narrow_valley(self, in_step):
         def reached(seed):
@@ -112,6 +134,13 @@ class TestNoise:
 
         assert 0.1 < abs(asked() - lowest) < 0.4
         assert asked(planned_evals=18) == pytest.approx(lowest, abs=2e-3)
+
+    def test_averaging_stays_low_on_a_steep_slope(self, rng):
+        X = np.linspace(0, 1, 17)[:, None]
+        surrogate = fixed(2.0, noise=1e-4, uncertainty="latent")
+        optimizer = make(KrigingGradient, [(0, 1)], surrogate=surrogate, noisy=True)
+        optimizer.tell(X, 4 * (X[:, 0] - 0.5) ** 2 + rng.normal(0, 0.01, 17))
+        assert 0.03 < abs(optimizer.ask()[0] - 0.5) < 0.15
 
     def test_averaging_keeps_away_from_failed_runs(self, rng):
         X = np.linspace(0, 1, 19)[:, None]

@@ -11,7 +11,7 @@ from sklearn_surrogates.optimize._step import Proposal, Step
 _LENGTHS = (0.6, 1.2, 0.3, 0.6, 0.15)
 # Their margins in turn, in std. When the lead step is just infeasible, a wider one saves the batch.
 _MARGINS = (2, 1, 4, 8)
-# A draw of the model is pinned at this many points of the region for each input, and at most so many.
+# A draw is pinned at this many points of the region for each input, and at most at so many.
 _ANCHORS, _MOST_ANCHORS = 3, 60
 # One that lands within this share of its length from a pending point would teach nothing new ...
 _CROWDED = 0.2
