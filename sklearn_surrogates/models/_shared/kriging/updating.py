@@ -1,5 +1,7 @@
 """Adding rows to a fitted Kriging model, as cheaply as they allow."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from typing import Self
@@ -57,7 +59,7 @@ class KrigingUpdating(KrigingFitting):
         if not hasattr(self, "_outputs"):
             return self._fit(X, y, **per_sample)
         with checks.unchanged_on_error(self):
-            self._categories = self._categories.grown(tables.unmasked(X))
+            self._categories = self._categories.grown(tables.as_table(X, self._input_names))
             new = self._validated(X, y, reset=False, **per_sample)
             if new.y.shape[1] != len(self._outputs):
                 raise ValueError(
@@ -66,7 +68,7 @@ class KrigingUpdating(KrigingFitting):
             data = self._data.joined(new)
             self._check_data(data)
             known = self._distrusted()
-            with blas_threads(len(data.X)):
+            with blas_threads(data.n_observations):
                 self._update(new, data)
             self._warn_of_outliers(known)
             self._publish()
