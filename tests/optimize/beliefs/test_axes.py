@@ -5,9 +5,9 @@ import pytest
 from optimizers import make
 
 from sklearn_surrogates._gp import Observations, Settings, fit_values
+from sklearn_surrogates._gp.fitting.axes import _misfit, likelier_axes
 from sklearn_surrogates.optimize import KrigingGradient
 from sklearn_surrogates.optimize._beliefs import Neighbourhood
-from sklearn_surrogates.optimize._beliefs.axes import _misfit, likelier_axes
 from sklearn_surrogates.optimize._optimizer import table_of
 
 PLAIN = Settings(effects=False, calibrate=False).without_warps()

@@ -5,8 +5,8 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from sklearn_surrogates._gp import Process
 from sklearn_surrogates._gp.linalg import jittered_cholesky, solve_lower
+from sklearn_surrogates._gp.prediction.process import Process
 from sklearn_surrogates._gp.prior.correlations import Blend
 from sklearn_surrogates._typing import Array
 
