@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import REGRESSORS, coverage, cube, differences, error, seeded, wave
+from scipy.stats import qmc
 from sklearn.exceptions import NotFittedError
 
 from sklearn_surrogates import FieldSurrogate
@@ -135,9 +136,11 @@ def test_many_inputs(model, rng):
 
 
 def test_units_do_not_matter(model):
-    mean, std = model.fit(X, RIPPLED).predict(Z, return_std=True)
+    X = qmc.Halton(2, rng=0).random(30)  # unlike a maximin design, the same on every NumPy
+    y = wave(X) + 0.05 * np.sin(40 * X[:, 1])
+    mean, std = model.fit(X, y).predict(Z, return_std=True)
     for scale, offset, size in [(1e-9, 0, 1), (1, 1e9, 1), (1, 0, 1e12)]:
-        rescaled = model.fit(X * scale + offset, RIPPLED * size).predict(Z * scale + offset, True)
+        rescaled = model.fit(X * scale + offset, y * size).predict(Z * scale + offset, True)
         assert rescaled[0] / size == pytest.approx(mean, abs=2e-3)
         assert rescaled[1] / size == pytest.approx(std, rel=0.05)
 

@@ -53,7 +53,8 @@ CASES = {
 
 def data(shape):
     function, d, n, _ = CASES[shape]
-    X = cube(n, d)
+    # What a front gains varies with the design, and a maximin one differs between NumPy's releases.
+    X = qmc.Halton(d, rng=0).random(n) if shape == "local_scales" else cube(n, d)
     y = function(X)
     if shape == "uneven_noise":
         y += scatter(X) * np.random.default_rng(0).normal(size=n)
@@ -217,7 +218,11 @@ class TestOutliers:
         assert Kriging().fit(X, y).outliers_.tolist() == [7]
         study = optimize.EGO([(0, 1)] * 2, surrogate=surrogate, random_state=0)
         study.tell(X, y)
-        assert study.result().surrogate.predict(X[7:8])[0] < y[7] / 2
+        result = study.result()
+        model = result.surrogate if surrogate is None else result.surrogate[-1]
+        assert result.fun == y[7] and not len(model.outliers_)
+        # It may take a lone value for noise, but the run counts: its neighbourhood sinks.
+        assert result.surrogate.predict(X[7:8])[0] < smooth(X)[7] - 0.2
 
     def test_large_data_has_them_and_uneven_noise_too(self, rng):
         X, wrong = cube(400), np.arange(5, 400, 50)

@@ -22,8 +22,9 @@ def oven(x):
 
 
 @pytest.mark.parametrize("cls", TAKERS[:-1])
-def test_the_rest_is_chosen_to_be_best_for_the_fixed_value(cls):
-    optimizer, X = make(cls, OVEN), latin_hypercube(30, OVEN, 0)
+@pytest.mark.parametrize("seed", [0, 3])
+def test_the_rest_is_chosen_to_be_best_for_the_fixed_value(cls, seed):
+    optimizer, X = make(cls, OVEN), latin_hypercube(30, OVEN, seed)
     optimizer.tell(X, [objectives(cls, oven(x)) for x in X])
     for heat in (0.9, 0.1):
         x = optimizer.ask(fixed={"heat": heat})

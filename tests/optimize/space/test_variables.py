@@ -168,7 +168,8 @@ def test_the_size_of_any_conditional_space_is_that_by_brute_force(data):
 def test_an_absent_variable_changes_nothing_in_the_model():
     result = minimize(bridge, bridge_bounds(True), max_evals=8, random_state=0)
     x = {"kind": "arch", "d": 0.1, "e": 0.2, "f": 0.3}
-    assert np.ptp(result.surrogate.predict([x, x | {"a": 0.0}, x | {"a": 1.0, "g": None}])) == 0
+    points = [x, x | {"a": 0.0}, x | {"a": 1.0, "g": None}]
+    assert np.ptp([result.surrogate.predict([point]) for point in points]) == 0
 
 
 def test_a_variable_that_exists_must_be_told():

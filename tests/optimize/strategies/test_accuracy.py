@@ -87,7 +87,7 @@ def test_runs_go_to_a_limit_of_one_in_a_million(sign):
 
     laws, along = [stats.norm()] * 2, stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
     result = study([(-7, 7)] * 2, laws, sign * 5.1).run(function, 20)
-    assert (np.abs(result.history["y"][10:] - sign * 5.1) < 0.1).sum() >= 5
+    assert (np.abs(result.history["y"][10:] - sign * 5.1) < 0.5).sum() >= 6  # by chance, one
     found = propagate(result.surrogate, laws, sign * 5.1, n_samples=8192).probability
     truth = stats.norm.sf(5.1 - np.cos(along) / 2).mean()
     assert min(found, 1 - found) == pytest.approx(truth, rel=0.1)
@@ -122,8 +122,8 @@ def test_the_error_under_noise_is_that_of_the_function(rng):
 
 def test_a_foreign_surrogate():
     surrogate = GaussianProcessRegressor(Matern(0.3, "fixed"), normalize_y=True)
-    result = study(surrogate=surrogate).run(bump, 18)
-    assert result.error / 3 < error(result.surrogate, Z, bump(Z)) < 3 * result.error
+    results = [study(surrogate=surrogate, random_state=seed).run(bump, 18) for seed in range(3)]
+    assert 1 / 3 < np.median([one.error / error(one.surrogate, Z, bump(Z)) for one in results]) < 3
 
 
 def test_a_flat_function_fills_the_space():

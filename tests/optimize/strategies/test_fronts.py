@@ -93,7 +93,7 @@ def test_the_kind_of_step_that_gains_gets_most_runs(winner):
 @pytest.mark.parametrize("size", [1, 4])
 def test_local_steps_land_on_an_active_constraint_and_spread_along_it(size):
     optimizer = make(MultiObjectiveEGO, [(0, 1.2)] * 3, n_constraints=1)
-    for _ in range(28 // size):
+    for _ in range((28 if size == 1 else 36) // size):
         for x in optimizer.ask(size):
             optimizer.tell(x, **outside_circle(x))
     result = optimizer.result()

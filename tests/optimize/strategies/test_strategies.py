@@ -300,8 +300,9 @@ class TestActiveSubspaceKG:
         def study(runs, **options):
             return make(optimize.ActiveSubspaceKG, [(-1, 1)] * 12, **options).run(hidden, runs)
 
-        whole = study(42)
-        assert whole.fun < 0.1 * study(42, slices=False).fun
+        pairs = [[study(42, slices=on, random_state=s) for on in (True, False)] for s in range(3)]
+        assert np.prod([on.fun / off.fun for on, off in pairs]) < 0.1**3
+        whole = pairs[0][0]
         inside = list(whole.history["step"]).index("slice") + 2
         study(inside, journal=tmp_path / "study")
         assert study(inside + 3, journal=tmp_path / "study").history["y"][

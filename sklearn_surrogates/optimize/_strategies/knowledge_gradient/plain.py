@@ -49,6 +49,22 @@ def rival_rows(step: Step) -> Array:
     return rows[step.table.feasible[rows]][:_RIVALS]
 
 
+def _rivals(step: Step, belief: Belief, U: Array) -> Array:
+    """The runs that a point of U must beat. At fixed values that have none yet, any point would."""
+    runs = np.vstack([step.table.U[rival_rows(step)], step.room.pending])
+    if not step.space.pins:
+        return runs
+    runs = runs[[step.space.has_pins(u) for u in runs]]
+    return runs if len(runs) else U[[belief.mean(U).argmax()]]
+
+
+def _pinned_minimum(step: Step, forecast: Forecast) -> Array:
+    """No run need lie near it, so the alternatives around the best ones would miss it."""
+    start = step.space.snap(step.table.U[step.models.ranking[:1]])[0]
+    problem = of_beliefs(forecast.objectives[0], forecast.limits, step.room.region, start, 1.0)
+    return step.room.region.allowed(problem.solve(start, 1.0)[None])
+
+
 def knowledge_gradient(belief: Belief, U: Array, rivals: Array) -> Array:
     """Its logarithm at each row of U, where the final choice is among U and `rivals`."""
     everything = np.vstack([U, rivals])
@@ -147,12 +163,14 @@ class KnowledgeGradient(Optimizer):
         """The alternative with the largest knowledge gradient, among the plausible ones."""
         feasibility = Acquisition(feasibility_terms(forecast.limits))
         hints = constrained_hints(step, forecast)
+        if step.space.pins:
+            U = np.vstack([U, _pinned_minimum(step, forecast)])
         U = step.room.options(U if hints is None else np.vstack([U, hints]))
         U = U[plausible(forecast.limits, U, self._constraint_std)] if len(U) else U
         u = None
         if len(U) and forecast.best is not None and np.ptp(step.models.outputs[:, 0]) > 0:
-            rivals = step.space.pin(np.vstack([step.table.U[rival_rows(step)], step.room.pending]))
-            values = knowledge_gradient(forecast.objectives[0], U, rivals)
+            belief = forecast.objectives[0]
+            values = knowledge_gradient(belief, U, _rivals(step, belief, U))
             u = step.room.first_new(U[np.argsort(-(values + feasibility(U)), kind="stable")])
         if u is not None:
             return Proposal(u, "global", (step.prediction(u),))
