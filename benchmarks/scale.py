@@ -163,7 +163,7 @@ def _wing(seed):
 
 
 def wing():
-    heading("The wing in 100 runs; the best known is 71456 kg", *[f"seed {s}" for s in range(5)])
+    heading("The wing in 100 runs; exact gradients find 71456 kg", *[f"seed {s}" for s in range(5)])
     if find_spec("openaerostruct"):
         row("feasible fuel burn, kg", *Parallel(-1)(map(delayed(_wing), range(5))))
     else:
