@@ -277,9 +277,10 @@ class TestVecchia:
     def test_beats_its_own_subset_with_honest_bars(self, rng):
         points, tests = rng.random((1200, 3)), rng.random((500, 3))
         y, truth = self.rough(points), self.rough(tests)
-        # What a front gains varies more between two subsets than what the neighbours add.
-        model = Kriging(approximation="vecchia", local_scales=False, random_state=0).fit(points, y)
-        subset = Kriging(local_scales=False, random_state=0).fit(points[:600], y[:600])
+        # What a shape gains varies more between two subsets than what the neighbours add.
+        off = dict.fromkeys(["directions", "local_scales", "uneven_noise", "outliers"], False)
+        model = Kriging(approximation="vecchia", random_state=0, **off).fit(points, y)
+        subset = Kriging(random_state=0, **off).fit(points[:600], y[:600])
         assert error(model, tests, truth) < error(subset, tests, truth)
         assert 0.88 < coverage(model, tests, truth) < 0.99
         expected = differences(model.predict, tests[:10], 1e-6)
