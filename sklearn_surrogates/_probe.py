@@ -1,6 +1,7 @@
 """A fitted model seen as a function of numbers, for sensitivity indices and plots."""
 
 import warnings
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,12 @@ def chosen_output(model: BaseEstimator, output: int | str) -> int | str:
             stacklevel=3,
         )
     return int(output) if output is FIRST else output
+
+
+def check_output(output: int | str, width: int) -> None:
+    """Refuse a chosen output that a model of `width` outputs does not have."""
+    if not (output == "max" or (isinstance(output, Integral) and -width <= output < width)):
+        raise ValueError(f"output must be 'max' or an index below {width}; got {output!r}.")
 
 
 def picked(values: Array, output: int | str, guide: Array) -> Array:

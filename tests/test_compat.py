@@ -32,6 +32,11 @@ def stored(classes):
     return [(cls, version) for cls in classes for _, version in samples(cls.__name__)]
 
 
+def test_every_sample_is_used():
+    others = [*map(samples, ["result", "shape_*", "job_*", "Propagation"])]
+    assert len(stored(REGRESSORS + EVERY)) + sum(map(len, others)) == len(samples("*"))
+
+
 def test_each_format_has_its_samples():
     counts = np.bincount([version for _, version in samples("*")])
     assert counts.tolist() == [19, 31] and len(counts) == len(VERSIONS)

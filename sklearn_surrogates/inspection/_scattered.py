@@ -1,7 +1,6 @@
 """A fitted model whose inputs follow given laws."""
 
 from inspect import signature
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._laws import Laws, LawsLike, n_laws
-from sklearn_surrogates._probe import Probe
+from sklearn_surrogates._probe import Probe, check_output
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.models._shared import access, members
 from sklearn_surrogates.optimize._space import PointEncoder
@@ -46,10 +45,7 @@ class Scattered:
         last = last.estimators_[0] if is_study and hasattr(last, "estimators_") else last
         self.has_std = "return_std" in signature(last.predict).parameters
         width = probe.n_outputs(self.laws.values(np.zeros((1, len(self.laws)))))
-        output = probe.output
-        is_index = isinstance(output, Integral) and -width <= output < width
-        if not (is_index or output == "max"):
-            raise ValueError(f"output must be 'max' or an index below {width}; got {output!r}.")
+        check_output(probe.output, width)
         self._chunk = max(_MOST_VALUES // width, 1)
 
     def _predicted(self, Z: Array, **options: bool) -> Array:

@@ -12,7 +12,7 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates._gp import Z_95
-from sklearn_surrogates._probe import FIRST, Probe, chosen_output, picked
+from sklearn_surrogates._probe import FIRST, Probe, check_output, chosen_output, picked
 from sklearn_surrogates._tables import numbers
 from sklearn_surrogates._typing import Array
 from sklearn_surrogates.inspection import sobol_indices
@@ -165,8 +165,7 @@ def leave_one_out(model: BaseEstimator, *, output: int | str = FIRST, ax: Panels
     if not hasattr(model, "leave_one_out"):
         raise ValueError(f"{model!r} has no leave_one_out. Use one of this library's regressors.")
     moments, data = np.atleast_3d(model.leave_one_out()), access.training_data(model)
-    if not isinstance(output, str) and not -len(data.y.T) <= output < len(data.y.T):
-        raise ValueError(f"output must be an index below {len(data.y.T)}; got {output}.")
+    check_output(output, data.y.shape[1])
     moments = picked(moments, output, moments[0])
     mean, std = moments[:, data.top] if moments.shape[1] == len(data.y) else moments
     y, (left, right) = picked(data.y, output, data.y)[data.top], panels(ax, 2)

@@ -15,8 +15,14 @@ from sklearn.exceptions import NotFittedError
 from sklearn_surrogates import FieldSurrogate
 
 X, Z = cube(30), np.random.default_rng(1).random((200, 2))
-# For tests that only compare fits. On exact values, SVR takes five times as long to converge.
-RIPPLED = wave(X) + 0.05 * np.sin(40 * X[:, 1])
+
+
+def rippled(X):
+    """For tests that only compare fits. On exact values, SVR takes five times as long."""
+    return wave(X) + 0.05 * np.sin(40 * X[:, 1])
+
+
+RIPPLED = rippled(X)
 
 
 @pytest.fixture(params=REGRESSORS)
@@ -137,7 +143,7 @@ def test_many_inputs(model, rng):
 
 def test_units_do_not_matter(model):
     X = qmc.Halton(2, rng=0).random(30)  # unlike a maximin design, the same on every NumPy
-    y = wave(X) + 0.05 * np.sin(40 * X[:, 1])
+    y = rippled(X)
     mean, std = model.fit(X, y).predict(Z, return_std=True)
     for scale, offset, size in [(1e-9, 0, 1), (1, 1e9, 1), (1, 0, 1e12)]:
         rescaled = model.fit(X * scale + offset, y * size).predict(Z * scale + offset, True)

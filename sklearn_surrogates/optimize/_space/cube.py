@@ -22,6 +22,11 @@ from sklearn_surrogates.optimize._space.variables import Categorical, Ordinal, R
 SPACING = 1e-7
 
 
+def _nearest(places: Array, values: Any) -> Any:
+    """The index of the nearest of the sorted `places`."""
+    return np.searchsorted((places[1:] + places[:-1]) / 2, values)
+
+
 class Cube:
     """`integers` and `whole` stand for ordinals too. `pins` are values that an ask has fixed."""
 
@@ -158,8 +163,7 @@ class Cube:
 
     def _rank(self, j: int, values: Any) -> Any:
         """The place of the nearest of an ordinal's values."""
-        places = self._on_scale(j, self.ordinals[j])
-        return np.searchsorted((places[1:] + places[:-1]) / 2, self._on_scale(j, values))
+        return _nearest(self._on_scale(j, self.ordinals[j]), self._on_scale(j, values))
 
     def from_unit(self, U: Array) -> Array:
         """The nearest valid values."""
@@ -243,7 +247,7 @@ class Cube:
         for i, j in enumerate(variables := self.numbers[self.integers]):
             if j in self.ordinals:
                 places = self._on_scale(j, self.ordinals[j])
-                rank = np.abs(places - self.origin[j] - u[self.integers[i]] * self.span[j]).argmin()
+                rank = _nearest(places, self.origin[j] + u[self.integers[i]] * self.span[j])
                 found[:, i] = np.diff(places).take([rank - 1, rank], mode="clip")
         return found / self.span[variables]
 

@@ -59,7 +59,8 @@ class KrigingUpdating(KrigingFitting):
         if not hasattr(self, "_outputs"):
             return self._fit(X, y, **per_sample)
         with checks.unchanged_on_error(self):
-            self._categories = self._categories.grown(tables.as_table(X, self._input_names))
+            X = tables.as_table(X, self._input_names)
+            self._categories = self._categories.grown(X)
             new = self._validated(X, y, reset=False, **per_sample)
             if new.y.shape[1] != len(self._outputs):
                 raise ValueError(
