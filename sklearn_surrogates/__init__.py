@@ -1,7 +1,6 @@
 """Surrogate models as scikit-learn estimators, and optimizers for expensive simulations."""
 
 from sklearn_surrogates import (
-    _compat,
     inspection,
     model_selection,
     optimize,
@@ -9,6 +8,7 @@ from sklearn_surrogates import (
     problems,
     sampling,
 )
+from sklearn_surrogates._utils import compat
 from sklearn_surrogates.models._active_subspace import ActiveSubspace
 from sklearn_surrogates.models._blind_kriging import BlindKriging
 from sklearn_surrogates.models._cokriging import CoKriging
@@ -23,7 +23,7 @@ from sklearn_surrogates.models._scaled import ScaledSurrogate
 from sklearn_surrogates.models._space_mapping import SpaceMapping
 from sklearn_surrogates.models._svr import SupportVectorRegressor
 
-_compat.restore_old_modules()
+compat.restore_old_modules()
 
 __version__ = "0.1.0"
 

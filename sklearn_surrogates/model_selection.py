@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import BaseCrossValidator, KFold
 from sklearn.utils import check_consistent_length
 
-from sklearn_surrogates._checks import check_count
 from sklearn_surrogates._gp import top_level
-from sklearn_surrogates._tables import is_missing, unmasked
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.checks import check_count
+from sklearn_surrogates._utils.tables import is_missing, unmasked
+from sklearn_surrogates._utils.typing import Array
 
 __all__ = ["HighFidelityKFold"]
 

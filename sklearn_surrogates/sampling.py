@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_array
 
-from sklearn_surrogates._checks import check_bounds, check_count, generator
-from sklearn_surrogates._limits import check_memory
-from sklearn_surrogates._maximin import hypercube, spread_rows
-from sklearn_surrogates._tables import unmasked
-from sklearn_surrogates._typing import Array, Seed
-from sklearn_surrogates.optimize._space import Space
+from sklearn_surrogates._space import Space
+from sklearn_surrogates._space.maximin import hypercube, spread_rows
+from sklearn_surrogates._utils.checks import check_bounds, check_count, generator
+from sklearn_surrogates._utils.limits import check_memory
+from sklearn_surrogates._utils.tables import unmasked
+from sklearn_surrogates._utils.typing import Array, Seed
 
 __all__ = ["latin_hypercube", "space_filling_subset"]
 

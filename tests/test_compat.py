@@ -9,9 +9,10 @@ from helpers import KRIGING_FAMILY, REGRESSORS
 from optimizers import EVERY, JOBS, best, bowl, make, objectives, points_of
 from sklearn.base import clone
 
-from sklearn_surrogates import _compat, optimize
+from sklearn_surrogates import optimize
+from sklearn_surrogates._utils import compat
 
-DATA, VERSIONS = Path(__file__).parent / "data", range(_compat.PICKLE_VERSION + 1)
+DATA, VERSIONS = Path(__file__).parent / "data", range(compat.PICKLE_VERSION + 1)
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
@@ -131,9 +132,9 @@ NEWER = {
 
 @pytest.mark.parametrize("what", ["optimizer", "result", "model"])
 def test_a_pickle_of_a_newer_format_is_refused(what, monkeypatch):
-    item, newer = NEWER[what](), _compat.PICKLE_VERSION + 1
+    item, newer = NEWER[what](), compat.PICKLE_VERSION + 1
     with monkeypatch.context() as patch:
-        patch.setattr(_compat, "PICKLE_VERSION", newer)
+        patch.setattr(compat, "PICKLE_VERSION", newer)
         written = pickle.dumps(item)
     with pytest.raises(pickle.UnpicklingError, match=f"format {newer}, newer .* Upgrade"):
         pickle.loads(written)

@@ -15,18 +15,15 @@ PACKAGE = Path(sklearn_surrogates.__file__).parent
 PINNED = Path(__file__).parent / "data" / "public_api.txt"
 # A part may import from itself and from the layers before its own.
 LAYERS = [
-    {"_compat", "_typing"},
-    {"_gp", "_limits", "_tables", "_threads"},
-    {"_checks", "_laws", "_maximin", "_rare"},
-    {"models", "model_selection", "problems"},
-    {"optimize"},
-    {"sampling", "_probe"},
+    {"_utils"},
+    {"_gp", "_probability", "_space"},
+    {"models", "model_selection", "problems", "sampling"},
     {"inspection"},
+    {"optimize"},
     {"plot"},
     {"__init__"},
 ]
 OPTIMIZE_LAYERS = [
-    {"_space"},
     {"_study"},
     {"_beliefs", "_execution"},
     {"_step", "_result", "_campaign"},
@@ -80,6 +77,10 @@ def test_imports_run_one_way(layer):
             else:
                 assert not any(name.startswith("_") for name in rest), f"private import in {path}"
                 assert not (part == "_gp" and top == "sklearn"), path
+
+
+def test_no_private_module_lies_loose_at_the_top():
+    assert not [path.name for path in PACKAGE.glob("_[!_]*.py")]
 
 
 def test_imports_within_optimize_run_one_way():

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 EPS = float(np.finfo(float).eps)
 # The half-width of a normal 95 % interval, in standard deviations.

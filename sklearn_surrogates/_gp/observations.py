@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # On the unit cube, rows closer than this have a correlation of one to machine precision.
 SAME_SITE = 2e-8

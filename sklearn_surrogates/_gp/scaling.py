@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # As multiples of the largest cheap value: a ratio is unsafe below the first, and is then shifted
 # by the second, which keeps its denominator within a factor of two.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 
 def active_directions(gradients: Array) -> tuple[Array, Array]:

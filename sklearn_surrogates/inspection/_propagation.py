@@ -12,14 +12,14 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 from sklearn.base import BaseEstimator
 
-from sklearn_surrogates._checks import check_count, check_threshold, generator
-from sklearn_surrogates._compat import Versioned
 from sklearn_surrogates._gp import Z_95
-from sklearn_surrogates._laws import LawsLike
-from sklearn_surrogates._limits import check_memory
-from sklearn_surrogates._probe import FIRST
-from sklearn_surrogates._rare import focused, normal_points
-from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates._probability.distributions import LawsLike
+from sklearn_surrogates._probability.importance_sampling import focused, normal_points
+from sklearn_surrogates._utils.checks import check_count, check_threshold, generator
+from sklearn_surrogates._utils.compat import Versioned
+from sklearn_surrogates._utils.limits import check_memory
+from sklearn_surrogates._utils.typing import Array, Seed
+from sklearn_surrogates.inspection._probe import FIRST
 from sklearn_surrogates.inspection._scattered import Scattered
 from sklearn_surrogates.models._shared import access, members
 

@@ -8,12 +8,12 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._laws import Laws, LawsLike, n_laws
-from sklearn_surrogates._probe import Probe, check_output
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._probability.distributions import Laws, LawsLike, n_laws
+from sklearn_surrogates._space import PointEncoder
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.typing import Array
+from sklearn_surrogates.inspection._probe import Probe, check_output
 from sklearn_surrogates.models._shared import access, members
-from sklearn_surrogates.optimize._space import PointEncoder
 
 # A model of a field predicts no more values at a time.
 _MOST_VALUES = 2_000_000

@@ -9,11 +9,11 @@ from scipy.special import ndtri
 from sklearn.base import BaseEstimator
 from sklearn.utils import Bunch
 
-from sklearn_surrogates._checks import check_count, generator
-from sklearn_surrogates._laws import LawsLike
-from sklearn_surrogates._limits import check_memory
-from sklearn_surrogates._probe import FIRST, Probe
-from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates._probability.distributions import LawsLike
+from sklearn_surrogates._utils.checks import check_count, generator
+from sklearn_surrogates._utils.limits import check_memory
+from sklearn_surrogates._utils.typing import Array, Seed
+from sklearn_surrogates.inspection._probe import FIRST, Probe
 from sklearn_surrogates.inspection._scattered import Scattered
 
 

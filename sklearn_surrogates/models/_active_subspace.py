@@ -11,12 +11,17 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_surrogates._checks import check_count, check_number, unchanged_on_error, validate_data
-from sklearn_surrogates._compat import Versioned
 from sklearn_surrogates._gp.subspace import active_directions, n_active
-from sklearn_surrogates._limits import check_size
-from sklearn_surrogates._tables import numbers, unmasked
-from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates._utils.checks import (
+    check_count,
+    check_number,
+    unchanged_on_error,
+    validate_data,
+)
+from sklearn_surrogates._utils.compat import Versioned
+from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.tables import numbers, unmasked
+from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.data import TrainingData

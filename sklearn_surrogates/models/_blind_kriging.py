@@ -8,9 +8,9 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_surrogates._checks import check_count
 from sklearn_surrogates._gp import Polynomial, Process, Term, trend_selection
-from sklearn_surrogates._typing import Seed
+from sklearn_surrogates._utils.checks import check_count
+from sklearn_surrogates._utils.typing import Seed
 from sklearn_surrogates.models._shared.base import term_name
 from sklearn_surrogates.models._shared.kriging.base import KrigingBase
 

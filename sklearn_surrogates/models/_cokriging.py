@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates._gp import Observations, Process, fit_values, levels
-from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates._utils.threads import blas_threads
+from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging.base import KrigingBase
 from sklearn_surrogates.models._shared.kriging.fitting import Resume

@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 from sklearn.base import BaseEstimator, clone
 
 from sklearn_surrogates._gp import Z_95, Observations, top_level
-from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._polynomial import PolynomialRegressor
 from sklearn_surrogates.models._rbf import RBFRegressor

@@ -11,10 +11,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_surrogates._checks import check_choice
 from sklearn_surrogates._gp import Observations, Process, Settings, fit_derivatives, fit_values
-from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates._utils.checks import check_choice
+from sklearn_surrogates._utils.threads import blas_threads
+from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging.base import KrigingBase
 from sklearn_surrogates.models._shared.scaling import UnitScaler

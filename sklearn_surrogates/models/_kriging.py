@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_surrogates._checks import check_choice
 from sklearn_surrogates._gp import (
     CHOICES,
     CORRELATIONS,
@@ -19,7 +18,8 @@ from sklearn_surrogates._gp import (
     Radial,
     vecchia,
 )
-from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates._utils.checks import check_choice
+from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging.base import KrigingBase
 

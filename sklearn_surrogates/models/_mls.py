@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
-from sklearn_surrogates._checks import check_count, check_number
 from sklearn_surrogates._gp import Observations, Polynomial, monomials
-from sklearn_surrogates._limits import check_memory, check_size, in_batches
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.checks import check_count, check_number
+from sklearn_surrogates._utils.limits import check_memory, check_size, in_batches
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.base import HeldOutSurrogate
 from sklearn_surrogates.models._shared.holdout.error_scale import ErrorScale
 from sklearn_surrogates.models._shared.holdout.standardized import Standardized

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.linalg import svd
 from scipy.special import fdtri
 
-from sklearn_surrogates._checks import check_count
 from sklearn_surrogates._gp import Observations, Polynomial, Term, monomials
-from sklearn_surrogates._limits import check_memory, check_size, in_batches
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.checks import check_count
+from sklearn_surrogates._utils.limits import check_memory, check_size, in_batches
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.base import term_name
 from sklearn_surrogates.models._shared.holdout.base import MOST_DEGREE, HeldOutSurrogate
 from sklearn_surrogates.models._shared.holdout.error_scale import ErrorScale

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
-from sklearn_surrogates._checks import check_choice, check_count, check_number
 from sklearn_surrogates._gp import Observations, Polynomial, monomials
 from sklearn_surrogates._gp.linalg import independent_columns
-from sklearn_surrogates._limits import check_size
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.checks import check_choice, check_count, check_number
+from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.base import HeldOutSurrogate
 from sklearn_surrogates.models._shared.holdout.error_scale import ErrorScale
 from sklearn_surrogates.models._shared.holdout.smoother import Smoother

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 
-from sklearn_surrogates._checks import check_choice
 from sklearn_surrogates._gp import Observations
 from sklearn_surrogates._gp.scaling import Scaling
-from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates._utils.checks import check_choice
+from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.low_fidelity import CheapFunction, CorrectedSurrogate

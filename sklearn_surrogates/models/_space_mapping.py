@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 from sklearn.base import BaseEstimator
 
-from sklearn_surrogates._checks import check_choice
 from sklearn_surrogates._gp import Observations
-from sklearn_surrogates._limits import check_size
-from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates._utils.checks import check_choice
+from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._shared.low_fidelity import CheapFunction, CorrectedSurrogate
 

@@ -10,10 +10,10 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import SVR, NuSVR
 
-from sklearn_surrogates._checks import check_choice, check_count, check_number
 from sklearn_surrogates._gp import Observations, Settings, fit_values
-from sklearn_surrogates._limits import check_size, in_batches
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.checks import check_choice, check_count, check_number
+from sklearn_surrogates._utils.limits import check_size, in_batches
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.base import MOST_DEGREE, HeldOutSurrogate
 from sklearn_surrogates.models._shared.holdout.error_scale import ErrorScale
 from sklearn_surrogates.models._shared.holdout.outliers import outliers

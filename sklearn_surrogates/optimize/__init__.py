@@ -1,5 +1,6 @@
 """Optimizers of expensive functions, behind one ask/tell interface."""
 
+from sklearn_surrogates._space import Categorical, Integer, Ordinal, Real, SpaceExhausted
 from sklearn_surrogates.optimize._beliefs import (
     ChiSquareRefit,
     LikelihoodRatioRefit,
@@ -20,7 +21,6 @@ from sklearn_surrogates.optimize._criteria import (
 )
 from sklearn_surrogates.optimize._minimize import calibrate, minimize
 from sklearn_surrogates.optimize._optimizer import Optimizer
-from sklearn_surrogates.optimize._space import Categorical, Integer, Ordinal, Real, SpaceExhausted
 from sklearn_surrogates.optimize._strategies import (
     EGO,
     TRMUMS,

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from scipy.optimize import OptimizeResult
 
-from sklearn_surrogates._checks import check_count, check_number
+from sklearn_surrogates._space import SpaceExhausted
+from sklearn_surrogates._utils.checks import check_count, check_number
 from sklearn_surrogates.optimize._execution import Status, Task
-from sklearn_surrogates.optimize._space import SpaceExhausted
 from sklearn_surrogates.optimize._study import Asked, Budget, Ledger, summary
 
 # Or three runs that cost 0.1 would not fit a budget of 0.3.

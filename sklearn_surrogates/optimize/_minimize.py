@@ -10,8 +10,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from sklearn_surrogates._checks import check_choice
-from sklearn_surrogates._typing import BoundsLike
+from sklearn_surrogates._utils.checks import check_choice
+from sklearn_surrogates._utils.typing import BoundsLike
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._strategies import (
     EGO,

@@ -16,16 +16,16 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 from sklearn.base import BaseEstimator
 
-from sklearn_surrogates._checks import check_count, generator
-from sklearn_surrogates._compat import Versioned
-from sklearn_surrogates._limits import check_size
-from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array, BoundsLike, PointsLike, Seed
+from sklearn_surrogates._space import Constraint, Region, Restriction, Space, restricted
+from sklearn_surrogates._utils.checks import check_count, generator
+from sklearn_surrogates._utils.compat import Versioned
+from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.threads import blas_threads
+from sklearn_surrogates._utils.typing import Array, BoundsLike, PointsLike, Seed
 from sklearn_surrogates.optimize._beliefs import Memory, Modeller, Models, RefitPolicy
 from sklearn_surrogates.optimize._campaign import Calls, Campaign
 from sklearn_surrogates.optimize._execution import Runner
 from sklearn_surrogates.optimize._result import report
-from sklearn_surrogates.optimize._space import Constraint, Region, Restriction, Space, restricted
 from sklearn_surrogates.optimize._step import Design, Proposal, Room, Step
 from sklearn_surrogates.optimize._study import (
     TELL_ARGUMENTS,

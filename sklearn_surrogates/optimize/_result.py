@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._space import Space
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import Models, expected_feasible
-from sklearn_surrogates.optimize._space import Space
 from sklearn_surrogates.optimize._study import LUCK, Table, history_of, pareto_rows
 
 # A message lists at most this many constraints or bounds, and so many letters of a cause.

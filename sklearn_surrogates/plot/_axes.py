@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from sklearn_surrogates._tables import column_labels
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.tables import column_labels
+from sklearn_surrogates._utils.typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from sklearn_surrogates import _tables as tables
+from sklearn_surrogates._utils import tables
 from sklearn_surrogates.plot._axes import MAIN, MARKED, MUTED, as_text, name_axis, panels
 
 # More parameters than this leave no room for their panels.

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.access import output_label, output_names
 from sklearn_surrogates.models._shared.members import final_step
 from sklearn_surrogates.plot._axes import MAIN, label_of, name_axis, name_ticks, panels, whole_ticks

@@ -12,10 +12,10 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates._gp import Z_95
-from sklearn_surrogates._probe import FIRST, Probe, check_output, chosen_output, picked
-from sklearn_surrogates._tables import numbers
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.tables import numbers
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.inspection import sobol_indices
+from sklearn_surrogates.inspection._probe import FIRST, Probe, check_output, chosen_output, picked
 from sklearn_surrogates.models._active_subspace import ActiveSubspace
 from sklearn_surrogates.models._shared import access
 from sklearn_surrogates.models._shared.members import final_step

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates._gp import top_level
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._optimizer import Optimizer, table_of
 from sklearn_surrogates.optimize._study import column_name, numbered
 from sklearn_surrogates.plot._axes import (

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import rosen
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 _HARTMANN_HEIGHTS = np.array([1.0, 1.2, 3.0, 3.2])
 _HARTMANN_RATES = np.array(

@@ -18,7 +18,7 @@ from scipy.optimize import LinearConstraint
 
 import sklearn_surrogates as ss
 from sklearn_surrogates import optimize
-from sklearn_surrogates._compat import PICKLE_VERSION
+from sklearn_surrogates._utils.compat import PICKLE_VERSION
 from sklearn_surrogates.inspection import propagate
 
 FOLDER = Path(__file__).parent / f"pickles_v{PICKLE_VERSION}"

@@ -21,6 +21,7 @@ from optimizers import (
 )
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
+from sklearn_surrogates._space import Space
 from sklearn_surrogates.optimize import (
     EGO,
     Categorical,
@@ -31,7 +32,6 @@ from sklearn_surrogates.optimize import (
     minimize,
 )
 from sklearn_surrogates.optimize._optimizer import table_of
-from sklearn_surrogates.optimize._space import Space
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from sklearn_surrogates._gp.field.basis import Basis, blocks
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Keeps the errors of a node that never changes away from 0 / 0.
 TINY = 1e-300

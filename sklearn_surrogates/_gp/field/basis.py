@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_surrogates._gp.warps import Bend
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Numbers in a block of nodes. Temporary arrays are of this size, however long the field is.
 _BLOCK, _LEAST_WIDTH = 2**18, 16

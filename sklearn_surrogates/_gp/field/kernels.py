@@ -15,7 +15,7 @@ from sklearn_surrogates._gp.learning.settings import Settings
 from sklearn_surrogates._gp.observations import Observations, merge_repeats
 from sklearn_surrogates._gp.prediction.posterior import Posterior
 from sklearn_surrogates._gp.prior.trends import CONSTANT
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # A short curve gets few bands, so that it too is far quicker than a Kriging for each node.
 _NODES_A_BAND, _LEAST_BANDS, _MOST_BANDS = 20, 3, 9

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from sklearn_surrogates._gp.linalg import jittered_cholesky, solve_lower
 from sklearn_surrogates._gp.prediction.process import Process
 from sklearn_surrogates._gp.prior.correlations import Blend
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # A quadratic is expected to miss each run by this share of its height above the best.
 _MISFIT = 0.05

@@ -15,7 +15,7 @@ from sklearn_surrogates._gp.prediction.process import Process
 from sklearn_surrogates._gp.prior.kernel import Kernel, Prior, Sites
 from sklearn_surrogates._gp.prior.trends import Trend
 from sklearn_surrogates._gp.shapes import outliers
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Above this many rows, the search starts on a third of them, or on the least that show the
 # length scales, and ends with a few full steps. Twice as many improve predictions by under 5 %.

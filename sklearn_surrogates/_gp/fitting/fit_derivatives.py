@@ -13,7 +13,7 @@ from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.prediction.process import Process
 from sklearn_surrogates._gp.prior import derivative_kernel as derivative
 from sklearn_surrogates._gp.prior.trends import trend_rows
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Up to this many inputs, each has its own length scale and warp. Each costs an N x N matrix.
 _MOST_FREE_INPUTS = 8

@@ -29,7 +29,7 @@ from sklearn_surrogates._gp.prior.effects import Effects
 from sklearn_surrogates._gp.prior.gram import ValueDesign
 from sklearn_surrogates._gp.prior.kernel import Kernel, Pullback, Sites
 from sklearn_surrogates._gp.prior.trends import Trend
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # A difference has the length scales of any function, but is held closer to them. Shorter ones
 # would pass for noise, and longer ones would let two or three runs vouch for the whole range.

@@ -15,7 +15,7 @@ from sklearn_surrogates._gp.prior import noise_profile
 from sklearn_surrogates._gp.prior.gram import ValueDesign
 from sklearn_surrogates._gp.prior.trends import Trend
 from sklearn_surrogates._gp.shapes import rivals as shapes
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Up to this many rows, simpler rivals race the full model; with more, the priors matter little.
 _RACE_ROWS = 150

@@ -18,7 +18,7 @@ from sklearn_surrogates._gp.prior.trends import (
     monomials,
     trend_rows,
 )
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Blind Kriging stops after this many terms in a row that do not lower the leave-one-out error.
 _PATIENCE = 6

@@ -24,7 +24,7 @@ from sklearn_surrogates._gp.prior.correlations import Blend, Radial
 from sklearn_surrogates._gp.prior.kernel import Kernel, KernelForm
 from sklearn_surrogates._gp.prior.noise_profile import profile
 from sklearn_surrogates._gp.shapes import outliers
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # The rows of the exact model, which costs their cube. Below the least, all rows are exact.
 SUBSET_ROWS, _LEAST_ROWS = 2000, 20

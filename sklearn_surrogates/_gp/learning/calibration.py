@@ -4,7 +4,7 @@ import numpy as np
 
 from sklearn_surrogates._gp.learning.likelihood import Evaluation
 from sklearn_surrogates._gp.linalg import Z_95
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Set on 34 smooth, rough and noisy data sets, for 95 % intervals that cover about 94 % on average.
 _OPTIMISM = 9.0

@@ -10,7 +10,7 @@ from sklearn_surrogates._gp.learning import fine_scales, search
 from sklearn_surrogates._gp.learning.likelihood import Evaluation, Likelihood
 from sklearn_surrogates._gp.learning.settings import Settings
 from sklearn_surrogates._gp.parameters import Params
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Gains in log-likelihood below this no longer change the predictions.
 _TOLERANCE = 0.1

@@ -15,7 +15,7 @@ from scipy.stats import rankdata
 from sklearn_surrogates._gp.learning.likelihood import Evaluation, Likelihood
 from sklearn_surrogates._gp.learning.settings import graded_columns
 from sklearn_surrogates._gp.parameters import Params
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Some of the input columns.
 View: TypeAlias = tuple[int, ...]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import blas
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 
 class ForwardSelection:

@@ -16,7 +16,7 @@ from sklearn_surrogates._gp.parameters import Block, Layout, Params
 from sklearn_surrogates._gp.prior import noise_profile
 from sklearn_surrogates._gp.prior.gram import Gram
 from sklearn_surrogates._gp.prior.kernel import KernelForm
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # The least latent process variance: it keeps the likelihood of an exact fit finite.
 LEAST_VARIANCE = 1e-26

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from scipy.optimize import dual_annealing, minimize
 
 from sklearn_surrogates._gp.learning.likelihood import Evaluation, Likelihood
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Restarts go round these log length scales about the prior's, each scattered by this much.
 _LEVELS, _SCATTER = (0.5, -1.5, -0.5, 1.5), 0.7

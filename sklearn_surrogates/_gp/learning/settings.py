@@ -11,7 +11,7 @@ from sklearn_surrogates._gp.prior.directions import Directions
 from sklearn_surrogates._gp.prior.effects import Effects
 from sklearn_surrogates._gp.prior.kernel import KernelForm
 from sklearn_surrogates._gp.prior.trends import CONSTANT, Trend
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # With more inputs than this, effects were measured to cost time and gain nothing.
 _MOST_EFFECTS = 16

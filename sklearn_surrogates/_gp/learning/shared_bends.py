@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._gp.warps import bend, bend_sensitivity
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # The prior deviation and the limit of a bend, which is the logarithm of a ratio of slopes.
 _INPUT_BEND, _OUTPUT_BEND = (2.5, 12.0), (4.0, 30.0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from sklearn_surrogates._gp import warps
 from sklearn_surrogates._gp.parameters import Block, Params
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 
 class Latent(NamedTuple):

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from sklearn_surrogates._gp.learning.likelihood import LEAST_VARIANCE
 from sklearn_surrogates._gp.parameters import Layout, Params
 from sklearn_surrogates._gp.prior.correlations import Radial
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Small blocks are solved by LU, which needs a little more room than a Cholesky factorization.
 JITTER = 1e-11

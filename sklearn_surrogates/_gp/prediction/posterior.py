@@ -11,7 +11,7 @@ from scipy.linalg import cho_solve, lapack
 from sklearn_surrogates._gp import linalg
 from sklearn_surrogates._gp.prior.kernel import Prior, Pullback, Sites
 from sklearn_surrogates._gp.prior.trends import Trend, trend_rows
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 
 class Posterior:

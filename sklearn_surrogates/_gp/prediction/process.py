@@ -13,7 +13,7 @@ from sklearn_surrogates._gp.prediction.posterior import Posterior
 from sklearn_surrogates._gp.prior.kernel import Kernel
 from sklearn_surrogates._gp.prior.noise_profile import profile
 from sklearn_surrogates._gp.warps import OutputWarp
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # A fitted warp is fair to new values within this share of the latent range outside it.
 _FAIR_MARGIN = 0.5

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from sklearn_surrogates._gp.parameters import Block, Params
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 
 class Radial(ABC):

@@ -10,7 +10,7 @@ from sklearn_surrogates._gp.prior.correlations import Radial
 from sklearn_surrogates._gp.prior.gram import Gram
 from sklearn_surrogates._gp.prior.kernel import Kernel, KernelForm, Pullback, Sites
 from sklearn_surrogates._gp.warps import bend_sensitivity
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Derivatives by hyperparameters come from a complex step, which is exact to round-off.
 _STEP = 1e-30

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sklearn_surrogates._gp.parameters import Block, Params
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # The prior deviation of an input's weight in a direction, which is an inverse length scale.
 _WEIGHT = 1.5

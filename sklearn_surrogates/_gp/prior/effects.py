@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial.legendre import leg2poly
 
 from sklearn_surrogates._gp.parameters import Block, Params
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Of one input's effect. Finer detail is left to the correlation.
 _DEGREE = 10

@@ -10,7 +10,7 @@ from sklearn_surrogates._gp.parameters import Block, Params
 from sklearn_surrogates._gp.prior.correlations import Radial, Separable
 from sklearn_surrogates._gp.prior.kernel import KernelForm, separable_product, squared_distances
 from sklearn_surrogates._gp.warps import bend_sensitivity
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 
 class Gram(ABC):

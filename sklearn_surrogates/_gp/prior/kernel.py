@@ -13,7 +13,7 @@ from sklearn_surrogates._gp.prior.correlations import Radial, Separable
 from sklearn_surrogates._gp.prior.directions import Directions
 from sklearn_surrogates._gp.prior.effects import Effects
 from sklearn_surrogates._gp.warps import bend
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Takes weights (m, n) to the gradients (m, d) of each query's weighted sum of covariances.
 Pullback: TypeAlias = Callable[[Array], Array]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sklearn_surrogates._gp.parameters import Block, Params
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # The prior deviation of each term. They fall as those of a step do, the roughest likely profile.
 _ORDERS = np.arange(1, 7)

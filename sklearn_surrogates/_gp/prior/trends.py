@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sklearn_surrogates._gp.prior.kernel import Sites
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # A product of input columns, as their indices; () is the constant.
 Term: TypeAlias = tuple[int, ...]

@@ -6,7 +6,7 @@ from sklearn_surrogates._gp.learning.likelihood import Evaluation
 from sklearn_surrogates._gp.parameters import Params
 from sklearn_surrogates._gp.prior.gram import RadialGram
 from sklearn_surrogates._gp.shapes import score_test
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Of the candidates: from a third of the range in width, to about the gap between rows.
 _SHARPNESS = np.array([4.0, 12.0, 36.0])

@@ -11,7 +11,7 @@ from scipy.stats import rankdata
 from sklearn_surrogates._gp.learning.likelihood import Evaluation
 from sklearn_surrogates._gp.observations import SAME_VALUE, Observations, scatter, site_labels
 from sklearn_surrogates._gp.prediction.process import Process
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Fits the rows of a mask, with or without a fitted output warp.
 Refit: TypeAlias = Callable[[Array, bool], tuple[Evaluation, Process]]

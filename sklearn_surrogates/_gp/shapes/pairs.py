@@ -10,7 +10,7 @@ from sklearn_surrogates._gp.learning.forward import ForwardSelection
 from sklearn_surrogates._gp.learning.likelihood import Evaluation
 from sklearn_surrogates._gp.learning.settings import graded_columns
 from sklearn_surrogates._gp.parameters import Params
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # Two inputs have one pair, which every model has. Above the most, the candidates take seconds.
 _LEAST_INPUTS, _MOST_INPUTS = 3, 64

@@ -9,7 +9,7 @@ from sklearn_surrogates._gp.prior.correlations import Matern52
 from sklearn_surrogates._gp.prior.kernel import squared_distances
 from sklearn_surrogates._gp.shapes import score_test
 from sklearn_surrogates._gp.subspace import active_directions
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # The rough fits' metric settles in this many rounds, and this nugget keeps their slopes smooth.
 _ROUNDS, _ROUGH_NUGGET = 8, 0.01

@@ -5,7 +5,7 @@ import numpy as np
 from sklearn_surrogates._gp.learning.likelihood import Evaluation
 from sklearn_surrogates._gp.linalg import lower_times
 from sklearn_surrogates._gp.prior.gram import RadialGram
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # The best of many candidates reaches this by chance. A shape that matters also gains a share of a
 # nat for each row, which the square of its significance shows.

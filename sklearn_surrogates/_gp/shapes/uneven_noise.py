@@ -6,7 +6,7 @@ from scipy.stats import rankdata
 
 from sklearn_surrogates._gp.learning.likelihood import Evaluation
 from sklearn_surrogates._gp.parameters import Params
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # The sizes of the residuals are regressed on the first cosines of each input.
 _ORDERS = np.arange(1, 4)

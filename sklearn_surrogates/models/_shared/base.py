@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._checks import unchanged_on_error, validate_data
-from sklearn_surrogates._compat import Versioned
 from sklearn_surrogates._gp import Observations
-from sklearn_surrogates._limits import check_size
-from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array, Names
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.checks import unchanged_on_error, validate_data
+from sklearn_surrogates._utils.compat import Versioned
+from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.threads import blas_threads
+from sklearn_surrogates._utils.typing import Array, Names
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.scaling import UnitScaler
 

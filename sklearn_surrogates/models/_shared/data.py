@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._gp import Observations, top_level
-from sklearn_surrogates._typing import Array, Names
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.typing import Array, Names
 from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._gp import Observations, top_level
-from sklearn_surrogates._typing import Array, Names
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.typing import Array, Names
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.base import Surrogate
 from sklearn_surrogates.models._shared.scaling import UnitScaler

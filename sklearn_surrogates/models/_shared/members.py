@@ -10,9 +10,9 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._gp import central_differences, top_level
-from sklearn_surrogates._typing import Array, Names
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.typing import Array, Names
 
 # Enough that each refit is nearly as good as the model itself.
 FOLDS = 10

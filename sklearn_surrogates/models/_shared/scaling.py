@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.typing import Array
 
 # A column that is constant in the fit is given a span so wide that it has no effect.
 _IGNORED = 1e15

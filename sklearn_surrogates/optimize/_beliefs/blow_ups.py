@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import median_abs_deviation
 
 from sklearn_surrogates._gp import Observations, Process, Settings, fit_values
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # One short search: these models only judge rows.
 _SETTINGS = Settings(input_warp=None, effects=False, n_restarts=0, calibrate=False, steps=12)

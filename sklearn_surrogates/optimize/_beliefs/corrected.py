@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._gp.linalg import jittered_cholesky, solve_lower
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs.belief import Belief
 from sklearn_surrogates.optimize._beliefs.models import Models
 

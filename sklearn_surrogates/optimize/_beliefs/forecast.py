@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs.belief import Belief
 
 

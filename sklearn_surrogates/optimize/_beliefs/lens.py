@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from sklearn_surrogates._gp import shared_bends
 from sklearn_surrogates._gp.warps import bend
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs.belief import Belief
 from sklearn_surrogates.optimize._beliefs.rows import thinned
 from sklearn_surrogates.optimize._study import Table

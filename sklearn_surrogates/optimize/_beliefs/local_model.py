@@ -9,7 +9,7 @@ import numpy as np
 
 from sklearn_surrogates._gp import Observations, Process, Settings, fit_derivatives, fit_values
 from sklearn_surrogates._gp.fitting.axes import curvature_axes, likelier_axes
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs.belief import Belief, ProcessBelief
 from sklearn_surrogates.optimize._beliefs.lens import lenses
 from sklearn_surrogates.optimize._beliefs.models import Models

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._study import Record
 
 

@@ -10,9 +10,10 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
-from sklearn_surrogates._checks import check_choice
 from sklearn_surrogates._gp import SHAPES, Process
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._space import PointEncoder, scaled_features
+from sklearn_surrogates._utils.checks import check_choice
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._cokriging import CoKriging
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._shared import access, members
@@ -33,7 +34,6 @@ from sklearn_surrogates.optimize._beliefs.refit import (
     refit_policy,
 )
 from sklearn_surrogates.optimize._beliefs.rows import model_rows, tamed_outputs
-from sklearn_surrogates.optimize._space import PointEncoder, scaled_features
 from sklearn_surrogates.optimize._study import Problem, Table
 
 # One more run moves the optimum of the likelihood little, so two steps follow it.

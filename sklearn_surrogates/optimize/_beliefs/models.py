@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sklearn_surrogates._gp import Observations, Settings, fit_values
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs.belief import Belief, ProcessBelief
 from sklearn_surrogates.optimize._beliefs.forecast import (
     Forecast,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import chi2
 
-from sklearn_surrogates._checks import check_choice, check_number
+from sklearn_surrogates._utils.checks import check_choice, check_number
 
 # Another optimum of the likelihood takes over only after much new data: this share, in limits.
 _GROWTH, _GLOBAL_GAPS = 0.4, (3, 100)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs.blow_ups import blown_up
 from sklearn_surrogates.optimize._study import Table
 

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sklearn_surrogates._gp import central_differences
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import Belief, Forecast, Limit
 from sklearn_surrogates.optimize._criteria.infill import InfillCriterion
 from sklearn_surrogates.optimize._criteria.normal import log_below, log_between

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sklearn_surrogates._checks import check_number
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.checks import check_number
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._criteria import normal
 
 # Predictions are in units of the data's spread. Gains below this fade out smoothly.

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import Limit, expected_feasible
 from sklearn_surrogates.optimize._criteria.subproblem import Smooth, of_beliefs
 from sklearn_surrogates.optimize._step import Step

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import erfcx, log_ndtr, ndtr
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 _FAR = 1e8
 

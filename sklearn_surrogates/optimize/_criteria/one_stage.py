@@ -13,9 +13,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import chdtri
 
-from sklearn_surrogates._checks import check_number
 from sklearn_surrogates._gp.linalg import jittered_cholesky, solve_lower
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.checks import check_number
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import Forecast, ProcessBelief, thinned
 from sklearn_surrogates.optimize._criteria.acquisition import Acquisition, feasibility_terms
 from sklearn_surrogates.optimize._criteria.infill import ExpectedImprovement, log_gain

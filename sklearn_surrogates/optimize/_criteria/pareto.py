@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
-from sklearn_surrogates._limits import check_size
-from sklearn_surrogates._tables import in_order, names_in, numbers
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.tables import in_order, names_in, numbers
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._criteria.normal import log_density
 from sklearn_surrogates.optimize._study import pareto_rows
 

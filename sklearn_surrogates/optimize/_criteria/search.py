@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._space import Space
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import Forecast
 from sklearn_surrogates.optimize._criteria.acquisition import Acquisition
 from sklearn_surrogates.optimize._criteria.subproblem import Subproblem, of_beliefs
-from sklearn_surrogates.optimize._space import Space
 from sklearn_surrogates.optimize._step import Step
 
 # Random points, and climbs from the best of them: more of either finds no better maxima.

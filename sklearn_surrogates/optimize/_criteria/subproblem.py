@@ -8,9 +8,9 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from scipy.optimize import minimize
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._space import Region
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import Lens, Limit, lens_of
-from sklearn_surrogates.optimize._space import Region
 
 # Takes a unit point to values (k,) and their gradients (k, d): the objective, inequalities that
 # are met when <= 0, then equalities. All should change by about one over the box.

@@ -13,8 +13,8 @@ from joblib import cpu_count
 from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
-from sklearn_surrogates._checks import check_count, check_number
-from sklearn_surrogates._limits import check_size
+from sklearn_surrogates._utils.checks import check_count, check_number
+from sklearn_surrogates._utils.limits import check_size
 from sklearn_surrogates.optimize._execution.workers import (
     Borrowed,
     Job,

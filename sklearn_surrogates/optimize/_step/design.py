@@ -5,9 +5,9 @@ from functools import lru_cache
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sklearn_surrogates._maximin import hypercube
-from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._space import SPACING
+from sklearn_surrogates._space import SPACING
+from sklearn_surrogates._space.maximin import hypercube
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._step.room import Room
 
 

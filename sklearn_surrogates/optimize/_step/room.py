@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._space import (
+from sklearn_surrogates._space import (
     MOST_LISTED,
     SPACING,
     Catalogue,
@@ -15,6 +14,7 @@ from sklearn_surrogates.optimize._space import (
     SpaceExhausted,
     nearest_rows,
 )
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._study import SAME_POINT, Table
 
 # Measuring from more runs than this would be slow, and filling space needs no such care.

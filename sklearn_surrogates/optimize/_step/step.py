@@ -5,9 +5,9 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._space import Space
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import Forecast, Memory, Models
-from sklearn_surrogates.optimize._space import Space
 from sklearn_surrogates.optimize._step.room import Room
 from sklearn_surrogates.optimize._study import Asked, Budget, Record, Table, plain
 

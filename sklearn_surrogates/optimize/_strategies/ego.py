@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sklearn_surrogates._checks import check_choice
-from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array, BoundsLike, PointsLike
+from sklearn_surrogates._space import SpaceExhausted
+from sklearn_surrogates._utils.checks import check_choice
+from sklearn_surrogates._utils.threads import blas_threads
+from sklearn_surrogates._utils.typing import Array, BoundsLike, PointsLike
 from sklearn_surrogates.optimize._beliefs import Forecast
 from sklearn_surrogates.optimize._criteria import (
     APART,
@@ -31,7 +32,6 @@ from sklearn_surrogates.optimize._criteria import (
     two_stage,
 )
 from sklearn_surrogates.optimize._optimizer import Optimizer
-from sklearn_surrogates.optimize._space import SpaceExhausted
 from sklearn_surrogates.optimize._step import Design, Proposal, Step
 from sklearn_surrogates.optimize._strategies.fidelity import (
     Ladder,

@@ -13,7 +13,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy.stats import t as student
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import (
     CorrectedBelief,
     CorrectedModels,

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._typing import Array, Plain
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.typing import Array, Plain
 
 # Whole numbers beyond this would lose digits in a column of floats.
 _LARGEST_EXACT = 2**53

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._space import Space
+from sklearn_surrogates._space import Space
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._study.extras import extra_columns
 from sklearn_surrogates.optimize._study.names import numbered
 from sklearn_surrogates.optimize._study.table import Table

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sklearn_surrogates._checks import unchanged_on_error
-from sklearn_surrogates._typing import Array, Plain
-from sklearn_surrogates.optimize._space import Region, Space
+from sklearn_surrogates._space import Region, Space
+from sklearn_surrogates._utils.checks import unchanged_on_error
+from sklearn_surrogates._utils.typing import Array, Plain
 from sklearn_surrogates.optimize._study.journal import records
 from sklearn_surrogates.optimize._study.journal.contents import read_contents
 from sklearn_surrogates.optimize._study.journal.file import VERSION, Journal, JournalError

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.typing import Array
 
 # A misfit is capped here, so that a wild but finite curve is a poor run and no overflow.
 _WILDEST = 1e100

@@ -6,7 +6,7 @@ from typing import Any, Self, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array, Plain
+from sklearn_surrogates._utils.typing import Array, Plain
 
 _kinds_of: Any = cache(get_type_hints)
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from sklearn_surrogates import _tables as tables
+from sklearn_surrogates._utils import tables
 from sklearn_surrogates.optimize._study.memory import Record
 
 _PREFIXES = {"y": "y", "constraints": "constraint", "equalities": "equality"}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # A penalty stands this many times the size of all lower values above them, to be likely or sure.
 _LIKELY, _SURE = 50.0, 1e5

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sklearn_surrogates._checks import check_count, check_number
-from sklearn_surrogates._limits import check_size
-from sklearn_surrogates._typing import Array, Plain
-from sklearn_surrogates.optimize._space import Space
+from sklearn_surrogates._space import Space
+from sklearn_surrogates._utils.checks import check_count, check_number
+from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.typing import Array, Plain
 from sklearn_surrogates.optimize._study.measurement import Measurement
 from sklearn_surrogates.optimize._study.names import OutputNames
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._study.penalties import penalized
 from sklearn_surrogates.optimize._study.runs import Problem, Run
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._typing import Array, Plain
-from sklearn_surrogates.optimize._space import Space
+from sklearn_surrogates._space import Space
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.typing import Array, Plain
 from sklearn_surrogates.optimize._study.extras import parse_extras
 from sklearn_surrogates.optimize._study.names import OutputNames
 from sklearn_surrogates.optimize._study.runs import Problem, Run

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates._limits import check_memory, check_size
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.limits import check_memory, check_size
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.base import OutputModel, Surrogate
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.holdout.clusters import site_labels

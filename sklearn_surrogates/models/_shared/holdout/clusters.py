@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from sklearn_surrogates._gp.observations import SAME_SITE
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # A cluster is this many times farther from every other row than it is wide.
 _GAP = 3.0

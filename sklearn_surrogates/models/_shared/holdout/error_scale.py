@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sklearn_surrogates._gp import Z_95
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # The model's shares of the variance. It always keeps one, so the band widens away from the data.
 _SHARES = (1, 0.9, 0.7, 0.5, 0.3, 0.1, 0.03)

@@ -7,7 +7,7 @@ from scipy.ndimage import median
 from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._gp import Observations
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.clusters import group_labels, site_labels
 from sklearn_surrogates.models._shared.holdout.smoother import Smoother
 from sklearn_surrogates.models._shared.holdout.svr_kernels import GaussianKernel

@@ -5,7 +5,7 @@ from scipy.linalg import eigh, helmert, qr, solve_triangular
 from scipy.linalg.lapack import dormqr
 
 from sklearn_surrogates._gp.linalg import EPS
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.table import Table
 
 # Below this leverage, a row or a mix of rows alone fixes a term of the tail.

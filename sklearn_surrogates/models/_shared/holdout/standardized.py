@@ -6,7 +6,7 @@ import numpy as np
 
 from sklearn_surrogates._gp import Observations
 from sklearn_surrogates._gp.observations import SAME_VALUE
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.clusters import (
     first_rows,
     group_labels,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._gp import Kernel
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 
 class SVRKernel(Protocol):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.clusters import first_rows, renumbered
 
 # Enough residuals to size a band, to within a point of coverage.

@@ -6,7 +6,7 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 from scipy.spatial import KDTree
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.standardized import Standardized
 from sklearn_surrogates.models._shared.holdout.table import Table
 

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_surrogates import _checks as checks
-from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._gp import CORRELATIONS, LOCAL_SEARCHES
-from sklearn_surrogates._limits import check_memory, check_size
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils import checks, tables
+from sklearn_surrogates._utils.limits import check_memory, check_size
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.base import Surrogate
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.scaling import Categories

@@ -7,11 +7,11 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from sklearn_surrogates import _checks as checks
 from sklearn_surrogates._gp import Process
-from sklearn_surrogates._limits import check_memory
-from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates._utils import checks
+from sklearn_surrogates._utils.limits import check_memory
+from sklearn_surrogates._utils.threads import blas_threads
+from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._shared.kriging.updating import KrigingUpdating
 
 

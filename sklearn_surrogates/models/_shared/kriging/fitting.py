@@ -10,8 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.parallel import Parallel, delayed
 
-from sklearn_surrogates import _checks as checks
-from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._gp import (
     CHOICES,
     Observations,
@@ -22,8 +20,9 @@ from sklearn_surrogates._gp import (
     trend_selection,
     trends,
 )
-from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array, Names
+from sklearn_surrogates._utils import checks, tables
+from sklearn_surrogates._utils.threads import blas_threads
+from sklearn_surrogates._utils.typing import Array, Names
 from sklearn_surrogates.models._shared.base import term_name
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging.arguments import DEGREES, KrigingArguments

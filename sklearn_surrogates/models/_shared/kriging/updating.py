@@ -10,12 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from sklearn_surrogates import _checks as checks
-from sklearn_surrogates import _tables as tables
 from sklearn_surrogates._gp import Observations, Process, is_astonished
 from sklearn_surrogates._gp.observations import SAME_SITE, SAME_VALUE, scatter, site_labels
-from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils import checks, tables
+from sklearn_surrogates._utils.threads import blas_threads
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging.fitting import KrigingFitting, Resume
 

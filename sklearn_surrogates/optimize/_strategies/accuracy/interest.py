@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from sklearn_surrogates._laws import Laws
-from sklearn_surrogates._maximin import hypercube
-from sklearn_surrogates._rare import focused, normal_points
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._probability.distributions import Laws
+from sklearn_surrogates._probability.importance_sampling import focused, normal_points
+from sklearn_surrogates._space import Space
+from sklearn_surrogates._space.maximin import hypercube
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import Belief, expected_feasible
-from sklearn_surrogates.optimize._space import Space
 from sklearn_surrogates.optimize._step import Step
 
 # Points that stand for the region; the time of an ask grows with their square.

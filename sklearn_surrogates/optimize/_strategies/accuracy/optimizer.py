@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from sklearn_surrogates._checks import check_number, check_threshold
-from sklearn_surrogates._laws import Laws, LawsLike
-from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array, BoundsLike
+from sklearn_surrogates._probability.distributions import Laws, LawsLike
+from sklearn_surrogates._utils.checks import check_number, check_threshold
+from sklearn_surrogates._utils.threads import blas_threads
+from sklearn_surrogates._utils.typing import Array, BoundsLike
 from sklearn_surrogates.models._field import FieldSurrogate
 from sklearn_surrogates.optimize._beliefs import Belief, Memory, Models, WholeModels
 from sklearn_surrogates.optimize._optimizer import Optimizer

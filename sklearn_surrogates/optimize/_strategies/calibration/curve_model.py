@@ -8,7 +8,7 @@ from scipy.optimize import least_squares, minimize
 from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._gp.linalg import jittered_cholesky, solve_lower
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._study import Table
 
 # Principal curves that the likelihood sees, and how many independent ones they are worth.

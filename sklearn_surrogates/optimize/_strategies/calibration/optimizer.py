@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from scipy.stats import chi2
 from sklearn.base import BaseEstimator
 
-from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array, BoundsLike, PointsLike
+from sklearn_surrogates._utils.threads import blas_threads
+from sklearn_surrogates._utils.typing import Array, BoundsLike, PointsLike
 from sklearn_surrogates.models._field import FieldSurrogate
 from sklearn_surrogates.optimize._beliefs import Memory, expected_feasible, model_rows
 from sklearn_surrogates.optimize._criteria import missing_direction

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import softmax
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import expected_feasible, thinned
 from sklearn_surrogates.optimize._criteria import log_uniform
 from sklearn_surrogates.optimize._step import Step

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._space import SPACING
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import expected_feasible
 from sklearn_surrogates.optimize._criteria import constrained_minimum, missing_direction
-from sklearn_surrogates.optimize._space import SPACING
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._strategies.calibration.curve_model import CurveModel, curve_model
 from sklearn_surrogates.optimize._study import Record, Table

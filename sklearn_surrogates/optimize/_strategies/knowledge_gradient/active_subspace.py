@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates._checks import check_choice, check_number
 from sklearn_surrogates._gp import Observations, Settings, fit_values
 from sklearn_surrogates._gp.subspace import active_directions, n_active
-from sklearn_surrogates._typing import Array, BoundsLike
+from sklearn_surrogates._utils.checks import check_choice, check_number
+from sklearn_surrogates._utils.typing import Array, BoundsLike
 from sklearn_surrogates.optimize._beliefs import Belief, Forecast, ProcessBelief
 from sklearn_surrogates.optimize._criteria import log_uniform, of_beliefs
 from sklearn_surrogates.optimize._step import Proposal, Step

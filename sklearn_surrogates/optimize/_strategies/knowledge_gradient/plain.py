@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates._checks import check_count, check_number
-from sklearn_surrogates._limits import check_size
-from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array, BoundsLike
+from sklearn_surrogates._utils.checks import check_count, check_number
+from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.threads import blas_threads
+from sklearn_surrogates._utils.typing import Array, BoundsLike
 from sklearn_surrogates.optimize._beliefs import Belief, Forecast, Limit, expected_feasible
 from sklearn_surrogates.optimize._criteria import (
     Acquisition,

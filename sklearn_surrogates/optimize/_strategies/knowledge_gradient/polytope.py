@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # A sixth of the points overshoot, and so land on their vertex.
 _OVERSHOOT = 1.2

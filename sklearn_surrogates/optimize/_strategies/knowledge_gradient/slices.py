@@ -13,7 +13,7 @@ from scipy.linalg import null_space
 
 from sklearn_surrogates._gp import Observations, Settings, fit_values
 from sklearn_surrogates._gp.subspace import active_directions
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import Belief, Forecast, Memory, ProcessBelief
 from sklearn_surrogates.optimize._criteria import (
     Acquisition,

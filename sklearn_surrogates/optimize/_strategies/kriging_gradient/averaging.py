@@ -5,7 +5,7 @@ That is seldom the minimum itself: a slope shows best from further away, as far 
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import expected_feasible
 from sklearn_surrogates.optimize._criteria import log_uniform
 from sklearn_surrogates.optimize._step import Proposal, Step

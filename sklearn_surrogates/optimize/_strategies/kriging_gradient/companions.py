@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import Belief, Limit, Neighbourhood
 from sklearn_surrogates.optimize._criteria import constrained_minimum
 from sklearn_surrogates.optimize._step import Proposal, Step

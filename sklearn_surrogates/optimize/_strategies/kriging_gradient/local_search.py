@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._space import SPACING
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import Belief, Limit, Neighbourhood, limits_of
 from sklearn_surrogates.optimize._criteria import ExpectedImprovement, constrained_minimum
-from sklearn_surrogates.optimize._space import SPACING
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._strategies.kriging_gradient.companions import companion, moved
 from sklearn_surrogates.optimize._strategies.kriging_gradient.race import (

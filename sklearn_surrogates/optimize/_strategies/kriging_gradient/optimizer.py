@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates._checks import check_choice, check_count, check_number
-from sklearn_surrogates._typing import Array, BoundsLike
+from sklearn_surrogates._utils.checks import check_choice, check_count, check_number
+from sklearn_surrogates._utils.typing import Array, BoundsLike
 from sklearn_surrogates.optimize._beliefs import Memory
 from sklearn_surrogates.optimize._criteria import constrained_minimum
 from sklearn_surrogates.optimize._step import Proposal, Step

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from sklearn_surrogates._gp import Observations, Settings, fit_values
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import ProcessBelief
 from sklearn_surrogates.optimize._criteria import Acquisition, log_uniform
 from sklearn_surrogates.optimize._step import Proposal, Step

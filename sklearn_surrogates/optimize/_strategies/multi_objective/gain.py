@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import Belief, Forecast, floors, thinned
 from sklearn_surrogates.optimize._criteria import FAR, Acquisition, Boxes
 from sklearn_surrogates.optimize._step import Step

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates._checks import check_choice, check_count
-from sklearn_surrogates._limits import check_size
-from sklearn_surrogates._typing import Array, BoundsLike
+from sklearn_surrogates._utils.checks import check_choice, check_count
+from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.typing import Array, BoundsLike
 from sklearn_surrogates.optimize._criteria import (
     Acquisition,
     Boxes,

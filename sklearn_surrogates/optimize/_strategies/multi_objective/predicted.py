@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates._threads import blas_threads
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.threads import blas_threads
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import expected_feasible
 from sklearn_surrogates.optimize._criteria import Acquisition, feasibility_terms, near
 from sklearn_surrogates.optimize._step import Step

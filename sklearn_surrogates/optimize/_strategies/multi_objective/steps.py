@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._beliefs import Forecast
 from sklearn_surrogates.optimize._criteria import constrained_minimum
 from sklearn_surrogates.optimize._step import Step

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates._checks import check_number
-from sklearn_surrogates._typing import Array, BoundsLike, PointsLike
+from sklearn_surrogates._utils.checks import check_number
+from sklearn_surrogates._utils.typing import Array, BoundsLike, PointsLike
 from sklearn_surrogates.optimize._beliefs import Memory
 from sklearn_surrogates.optimize._criteria import (
     LEAST_WEIGHT,

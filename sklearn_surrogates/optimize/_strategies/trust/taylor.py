@@ -3,7 +3,7 @@
 import numpy as np
 
 from sklearn_surrogates._gp import Polynomial, monomials
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # In radii, so that the centre's own weight is finite.
 _LEAST_DISTANCE = 0.05

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from sklearn_surrogates._checks import check_choice
 from sklearn_surrogates._gp.scaling import Scaling
-from sklearn_surrogates._limits import check_size
-from sklearn_surrogates._typing import Array, BoundsLike
+from sklearn_surrogates._utils.checks import check_choice
+from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.typing import Array, BoundsLike
 from sklearn_surrogates.models._shared.members import Inputs
 from sklearn_surrogates.optimize._beliefs import RefitPolicy
 from sklearn_surrogates.optimize._criteria import Approximation

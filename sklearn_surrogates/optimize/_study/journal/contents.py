@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sklearn_surrogates._typing import Plain
+from sklearn_surrogates._utils.typing import Plain
 from sklearn_surrogates.optimize._study.journal import records
 from sklearn_surrogates.optimize._study.journal.file import Journal, JournalError
 from sklearn_surrogates.optimize._study.journal.variables import read_bounds

@@ -10,8 +10,8 @@ from typing import Any
 
 from filelock import Timeout
 
-from sklearn_surrogates._checks import unchanged_on_error
-from sklearn_surrogates._typing import Plain
+from sklearn_surrogates._utils.checks import unchanged_on_error
+from sklearn_surrogates._utils.typing import Plain
 from sklearn_surrogates.optimize._study.journal.lock import WriterLock
 
 FORMAT, VERSION = "sklearn_surrogates.journal", 2

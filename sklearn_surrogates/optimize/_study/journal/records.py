@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array, Plain
-from sklearn_surrogates.optimize._space import Space
+from sklearn_surrogates._space import Space
+from sklearn_surrogates._utils.typing import Array, Plain
 from sklearn_surrogates.optimize._study.extras import parse_extras
 from sklearn_surrogates.optimize._study.journal.file import FORMAT, VERSION
 from sklearn_surrogates.optimize._study.journal.variables import (

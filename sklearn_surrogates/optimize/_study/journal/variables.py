@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array, Plain
-from sklearn_surrogates.optimize._space import Categorical, Integer, Ordinal, Space
+from sklearn_surrogates._space import Categorical, Integer, Ordinal, Space
+from sklearn_surrogates._utils.typing import Array, Plain
 
 
 def _label(choice: Any) -> Any:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._limits import check_size
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.limits import check_size
 
 # More runs than this take gigabytes to keep.
 _MOST_POINTS = 1_000_000

@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from sklearn_surrogates._compat import Versioned
-from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._space.space import Space
+from sklearn_surrogates._space.space import Space
+from sklearn_surrogates._utils.compat import Versioned
+from sklearn_surrogates._utils.typing import Array
 
 
 def scaled_features(space: Space, scaled: Array, one_hot: bool) -> Array:

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
-from sklearn_surrogates._limits import check_memory
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.limits import check_memory
+from sklearn_surrogates._utils.typing import Array
 
 # The criterion sums distance^-20 over all pairs, which is close to pure maximin.
 _POWER = 10

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, ndtri
 from scipy.stats import qmc
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # These shares of every sample come from the laws themselves, and from them made this much wider.
 # They bound the weights, and find parts of the event that no centre has.

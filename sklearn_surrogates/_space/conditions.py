@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._space.variables import Categorical, Ordinal, Real, Variable
+from sklearn_surrogates._space.variables import Categorical, Ordinal, Real, Variable
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.typing import Array
 
 # For each conditional variable, the values that each of its parents must take. Parents come first.
 Needs: TypeAlias = dict[int, dict[int, list[float]]]

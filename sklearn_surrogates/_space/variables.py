@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sklearn_surrogates._checks import check_interval
+from sklearn_surrogates._utils.checks import check_interval
 
 
 @dataclass(frozen=True)

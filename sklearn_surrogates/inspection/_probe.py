@@ -10,13 +10,13 @@ from sklearn.base import BaseEstimator
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline
 
-from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._space import PointEncoder
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._field import FieldSurrogate
 from sklearn_surrogates.models._shared import access, members
 from sklearn_surrogates.models._shared.base import Surrogate
 from sklearn_surrogates.models._shared.scaling import Categories
-from sklearn_surrogates.optimize._space import PointEncoder
 
 # pandas' kind of objects, and polars' types of text.
 _LABEL_KINDS = ("O", "String", "Categorical", "Enum")

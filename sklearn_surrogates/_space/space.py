@@ -6,18 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._checks import check_bounds
-from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._space.conditions import needs_of
-from sklearn_surrogates.optimize._space.cube import Cube
-from sklearn_surrogates.optimize._space.reading import LeftOut, Reader
-from sklearn_surrogates.optimize._space.variables import (
+from sklearn_surrogates._space.conditions import needs_of
+from sklearn_surrogates._space.cube import Cube
+from sklearn_surrogates._space.reading import LeftOut, Reader
+from sklearn_surrogates._space.variables import (
     Ordinal,
     Variable,
     checked_variable,
     with_bounds,
 )
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.checks import check_bounds
+from sklearn_surrogates._utils.typing import Array
 
 
 class SpaceExhausted(RuntimeError):

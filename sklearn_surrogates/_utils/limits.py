@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 # What a model may need unless its `memory_limit` says otherwise: a laptop has that much to spare.
 DEFAULT_GIGABYTES = 4.0

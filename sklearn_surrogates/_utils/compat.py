@@ -35,6 +35,8 @@ _MOVED = {
     "_gp.trends": ["_gp.prior.trends"],
     "_gp.vecchia": ["_gp.fitting.vecchia"],
     "_gp.vecchia_likelihood": ["_gp.learning.vecchia_likelihood"],
+    "_laws": ["_probability.distributions"],
+    "_rare": ["_probability.importance_sampling"],
     "models._base": ["models._shared.base"],
     "models._data": ["models._shared.data"],
     "models._held_out": [
@@ -49,7 +51,7 @@ _MOVED = {
     "optimize._active_subspace_kg": ["optimize"],
     "optimize._base": ["optimize"],
     "optimize._ego": ["optimize"],
-    "optimize._features": ["optimize._space"],
+    "optimize._features": ["_space"],
     "optimize._history": ["optimize._study"],
     "optimize._infill": ["optimize"],
     "optimize._journal": ["optimize._study.journal.file"],
@@ -61,7 +63,12 @@ _MOVED = {
     "optimize._one_stage": ["optimize"],
     "optimize._pareto": ["optimize"],
     "optimize._refit": ["optimize._beliefs.refit"],
-    "optimize._region": ["optimize._space"],
+    "optimize._region": ["_space"],
+    "optimize._space": ["_space"],
+    "optimize._space.features": ["_space.features"],
+    "optimize._space.region": ["_space.region"],
+    "optimize._space.space": ["_space.space"],
+    "optimize._space.variables": ["_space.variables"],
     "optimize._trmums": ["optimize"],
     "optimize._trust_region": ["optimize"],
     "optimize._variables": ["optimize"],
@@ -103,12 +110,12 @@ _DROPPED = {1: {"Optimizer": ["_lock", "_step", "_problem", "_region"]}}
 
 
 def _module(name: str) -> ModuleType:
-    return import_module(f"{__package__}.{name}")
+    return import_module(f"sklearn_surrogates.{name}")
 
 
 def restore_old_modules() -> None:
     for old, homes in _MOVED.items():
-        module = sys.modules[f"{__package__}.{old}"] = ModuleType(f"{__package__}.{old}")
+        module = sys.modules[f"sklearn_surrogates.{old}"] = ModuleType(f"sklearn_surrogates.{old}")
         for home in homes:
             found = vars(_module(home))
             vars(module).update({k: v for k, v in found.items() if not k.startswith("__")})
@@ -116,7 +123,7 @@ def restore_old_modules() -> None:
 
 def _our_objects(item: object, seen: set[int]) -> Iterator[object]:
     """The parts of `item`, except those that bring themselves up to date, and then `item`."""
-    is_ours = any(cls.__module__.startswith(str(__package__)) for cls in type(item).__mro__)
+    is_ours = any(cls.__module__.startswith("sklearn_surrogates") for cls in type(item).__mro__)
     if id(item) in seen or (seen and isinstance(item, Versioned)):
         return
     seen.add(id(item))

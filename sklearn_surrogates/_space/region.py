@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._space import known
-from sklearn_surrogates.optimize._space.space import Space
+from sklearn_surrogates._space import known
+from sklearn_surrogates._space.space import Space
+from sklearn_surrogates._utils.typing import Array
 
 # Equalities, stated or implied, hold to this share of their typical residual over the box.
 _EQUALITY_TOLERANCE = 1e-10

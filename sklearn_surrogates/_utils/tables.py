@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
+from sklearn_surrogates._utils.typing import Array
 
 _PLAIN = (float, int, str)
 

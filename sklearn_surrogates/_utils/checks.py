@@ -11,8 +11,8 @@ from scipy.optimize import Bounds
 from sklearn.base import BaseEstimator
 from sklearn.utils import validation
 
-from sklearn_surrogates._tables import is_frame, names_in, numbers
-from sklearn_surrogates._typing import Array, Seed
+from sklearn_surrogates._utils.tables import is_frame, names_in, numbers
+from sklearn_surrogates._utils.typing import Array, Seed
 
 
 def _is_among(value: Any, choices: Collection[Any]) -> bool:

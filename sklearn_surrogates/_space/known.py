@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from sklearn_surrogates._tables import numbers, unmasked
-from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._space.space import Space
+from sklearn_surrogates._space.space import Space
+from sklearn_surrogates._utils.tables import numbers, unmasked
+from sklearn_surrogates._utils.typing import Array
 
 Constraint: TypeAlias = Callable[[Any], ArrayLike] | LinearConstraint | NonlinearConstraint
 

@@ -14,9 +14,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._space import conditions
-from sklearn_surrogates.optimize._space.variables import Categorical, Ordinal, Real, Variable
+from sklearn_surrogates._space import conditions
+from sklearn_surrogates._space.variables import Categorical, Ordinal, Real, Variable
+from sklearn_surrogates._utils.typing import Array
 
 # On the unit cube, points nearer than this count as the same.
 SPACING = 1e-7

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from sklearn_surrogates import _tables as tables
-from sklearn_surrogates._typing import Array
-from sklearn_surrogates.optimize._space.cube import SPACING
-from sklearn_surrogates.optimize._space.region import NoAllowedPoint, Region
-from sklearn_surrogates.optimize._space.space import Space
+from sklearn_surrogates._space.cube import SPACING
+from sklearn_surrogates._space.region import NoAllowedPoint, Region
+from sklearn_surrogates._space.space import Space
+from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.typing import Array
 
 # A row that is this share farther than the nearest will do, and is found many times sooner.
 _NEARLY = 0.5

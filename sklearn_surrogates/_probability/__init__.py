@@ -1,0 +1,1 @@
+"""Distributions of the inputs, and sampling from them."""
