@@ -11,7 +11,7 @@ from sklearn.utils import check_array
 
 from sklearn_surrogates._space import Space
 from sklearn_surrogates._space.maximin import hypercube, spread_rows
-from sklearn_surrogates._utils.checks import check_bounds, check_count, generator
+from sklearn_surrogates._utils.checks import check_bounds, check_count, generator, sampler_generator
 from sklearn_surrogates._utils.limits import check_memory
 from sklearn_surrogates._utils.tables import unmasked
 from sklearn_surrogates._utils.typing import Array, Seed
@@ -48,7 +48,7 @@ def latin_hypercube(n: int, bounds: Any, random_state: Seed = None) -> Any:
     [1.0, 3.0, 5.0, 7.0]
     """
     check_count("n", n, least=1)
-    n, rng = int(n), generator(random_state)
+    n, rng = int(n), sampler_generator(random_state)
     if isinstance(bounds, Mapping):
         space = Space(bounds)
         size = n * (_DICT_ENTRY * (len(space.names) + 2) + 3 * space.n_columns)

@@ -40,3 +40,11 @@ def test_bad_input():
         latin_hypercube(3, [(1, 0)])
     with pytest.raises(ValueError, match="Ask for fewer"):
         space_filling_subset([[0], [1]], 3)
+
+
+def test_the_state_of_a_generator_decides_the_design():
+    fresh, used, restored = map(np.random.default_rng, (0, 0, 1))
+    used.random(7)
+    restored.bit_generator.state = fresh.bit_generator.state
+    first, later, again = (latin_hypercube(12, [(0, 1)], rng) for rng in (fresh, used, restored))
+    assert np.array_equal(first, again) and not np.array_equal(first, later)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sklearn_surrogates._utils import tables
 from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.row_labels import in_row_order, labels_of_rows
 
 # More runs than this take gigabytes to keep.
 _MOST_POINTS = 1_000_000
@@ -17,17 +18,13 @@ class LeftOut:
     """Stands for an entry that a point does not have. None may be a category."""
 
 
-def _is_column(entry: Any) -> bool:
-    """A tuple may be a category; any other sequence is a column."""
-    return not isinstance(entry, tuple | str | bytes) and np.iterable(entry)
-
-
 @dataclass(frozen=True)
 class Reader:
     names: list[str]
     named: bool  # whether the names are the user's own
     optional: set[str]
     what: str
+    choices: dict[str, list[Any]]
 
     def _has_names(self, x: Any) -> bool:
         """Whether `x` is to be read by name. Without names of our own, others' tell nothing."""
@@ -68,15 +65,29 @@ class Reader:
     def _is_named_row(self, row: Any) -> bool:
         return tables.names_in(row) is not None and self._has_names(row)
 
+    def _is_column(self, name: str, entry: Any) -> bool:
+        """A tuple or a set may be a category; any other sequence is a column."""
+        if isinstance(entry, tuple | str | bytes) or not np.iterable(entry):
+            return False
+        return tables.level_index(entry, tables.codes_of(self.choices.get(name, []))) is None
+
     def _of_columns(self, x: Any) -> tuple[Any, bool]:
         entries = self._by_name(x)
         given = [entry for entry in entries if entry is not LeftOut]
-        if not (tables.is_frame(x) or any(map(_is_column, given))):
+        are_columns = [
+            self._is_column(n, e) for n, e in zip(self.names, entries) if e is not LeftOut
+        ]
+        if not (tables.is_frame(x) or any(are_columns)):
             return [entries], True
-        if not all(map(_is_column, given)) or len(set(map(len, given))) > 1:
+        if not all(are_columns) or len(set(map(len, given))) > 1:
             raise ValueError(
                 f"{self.what} must have one value for each name, or columns of equal length."
             )
+        if not tables.is_frame(x) and (wanted := labels_of_rows(x)):
+            named = in_row_order(
+                dict(zip(self.names, entries)), wanted, self.what, "its first column"
+            )
+            entries = list(named.values())
         n = len(given[0]) if given else len(x)
         columns = ([LeftOut] * n if entry is LeftOut else list(entry) for entry in entries)
         return [list(row) for row in zip(*columns)], False

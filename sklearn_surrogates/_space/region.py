@@ -14,6 +14,10 @@ from sklearn_surrogates._utils.typing import Array
 
 # Equalities, stated or implied, hold to this share of their typical residual over the box.
 _EQUALITY_TOLERANCE = 1e-10
+# A told point that breaks the constraints by no more than this meets them.
+_ROUND_OFF = 1e-12
+# A gradient that is a combination of others to within this share adds no equation.
+_DEPENDENT = 1e-6
 # Solvers aim this far inside an inequality, on the unit cube, so that round-off cannot break it.
 _MARGIN = 1e-9
 # A step on the unit cube that shows a constraint's slope well above round-off.
@@ -31,6 +35,16 @@ _POOL, MOST_LISTED = 200, 100_000
 
 class NoAllowedPoint(ValueError):
     """The known constraints leave no room in the box."""
+
+
+def _independent(columns: Array) -> Array:
+    """Which columns are no combination of those before them. A column of zeros is kept."""
+    kept = np.ones(columns.shape[1], dtype=bool)
+    for j in range(1, len(kept)):
+        earlier, column = columns[:, :j][:, kept[:j]], columns[:, j]
+        rest = column - earlier @ np.linalg.lstsq(earlier, column, rcond=None)[0]
+        kept[j] = np.linalg.norm(rest) >= _DEPENDENT * np.linalg.norm(column)
+    return kept
 
 
 class Region:
@@ -78,6 +92,26 @@ class Region:
         off = np.maximum(np.abs(equalities) / self._equality_scales - _EQUALITY_TOLERANCE, 0)
         return np.maximum(excess, 0).sum(axis=1) + off.sum(axis=1)
 
+    def admits(self, values: Array) -> Array:
+        """Whether points that a user gave meet the constraints, to the precision that they have."""
+        violation, columns = self.violation(values), np.flatnonzero(~self.space.whole)
+        found = violation <= _ROUND_OFF
+        if found.all():
+            return found
+        is_close = violation < _NUDGE * (self._scales.sum() + len(self._equality_scales))
+        with np.errstate(over="ignore"):
+            is_single = (values.astype(np.float32) == values)[:, columns].all(axis=1)
+        rows = np.flatnonzero(~found & is_close & is_single)
+        reach = np.zeros(len(rows))
+        for j in columns:
+            moved = values[rows]
+            moved[:, j] *= 1 + float(np.finfo(np.float32).eps)
+            changes = self.violation(moved) - violation[rows]
+            moved[:, j] = 2 * values[rows, j] - moved[:, j]
+            reach += np.maximum(np.abs(changes), np.abs(self.violation(moved) - violation[rows]))
+        found[rows] = violation[rows] <= reach
+        return found
+
     def allowed(self, U: Array) -> Array:
         """The rows of U, which are valid points, that meet the constraints."""
         return U[self.violation(self.space.from_unit(U)) == 0] if self else U
@@ -113,6 +147,9 @@ class Region:
         for i, j in combinations(np.flatnonzero(tight & live), 2):
             if live[i] and np.abs(shapes[:, i] + shapes[:, j]).max() < 100 * _NUDGE:
                 equal[i], live[j] = True, False
+        # So does an equality that follows from the others.
+        equations = np.flatnonzero(live & equal)
+        live[equations] = _independent((shapes[: len(axes)] - shapes[len(axes) :])[:, equations])
         margins = np.where(equal | tight, 0, _MARGIN)
 
         def part(kind: str, rows: Array) -> dict[str, Any]:

@@ -61,6 +61,12 @@ class Restriction(NamedTuple):
     region: Region
     catalogue: Catalogue | None = None
 
+    def has(self, values: Array) -> bool:
+        """Whether an allowed point has the fixed values, and is among the candidates."""
+        space, catalogue = self.region.space, self.catalogue
+        is_listed = catalogue is None or bool((catalogue.values == values).all(axis=1).any())
+        return is_listed and all(values[j] == value for j, value in space.pins.items())
+
 
 def _pins(space: Space, fixed: Any) -> dict[int, float]:
     """The given values by variable, with the parents that they leave no choice."""
@@ -96,7 +102,7 @@ def _catalogue(region: Region, candidates: Any) -> Catalogue:
         usable &= tables.same_numbers(values[:, j], value)
     kept = values[usable]
     kept[:, list(space.pins)] = list(space.pins.values())
-    kept = kept[region.violation(kept) == 0]
+    kept = kept[region.admits(kept)]
     if len(values) and not len(kept):
         raise ValueError(
             f"None of the {len(values)} candidates lies inside the bounds and meets "

@@ -51,7 +51,13 @@ class Space(Cube):
     @property
     def bounds(self) -> Any:
         """As the constructor takes them."""
-        return dict(zip(self.names, self.variables)) if self.named else np.c_[self.low, self.high]
+        if not self.named:
+            return np.c_[self.low, self.high]
+        found = dict(zip(self.names, self.variables))
+        for j, parents in self.needs.items():
+            if not all(self.takes(k, np.array(allowed)).all() for k, allowed in parents.items()):
+                found[self.names[j]] = self.variables[j]._outliving_its_condition()
+        return found
 
     def with_bounds(self, bounds: Any) -> Self:
         """The same variables with other numeric bounds. A dict need name only those that change."""
@@ -116,8 +122,10 @@ class Space(Cube):
                 f"{what} must hold a number for each of {self.names}: {error}"
             ) from None
         if j not in self.ordinals:
-            return column
-        nearest = self.ordinals[j][self._rank(j, column)]
+            # In single precision, a value on a bound may lie just outside it.
+            nearest = np.clip(column, self.low[j], self.high[j])
+        else:
+            nearest = self.ordinals[j][self._rank(j, column)]
         return np.where(tables.same_numbers(nearest, column), nearest, column)
 
     def value_of(self, j: int, entry: Any, what: str) -> float:
@@ -133,7 +141,8 @@ class Space(Cube):
     def parse(self, x: Any, what: str = "x") -> tuple[Array, bool]:
         """The values (n, variables) of one point or of several, and whether it was one."""
         optional = {self.names[j] for j in [*self.needs, *self.pins]}
-        rows, single = Reader(self.names, self.named, optional, what).rows(x)
+        choices = {self.names[j]: listed for j, listed in self.choices.items()}
+        rows, single = Reader(self.names, self.named, optional, what, choices).rows(x)
         values = np.empty((len(rows), len(self.names)))
         for j, entries in enumerate(rows.T if isinstance(rows, np.ndarray) else zip(*rows)):
             values[:, j] = self._column(j, entries, what)

@@ -1,9 +1,10 @@
 """The kinds of design variable."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, fields, replace
 from numbers import Real as RealNumber
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -13,11 +14,18 @@ from sklearn_surrogates._utils.checks import check_interval
 @dataclass(frozen=True)
 class _Conditional:
     when: Mapping[str, Any] | None = field(default=None, kw_only=True, hash=False)
+    # Whether `when` names a value that set_bounds has since ruled out, which is then no slip.
+    _outlives_condition = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.when, Mapping | None):
             raise ValueError(f"when must be a dict such as {{'kind': 'truss'}}; got {self.when!r}.")
         object.__setattr__(self, "when", dict(self.when) if self.when else None)
+
+    def _outliving_its_condition(self) -> Self:
+        other = copy(self)
+        object.__setattr__(other, "_outlives_condition", True)
+        return other
 
     def __repr__(self) -> str:
         names = [one.name for one in fields(self)[1:]] + ["when"] * bool(self.when)

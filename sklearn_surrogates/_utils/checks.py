@@ -96,6 +96,12 @@ def generator(random_state: Seed) -> np.random.Generator:
     return np.random.default_rng(random_state)
 
 
+def sampler_generator(random_state: Seed) -> np.random.Generator:
+    """For SciPy's quasi-random samplers, which go by a Generator's seed and ignore its state."""
+    rng = generator(random_state)
+    return np.random.default_rng(rng.integers(2**63)) if rng is random_state else rng
+
+
 @contextmanager
 def unchanged_on_error(instance: object) -> Iterator[None]:
     """Put the attributes of `instance` back if the block raises."""

@@ -15,7 +15,7 @@ from sklearn.base import BaseEstimator
 from sklearn_surrogates._gp import Z_95
 from sklearn_surrogates._probability.distributions import LawsLike
 from sklearn_surrogates._probability.importance_sampling import focused, normal_points
-from sklearn_surrogates._utils.checks import check_count, check_threshold, generator
+from sklearn_surrogates._utils.checks import check_count, check_threshold, sampler_generator
 from sklearn_surrogates._utils.compat import Versioned
 from sklearn_surrogates._utils.limits import check_memory
 from sklearn_surrogates._utils.typing import Array, Seed
@@ -198,7 +198,7 @@ def propagate(
     """
     check_threshold(threshold)
     check_count("n_samples", n_samples, least=4 * _REPEATS)
-    scattered, rng = Scattered(model, distributions, X, output), generator(random_state)
+    scattered, rng = Scattered(model, distributions, X, output), sampler_generator(random_state)
     n, d = 1 << int(n_samples - 1).bit_length(), len(scattered.laws)
     check_memory(f"{n} samples of {d} inputs", n * (12 * d + 80), "Lower n_samples.")
     y = scattered.mean(Z := normal_points(n, d, rng))

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Bunch
 
 from sklearn_surrogates._probability.distributions import LawsLike
-from sklearn_surrogates._utils.checks import check_count, generator
+from sklearn_surrogates._utils.checks import check_count, sampler_generator
 from sklearn_surrogates._utils.limits import check_memory
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.inspection._probe import FIRST, Probe
@@ -82,7 +82,7 @@ def sobol_indices(
         func=function,
         n=1 << int(n_samples - 1).bit_length(),
         dists=[stats.uniform()] * max(d, 2),
-        rng=generator(random_state),
+        rng=sampler_generator(random_state),
     )
     first, total = (np.clip(part[:d], 0, 1) for part in (found.first_order, found.total_order))
     return Bunch(first_order=first, total_order=total, feature_names=probe.names)

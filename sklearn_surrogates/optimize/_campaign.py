@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from inspect import signature
 from typing import Any, NamedTuple
 
@@ -10,16 +11,29 @@ from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates._space import SpaceExhausted
 from sklearn_surrogates._utils.checks import check_count, check_number
-from sklearn_surrogates.optimize._execution import Status, Task
-from sklearn_surrogates.optimize._study import Asked, Budget, Ledger, summary
+from sklearn_surrogates._utils.errors import explain
+from sklearn_surrogates._utils.typing import Array
+from sklearn_surrogates.optimize._execution import Failure, Status, Task
+from sklearn_surrogates.optimize._study import (
+    Asked,
+    Budget,
+    JournalError,
+    Ledger,
+    OutageWatch,
+    doubts_about_names,
+    read_returned,
+    summary,
+)
 
 # Or three runs that cost 0.1 would not fit a budget of 0.3.
 _ROUND_OFF = 1e-14
+# Letters of an error's message that are kept as the cause of a failure.
+_LONGEST_CAUSE = 1000
 
 
 class Calls(NamedTuple):
     ask: Callable[[int, Budget], list[Asked]]
-    tell: Callable[..., None]
+    may_ask: Callable[[Array], bool]
     result: Callable[[], OptimizeResult]
     stopping_rule: Callable[[], str]
 
@@ -49,7 +63,8 @@ class Campaign:
                 f"max_cost={max_cost} cannot pay for one run at the highest fidelity, which costs "
                 f"{problem.cost([None]):g} and alone can be the answer. Raise max_cost."
             )
-        self.ledger, self.calls, self.result, self.n_trials = ledger, calls, calls.result, n_trials
+        self.ledger, self.calls, self.result = ledger, calls, calls.result
+        self.watch = OutageWatch(ledger, calls.may_ask, n_trials)
         self.max_evals = math.inf if max_evals is None else max_evals
         self.max_cost = math.inf if max_cost is None else max_cost
 
@@ -64,47 +79,88 @@ class Campaign:
                 f"With costs, fun is called as fun(x, fidelity), by position; but {error}."
             ) from None
 
-    def task(self, running: list[Task]) -> Task | str:
-        problem, ledger, busy = self.problem, self.ledger, {task.number for task in running}
+    def resume(self) -> None:
+        """Take the journal, and store the runs that it refused last time."""
+        ledger = self.ledger
         with ledger.writing():
-            waiting = [point for point in ledger.pending.values() if point.number not in busy]
-            levels = [run.fidelity for run in ledger.runs] + [task.fidelity for task in running]
-            left = self.max_cost * (1 + _ROUND_OFF) - problem.cost(levels)
-            budget = Budget(self.max_evals - len(levels), left, problem.costs is not None)
-            if budget.n_runs < 1:
-                return f"Reached max_evals={self.max_evals}."
-            # What is pending is paid for first, and what this budget cannot pay for stays pending.
-            affordable = [p for p in waiting if budget.allows(problem.cost([p.fidelity]))]
-            if not (affordable if waiting else budget.allows(problem.cost([None]))):
-                return f"Reached max_cost={self.max_cost}."
-            if not waiting and (rule := self.calls.stopping_rule()):
-                return f"Converged: {rule}."
-            try:
-                point = (affordable or self.calls.ask(1, budget))[0]
-            except SpaceExhausted:
-                return "Every point of the design space was evaluated."
-        fidelity = None if problem.costs is None else point.fidelity
-        is_true = problem.costs is None or fidelity == len(problem.costs) - 1
-        return Task(point.number, problem.space.point(point.values), fidelity, is_true)
+            for number, returned in list(ledger.unsaved.items()):
+                if number in ledger.pending:
+                    self.keep(self._task_of(ledger.pending[number]), returned)
+                ledger.unsaved.pop(number, None)
 
-    def tell(self, task: Task, outcome: dict[str, Any]) -> None:
-        if task.fidelity is not None:
-            outcome = outcome | {"fidelity": task.fidelity}
-        self.calls.tell(task.x, **outcome)
+    def _budget(self, running: list[Asked]) -> Budget:
+        levels = [run.fidelity for run in self.ledger.runs] + [point.fidelity for point in running]
+        left = self.max_cost * (1 + _ROUND_OFF) - self.problem.cost(levels)
+        return Budget(self.max_evals - len(levels), left, self.problem.costs is not None)
+
+    def _task_of(self, point: Asked) -> Task:
+        fidelity = None if self.problem.costs is None else point.fidelity
+        return Task(point, self.problem.space.point(point.values), fidelity)
+
+    def task(self, running: list[Task]) -> Task | str:
+        with self.ledger.writing():
+            point = self._next_point([task.point for task in running])
+        return point if isinstance(point, str) else self._task_of(point)
+
+    def _next_point(self, running: list[Asked]) -> Asked | str:
+        budget, busy = self._budget(running), {point.number for point in running}
+        if repeat := self.watch.check(budget, running):
+            return repeat if isinstance(repeat, Asked) else "Waiting for signs of an outage."
+        if budget.n_runs < 1:
+            return f"Reached max_evals={self.max_evals}."
+        # What is pending is paid for first, and what this budget cannot pay for stays pending.
+        waiting = [point for point in self.ledger.pending.values() if point.number not in busy]
+        for point in waiting:
+            if budget.allows(self.problem.cost([point.fidelity])):
+                self.ledger.check_writable()  # a new ask tries the journal by itself
+                return point
+        if waiting or not budget.allows(self.problem.cost([None])):
+            return f"Reached max_cost={self.max_cost}."
+        if rule := self.calls.stopping_rule():
+            return f"Converged: {rule}."
+        try:
+            return self.calls.ask(1, budget)[0]
+        except SpaceExhausted:
+            return "Every point of the design space was evaluated."
+
+    def keep(self, task: Task, outcome: object) -> list[str]:
+        ledger, point, error = self.ledger, task.point, None
+        if isinstance(outcome, Failure):
+            error = outcome.error
+            outcome = {"y": None, "cause": outcome.cause[:_LONGEST_CAUSE]}
+        try:
+            with ledger.writing():
+                complaints = self._store(point, outcome)
+                self.watch.note(ledger.runs[-1], error)
+        except (OSError, JournalError) as refusal:
+            if point.number not in ledger.unsaved:
+                ledger.unsaved[point.number] = outcome
+                explain(refusal, "Once the journal can be written, this optimizer's run resumes.")
+            raise
+        return complaints
+
+    def _store(self, point: Asked, returned: object) -> list[str]:
+        ledger = self.ledger
+        try:
+            # The bounds may have changed meanwhile, and with them the values of absent variables.
+            point = ledger.pending.get(point.number, point)
+            run, names, complaints = read_returned(ledger.problem, point, returned)
+            runs = ledger.placed([replace(run, asked=point.number)], are_matched=True)
+        except Exception:
+            ledger.unsaved.pop(point.number, None)
+            with suppress(Exception):  # the error to report is the first
+                ledger.note_unread(point, returned)
+            raise
+        complaints += doubts_about_names(ledger.problem, ledger.runs, names)
+        ledger.tell(runs, names)
+        return complaints
 
     def is_pending(self, task: Task) -> bool:
-        return task.number in self.ledger.pending
+        return task.point.number in self.ledger.pending
 
     def status(self) -> Status:
         with self.ledger.reading() as table:
-            size, by_cost = self.problem.space.size, self.max_cost < math.inf
-        spent = (
-            self.problem.cost(run.fidelity for run in table.told) if by_cost else len(table.told)
-        )
-        failed = table.failed if self.problem.costs is None else table.failed[table.top]
-        n_left = min(
-            self.max_evals - len(table.told), (self.max_cost - spent) / self.problem.cost([None])
-        )
-        n_trials = int(min(self.n_trials, len(failed) + n_left, size))
-        bar = (spent, self.max_cost, "cost") if by_cost else (spent, self.max_evals, "run")
-        return Status(len(failed), not failed.all(), n_trials, summary(table), *bar)
+            if self.max_cost < math.inf:
+                spent = self.problem.cost(run.fidelity for run in table.told)
+                return Status(summary(table), spent, self.max_cost, "cost")
+            return Status(summary(table), len(table.told), self.max_evals, "run")

@@ -38,6 +38,8 @@ from sklearn_surrogates.optimize._study import (
     checked_costs,
     checked_rows,
     doubts_about,
+    doubts_about_names,
+    history_of,
     objective_signs,
     parse_runs,
 )
@@ -200,7 +202,7 @@ class Optimizer(Versioned, ABC):
             return None
         size = max(self._n_initial, 0 if len(table) else n_wanted, 1)
         if design is None or design.size != size:
-            design = self._design = Design(room, size, self._ledger.seed)
+            design = self._design = Design(room, size, self._ledger.design_seed)
         return Proposal(design.next_point(room), "initial")
 
     def _trust_ratios(self, table: Table) -> Array:
@@ -289,14 +291,15 @@ class Optimizer(Versioned, ABC):
         check_size("points in one ask", n or 1, _MOST_ASKED, _SMALLER_BATCH)
         if return_fidelity and self._problem.costs is None:
             raise ValueError("return_fidelity needs the costs of the fidelities: pass costs=.")
-        points = self._asker(fixed, candidates)(n or 1, Budget(any_fidelity=return_fidelity))
+        within = self._restriction(fixed, candidates)
+        points = self._ask(within, n or 1, Budget(any_fidelity=return_fidelity))
         X = self._problem.space.points(np.array([point.values for point in points]))
         levels = [point.fidelity for point in points]
         x, fidelity = (X[0], levels[0]) if n is None else (X, np.array(levels))
         return (x, fidelity) if return_fidelity else x
 
-    def _asker(self, fixed: Any, candidates: Any) -> Callable[[int, Budget], list[Asked]]:
-        """`_ask` within a restriction, which is checked now, and again if the bounds change."""
+    def _restriction(self, fixed: Any, candidates: Any) -> Callable[[Region], Restriction]:
+        """What asks are held to. It is checked now, and again if the bounds change."""
         if not self._takes_restrictions and (fixed is not None or candidates is not None):
             raise ValueError(
                 f"{type(self).__name__} follows a path of its own, so it takes neither fixed nor "
@@ -306,7 +309,7 @@ class Optimizer(Versioned, ABC):
         if fixed is not None or candidates is not None:
             with self._ledger.reading():
                 within(self._ledger.region)
-        return partial(self._ask, within)
+        return within
 
     def _ask(self, within: Callable[[Region], Restriction], n: int, budget: Budget) -> list[Asked]:
         ledger = self._ledger
@@ -357,7 +360,8 @@ class Optimizer(Versioned, ABC):
         Parameters
         ----------
         x : array-like of shape (d,) or (n, d), dict, list of dicts, or DataFrame
-            The points. Dicts and DataFrames are read by name, and may have more columns.
+            The points. Dicts and DataFrames are read by name, and may have more columns. If x
+            has a pandas index, the rows of every other argument that has one are paired by it.
         y : float or array-like of shape (n,)
             The objective, with a last axis for several. NaN, infinity or None is a failed run.
         constraints, equalities : array-like of shape (k,) or (n, k), or dict, default=None
@@ -370,11 +374,14 @@ class Optimizer(Versioned, ABC):
         fidelity : int or array-like of shape (n,), default=None
             Only the highest fidelity can be the best. None is the highest told, and at least 1;
             with ``costs``, it is that of the ask which the run answers, or else the highest.
+            A point that is pending at two fidelities needs it.
         cause : str, default=None
             Why the run failed, for the history. It is kept only with a failed run.
         extras : dict, list of n dicts, or DataFrame, default=None
-            Numbers, text, booleans or None, such as a job's name. They are only kept: in the
-            history and the journal. For a batch, a dict has columns, or one value for all.
+            Numbers, text, booleans or None, such as a job's name, and lists and dicts of them. A
+            path or a time becomes text, a duration seconds, and an array a list. They are only
+            kept: in the history and the journal. For a batch, a dict has columns, or one value for
+            all.
         noise_variance : float or array-like of shape (n,), default=None
             The square of y's standard error, if the simulation reports one. With a last axis, it
             is that of each objective, or of the constraints and equalities too; a dict has them by
@@ -387,7 +394,8 @@ class Optimizer(Versioned, ABC):
             if self._problem is not problem:  # another writer may have changed names or bounds
                 runs, names = parse_runs(self._problem, x, told)
             runs = self._ledger.placed(runs)
-            for doubt in doubts_about(self._problem.space, x, runs):
+            doubts = doubts_about_names(self._problem, self._ledger.runs, names)
+            for doubt in [*doubts_about(self._problem.space, x, runs), *doubts]:
                 warnings.warn(doubt, UserWarning, stacklevel=2)
             self._ledger.tell(runs, names)
 
@@ -401,12 +409,16 @@ class Optimizer(Versioned, ABC):
         Parameters
         ----------
         rows : int, array-like of int, or array-like of bool
-            Rows of ``result().history``, or a flag for each.
+            Rows of ``result().history``, or True or False for each. A pandas Series of flags is
+            read by its index. Flags of 0 and 1 are refused, since they could be rows.
         """
         with self._ledger.reading() as table:
-            found = checked_rows(rows, len(table.told))
+            told = table.told
+        found = checked_rows(
+            rows, len(told), lambda: history_of(table, Table(table.problem, told), {}).columns
+        )
         with self._ledger.writing():
-            self._ledger.discard(found)
+            self._ledger.discard([told[row].identity for row in found])
 
     def set_bounds(self, bounds: BoundsLike) -> None:
         """Widen or narrow the numeric bounds, and search on from the best run inside them.
@@ -507,8 +519,14 @@ class Optimizer(Versioned, ABC):
     ) -> OptimizeResult:
         """Ask, evaluate and tell until the budget is spent. Pending points go first.
 
-        An exception in ``fun``, a worker that dies and a timeout are failed runs. If every initial
-        run raises, that error is raised. Ctrl-C keeps every run that has finished.
+        An exception in ``fun``, a worker that dies and a timeout are failed runs. In an outage,
+        when even points that had worked fail, or if every initial run raises, it stops with that
+        error. Those failures count for nothing, and the same call resumes.
+
+        Whatever ``fun`` returns is stored, without any gradients or noise that cannot be read. If
+        y or the constraints cannot be read, or the journal cannot be written, the error shows what
+        was returned, and its attribute ``unstored`` has each pair ``(x, returned)``. Runs under way
+        are waited for first. Ctrl-C does not wait, and keeps every run that has finished.
 
         Parameters
         ----------
@@ -543,13 +561,18 @@ class Optimizer(Versioned, ABC):
             As from :meth:`result`.
         """
         rule = self._met_rule if stop_early else lambda: ""
-        calls = Calls(self._asker(fixed, candidates), self.tell, self.result, rule)
-        study = Campaign(self._ledger, calls, max_evals, max_cost, self._n_trials_of_fun)
+        within, ledger = self._restriction(fixed, candidates), self._ledger
+        calls = Calls(
+            partial(self._ask, within),
+            lambda values: within(ledger.region).has(values),
+            self.result,
+            rule,
+        )
+        study = Campaign(ledger, calls, max_evals, max_cost, self._n_trials_of_fun)
         runner = Runner(study, fun, n_jobs, executor, timeout, callback)
         study.check(fun)
         try:
-            with self._ledger.writing():
-                pass  # a journal that is in use is refused before any work begins
+            study.resume()
             reason = runner.run(progress)
         finally:
             self.close()

@@ -1,9 +1,11 @@
 """The loop behind `run`: keep the workers busy, and tell each result as it arrives."""
 
+import reprlib
 import threading
 import time
+import warnings
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError, Executor
+from concurrent.futures import CancelledError, Executor
 from contextlib import nullcontext, suppress
 from copy import deepcopy
 from typing import Any, NamedTuple, Protocol
@@ -14,37 +16,36 @@ from scipy.optimize import OptimizeResult
 from tqdm import tqdm
 
 from sklearn_surrogates._utils.checks import check_count, check_number
+from sklearn_surrogates._utils.errors import explain
 from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates.optimize._execution.processes import Processes
+from sklearn_surrogates.optimize._execution.transport import Failure
 from sklearn_surrogates.optimize._execution.workers import (
     Borrowed,
     Job,
-    Processes,
+    ThisProcess,
     Workers,
     succeeded,
 )
-from sklearn_surrogates.optimize._study import tell_arguments
+from sklearn_surrogates.optimize._study import Asked
 
-# After good runs, it takes this many errors in a row to suspect a bug rather than bad luck.
-_ERRORS_AFTER_GOOD_RUNS = 10
 # However short the timeout, an executor gets this many seconds to begin a job: more at first, when
 # its workers may still be starting.
 _LEAST_FIRST_WAIT, _LEAST_WAIT = 5.0, 1.0
 # Each of our workers is a Python process of its own, and no one machine has this many cores.
 _MOST_PROCESSES = 1024
+# Letters of a returned value that an error shows.
+_LONGEST_SHOWN = 5000
 _STILL_PENDING = "The points that were not evaluated stay pending, and the next run takes them up."
 
 
 class Task(NamedTuple):
-    number: int
+    point: Asked
     x: Any
-    fidelity: int | None
-    is_true: bool  # whether it is of the highest fidelity
+    fidelity: int | None  # the second argument of the function, if it takes one
 
 
 class Status(NamedTuple):
-    n_told: int  # like the next two, of the highest fidelity
-    has_good_run: bool
-    n_trials: int  # this many errors from the start are a bug in the function
     summary: str
     spent: float
     total: float
@@ -57,7 +58,9 @@ class Study(Protocol):
     def task(self, running: list[Task]) -> Task | str:
         """The next one, or in words why there is none for now."""
 
-    def tell(self, task: Task, outcome: dict[str, Any]) -> None: ...
+    def keep(self, task: Task, outcome: object) -> list[str]:
+        """Store what the function returned, or its `Failure`; return what to warn about."""
+
     def is_pending(self, task: Task) -> bool: ...
     def status(self) -> Status: ...
     @property
@@ -86,6 +89,21 @@ def _never_ran(error: BaseException) -> RuntimeError:
     return obstacle
 
 
+def _unstored_in_words(unstored: list[tuple[Task, object]]) -> str:
+    lines = ["fun has finished these runs, which are not stored:"]
+    for task, returned in unstored:
+        level = "" if task.fidelity is None else f" and fidelity {task.fidelity}"
+        x = task.x.tolist() if isinstance(task.x, np.ndarray) else task.x
+        try:
+            with np.printoptions(floatmode="unique"):
+                text = repr(returned)[:_LONGEST_SHOWN]
+        except Exception:
+            text = reprlib.repr(returned)
+        lines.append(f"  at x={x}{level} it returned {text}")
+    advice = "The error's attribute unstored has them whole, as pairs (x, returned). Their points "
+    return "\n".join([*lines, f"{advice}stay pending: tell them, and they need not be run again."])
+
+
 class Runner:
     def __init__(
         self,
@@ -106,7 +124,7 @@ class Runner:
         check_number("timeout", timeout, positive=True, also=[None])
         self.study, self.timeout, self.callback = study, timeout, callback
         self.n_workers = _n_workers(n_jobs, executor)
-        self.workers = Workers(fun)
+        self.workers: Workers = ThisProcess(fun)
         if executor is not None:
             self.workers = Borrowed(fun, executor, timed=timeout is not None)
         elif self.n_workers > 1 or timeout is not None:
@@ -119,10 +137,11 @@ class Runner:
             )
             self.workers = Processes(fun, self.n_workers)
         self.running: list[tuple[Job, Task]] = []
-        self.errors: list[BaseException] = []
-        self.n_finished, self.n_true, self.reason, self.is_stopped = 0, 0, "", False
+        self.n_finished, self.reason, self.is_stopped = 0, "", False
+        # What the function returned and the study could not store.
+        self.unstored: list[tuple[Task, object]] = []
         # Why no more jobs can begin. It is raised once those under way are in.
-        self.obstacle: Exception | None = None
+        self.obstacle: BaseException | None = None
         # A future that is cancelled in its queue wakes its callbacks, but never `futures.wait`.
         self.news = threading.Event()
         self.last_active = time.monotonic()
@@ -138,23 +157,28 @@ class Runner:
                 while self.running:
                     self._wait()
                     self._collect()
-                    self._raise_if_nothing_works()
                     self._raise_if_stalled()
                     self._start()
-            except BaseException:
+                if self.obstacle is not None:
+                    raise self.obstacle
+            except BaseException as error:
                 # Whatever ends the loop, Ctrl-C included, keep the results that are in.
                 self._rescue()
+                self._hand_back(error)
                 raise
             finally:
                 for job, _ in self.running:
                     self.workers.finish(job)
-        if self.obstacle is not None:
-            raise self.obstacle
         return self.reason
 
     def _start(self) -> None:
         while not (self.is_stopped or self.obstacle) and len(self.running) < self.n_workers:
-            if isinstance(task := self.study.task([task for _, task in self.running]), str):
+            try:
+                task = self.study.task([task for _, task in self.running])
+            except Exception as error:
+                self._stop_for(error)
+                return
+            if isinstance(task, str):
                 self.reason = task
                 return
             try:
@@ -178,21 +202,47 @@ class Runner:
             return False
         return time.monotonic() - job.began > self.timeout
 
-    def _outcome(self, job: Job, task: Task, is_done: bool) -> dict[str, Any] | None:
-        """The arguments of `tell`; None if the evaluation never took place."""
+    def _stop_for(self, error: Exception) -> None:
+        """Begin no more jobs. Those under way have been paid for, so they are waited for."""
+        if self.obstacle is None and (n := sum(not job.future.done() for job, _ in self.running)):
+            with suppress(UserWarning):
+                message = f"The study stops once {n} more run(s) are in, because of: {error}"
+                warnings.warn(message, UserWarning, stacklevel=2)
+        self.obstacle = self.obstacle or error
+
+    def _keep(self, task: Task, outcome: object) -> None:
+        """The one rule: what the function returned is stored, or else the error carries it."""
+        complaints = None
+        try:
+            complaints = self.study.keep(task, outcome)
+            for complaint in complaints:
+                warnings.warn(complaint, UserWarning, stacklevel=5)
+        except Exception as error:
+            if complaints is None and not isinstance(outcome, Failure):
+                self.unstored.append((task, outcome))
+            self._stop_for(error)
+
+    def _hand_back(self, error: BaseException) -> None:
+        if self.unstored:
+            vars(error)["unstored"] = [(task.x, returned) for task, returned in self.unstored]
+            explain(error, _unstored_in_words(self.unstored))
+
+    def _take(self, job: Job, task: Task, is_done: bool) -> bool:
+        """Store the outcome of a job that is done or late; False if it never ran."""
         if not is_done:
-            return {"y": None, "cause": f"timeout: no result after {self.timeout} s"}
-        error = CancelledError() if job.future.cancelled() else job.future.exception()
-        if error is None:
-            return tell_arguments(job.future.result())
-        if isinstance(error, KeyboardInterrupt):
-            raise error
-        if not self.workers.is_own_error(job, error):
-            self.obstacle = self.obstacle or _never_ran(error)
-            return None
-        self.errors += [error] * task.is_true
-        text = "its worker died" if isinstance(error, BrokenExecutor) else str(error)
-        return {"y": None, "cause": f"{type(error).__name__}: {text}"[:1000]}
+            self._keep(task, Failure(f"timeout: no result after {self.timeout} s"))
+        elif succeeded(job.future):
+            self._keep(task, self.workers.returned(job))
+        else:
+            error = CancelledError() if job.future.cancelled() else job.future.exception()
+            assert error is not None
+            if (failure := self.workers.failure(job, error)) is None:
+                self.obstacle = self.obstacle or _never_ran(error)
+                return False
+            if isinstance(failure.error, KeyboardInterrupt):
+                raise failure.error
+            self._keep(task, failure)
+        return True
 
     def _collect(self) -> None:
         for job, task in list(self.running):
@@ -200,22 +250,18 @@ class Runner:
             self.workers.observe(job)
             if is_done or job.began is not None:
                 self.last_active = time.monotonic()
-            if is_done or self._is_late(job):
-                if (outcome := self._outcome(job, task, is_done)) is not None:
-                    self.study.tell(task, outcome)
+            if is_done or (self._is_late(job) and not job.future.done()):
+                has_run = self._take(job, task, is_done)
                 self.running = [pair for pair in self.running if pair[0] is not job]
                 self.workers.finish(job)
-                if outcome is not None:
+                if has_run:
                     self.n_finished += 1
-                    self.n_true += task.is_true
                     self._report()
 
     def _rescue(self) -> None:
         for job, task in self.running:
             if succeeded(job.future) and self.study.is_pending(task):
-                # The error that ended the loop is the one to report.
-                with suppress(ValueError, OSError):
-                    self.study.tell(task, tell_arguments(job.future.result()))
+                self._keep(task, self.workers.returned(job))
 
     def _raise_if_stalled(self) -> None:
         if self.timeout is None or not self.workers.can_stall:
@@ -234,25 +280,10 @@ class Runner:
             status = self.study.status()
             self.bar.set_postfix_str(status.summary, refresh=False)
             self.bar.update(status.spent - self.bar.n)
-        if self.callback is not None:
+        if self.callback is not None and not self.unstored:
             try:
                 stop = self.callback(self.study.result())
             except StopIteration:
                 stop = True
             if isinstance(stop, bool | np.bool_) and stop:
                 self.reason, self.is_stopped = "Stopped by the callback.", True
-
-    def _raise_if_nothing_works(self) -> None:
-        if not self.errors or len(self.errors) < self.n_true:
-            return
-        status = self.study.status()
-        if status.has_good_run:
-            is_bug = self.n_true >= max(status.n_trials, _ERRORS_AFTER_GOOD_RUNS)
-        else:
-            is_bug = status.n_told >= status.n_trials
-        if is_bug:
-            self.errors[0].add_note(
-                f"All {self.n_true} evaluations of fun raised an error. They are recorded as "
-                "failed runs: once fun is mended, use a new optimizer and a new journal."
-            )
-            raise self.errors[0]

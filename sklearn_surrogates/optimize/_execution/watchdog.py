@@ -1,54 +1,74 @@
-"""A program that ends a study's workers, and their simulators, when the study's process is gone.
+"""Ending a worker with all that it started; and a program that does so when the study is gone.
 
-Its argument is a folder with a file ``*.pid`` for each worker, and its input is a pipe that the
-study never writes to. A thread in each worker could not do this: a simulator may hold the GIL.
-It runs apart from the package, and so imports only the standard library.
+The program's input is a pipe from the study, with a line ``TAG PID`` for each worker that starts
+and ``TAG`` for each that has ended. A thread in each worker could not do its job, since a simulator
+may hold the GIL. It runs apart from the package, and so imports only the standard library.
 """
 
 import os
-import shutil
 import signal
 import subprocess
 import sys
+import time
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-
-def _parents() -> dict[int, int]:
-    """The parent of every process."""
-    parents = {}
-    for entry in Path("/proc").glob("[0-9]*/stat"):
-        with suppress(OSError, IndexError):
-            parents[int(entry.parent.name)] = int(entry.read_bytes().rpartition(b")")[2].split()[1])
-    if not parents:
-        with suppress(OSError):
-            listed = subprocess.run(["ps", "-Ao", "pid=,ppid="], capture_output=True).stdout.split()
-            parents = dict(zip(map(int, listed[::2]), map(int, listed[1::2])))
-    return parents
+# A process may start another while it is being killed, so the search is repeated.
+_ROUNDS, _PAUSE = 50, 0.01
 
 
-def kill_tree(pid: int) -> None:
-    """End a process and all that it started."""
-    if sys.platform == "win32":
-        subprocess.run(["taskkill", "/F", "/T", "/PID", str(pid)], capture_output=True)
+def _parents(pattern: str = "[0-9]*") -> Iterator[tuple[int, int]]:
+    """Each living process, with its parent."""
+    if Path("/proc/self/stat").exists():
+        for entry in Path("/proc").glob(f"{pattern}/stat"):
+            with suppress(OSError, ValueError):
+                state, parent = entry.read_bytes().rpartition(b")")[2].split()[:2]
+                if state != b"Z":
+                    yield int(entry.parent.name), int(parent)
         return
-    family, parents = [pid], _parents()
-    for member in family:
-        family += [child for child, parent in parents.items() if parent == member]
-        with suppress(OSError):
-            os.kill(member, signal.SIGKILL)
+    listed = subprocess.run(["/bin/ps", "-Ao", "pid=,ppid=,state="], capture_output=True).stdout
+    for pid, parent, state in map(bytes.split, listed.splitlines()):
+        if not state.startswith(b"Z"):
+            yield int(pid), int(parent)
 
 
-def _watch(folder: Path) -> None:
-    sys.stdin.read()
-    # A worker that is still starting then finds no folder to enter itself in, and ends there.
-    folder = folder.rename(f"{folder}.ended")
-    for entry in folder.glob("*.pid"):
-        with suppress(ValueError):
-            kill_tree(int(entry.read_text()))
-    shutil.rmtree(folder)
+def has_died(pid: int) -> bool:
+    return sys.platform != "win32" and pid not in dict(_parents(str(pid)))
+
+
+def _belongs(pid: int, worker: int, tag: str) -> bool:
+    """An orphan stays in the worker's session, and a daemon that left it keeps its environment."""
+    with suppress(OSError):
+        return os.getsid(pid) == worker or tag.encode() in Path(f"/proc/{pid}/environ").read_bytes()
+    return False
+
+
+def kill_family(worker: int, tag: str) -> None:
+    """End a worker, which leads a session and has `tag` in its environment, and all it started."""
+    if sys.platform == "win32":
+        subprocess.run(["taskkill", "/F", "/T", "/PID", str(worker)], capture_output=True)
+        return
+    for _ in range(_ROUNDS):
+        parents = dict(_parents())
+        family = [pid for pid in parents if _belongs(pid, worker, tag)]
+        for member in family:
+            family += [pid for pid in parents if parents[pid] == member and pid not in family]
+            with suppress(OSError):
+                os.kill(member, signal.SIGKILL)
+        if not family:
+            return
+        time.sleep(_PAUSE)
+
+
+def _watch() -> None:
+    workers = {}
+    for tag, *pid in map(str.split, sys.stdin):
+        workers[tag] = pid
+    for tag, pid in workers.items():
+        if pid:
+            kill_family(int(pid[0]), tag)
 
 
 if __name__ == "__main__":
-    with suppress(OSError):
-        _watch(Path(sys.argv[1]))
+    _watch()

@@ -120,7 +120,7 @@ class EGO(Optimizer):
     def _next(self, step: Step, number: int, n_wanted: int) -> Asked:
         if self._problem.costs is None:
             return super()._next(step, number, n_wanted)
-        size, seed = self._n_initial, self._ledger.seed
+        size, seed = self._n_initial, self._ledger.design_seed
 
         def design(level: Step) -> Array:
             return Design(level.room, size, seed).next_point(level.room)

@@ -71,6 +71,8 @@ class Ladder:
 
     def choose(self, n_wanted: int) -> tuple[Step, Proposal, int]:
         """A proposal, with the step and the level that it is for."""
+        if not self.step.space.n_columns:  # every variable is held: cheap runs have nothing to find
+            return self.levels[-1], self.levels[-1].fill_space(), self.top
         level, proposal = self._design() or self._pair() or self._search(n_wanted)
         return self.levels[level], proposal, level
 
@@ -236,9 +238,11 @@ def corrected_step(step: Step, u: Array, surety: float = 0.0) -> Proposal | None
 
 def corrected_probe(step: Step, hint: Array, acquisition: Acquisition) -> Proposal | None:
     """The point near the best run that promises most, for all that the correction may get wrong."""
-    best = step.table.U[step.models.ranking[:1]]
+    best = step.space.pin(step.table.U[step.models.ranking[:1]])
     U = np.vstack([hint, near(step, np.vstack([best, hint]), _PROBES)])
     U = U[np.abs(U - best)[:, : len(step.space.numbers)].max(axis=1, initial=0) <= _RADIUS * 1.01]
+    if not len(U):
+        return None
     values = acquisition(U)
     u = step.room.first_new(U[np.argsort(-values)])
     is_worthless = step.table.feasible.any() and values.max() < np.log(_LEAST_GAIN**2)

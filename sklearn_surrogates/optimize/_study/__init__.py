@@ -1,19 +1,23 @@
 """What was asked and told, and how it is kept."""
 
 from .budget import Budget, checked_costs
-from .history import checked_rows, column_name, history_of, summary
+from .history import column_name, history_of, summary
 from .journal.file import JournalError
-from .ledger import SAME_POINT, Ledger
+from .ledger import Ledger
 from .measurement import Measurement
 from .memory import Record, plain
 from .names import numbered
+from .outage import OutageWatch
 from .runs import Asked, Problem, Run, objective_signs
 from .table import EARLY_RUNS, LUCK, Table, pareto_rows
-from .told import (
+from .told.arguments import (
     TELL_ARGUMENTS,
     doubts_about,
+    doubts_about_names,
     parse_gradients,
     parse_outputs,
     parse_runs,
-    tell_arguments,
 )
+from .told.matching import SAME_POINT
+from .told.returned import read_returned, tell_arguments
+from .told.rows import checked_rows

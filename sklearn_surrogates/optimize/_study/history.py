@@ -7,9 +7,9 @@ import numpy as np
 
 from sklearn_surrogates._space import Space
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._study.extras import extra_columns
 from sklearn_surrogates.optimize._study.names import numbered
 from sklearn_surrogates.optimize._study.table import Table
+from sklearn_surrogates.optimize._study.told.extras import extra_columns
 
 
 class History(NamedTuple):
@@ -78,6 +78,8 @@ def history_of(table: Table, whole: Table, strategy_columns: dict[str, Array]) -
         names[kind] = add(zip(problem.names.of(kind, len(values.T)), values.T))
         if problem.names.keeps_numbers and getattr(problem.names, kind):
             add(zip(numbered(kind, len(values.T)), values.T.copy()))
+    if problem.is_survey and problem.names.curve:
+        names["curve"] = list(problem.names.curve)
     columns |= {column_name(name, variables): column for name, column in later.items()}
     add(_noise_columns(whole, objectives + names["constraints"] + names["equalities"]).items())
     names["extras"] = add(extra_columns([run.extras for run in whole.runs]).items())
@@ -87,20 +89,6 @@ def history_of(table: Table, whole: Table, strategy_columns: dict[str, Array]) -
 def column_name(name: str, taken: Collection[str]) -> str:
     """`name`, with underscores added while it is taken."""
     return column_name(name + "_", taken) if name in taken else name
-
-
-def checked_rows(rows: Any, n: int) -> list[int]:
-    """Rows of a history of n runs, from indices or a mask."""
-    found = np.atleast_1d(sorted(rows) if isinstance(rows, set) else np.asarray(rows))
-    if found.dtype == bool and np.ndim(rows) == 1 and len(found) == n:
-        return np.flatnonzero(found).tolist()
-    is_list = found.ndim == 1 and (found.dtype.kind in "iu" or not found.size)
-    if not (is_list and ((found >= -n) & (found < n)).all()):
-        raise ValueError(
-            f"rows must be indices of the history, which has {n} rows, or one flag for each of "
-            f"them; got {rows!r}."
-        )
-    return sorted({row % n for row in found.tolist()})
 
 
 def summary(table: Table) -> str:

@@ -1,16 +1,16 @@
 """Everything that a study remembers. Each change reaches the journal before it reaches memory."""
 
 import os
+import pickle
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._space import Region, Space
 from sklearn_surrogates._utils.checks import unchanged_on_error
@@ -23,10 +23,9 @@ from sklearn_surrogates.optimize._study.memory import Record, plain
 from sklearn_surrogates.optimize._study.names import OutputNames
 from sklearn_surrogates.optimize._study.runs import Asked, Problem, Run
 from sklearn_surrogates.optimize._study.table import Table
-from sklearn_surrogates.optimize._study.told import check_alike
+from sklearn_surrogates.optimize._study.told.curves import check_alike
+from sklearn_surrogates.optimize._study.told.matching import matched
 
-# A told point this near a pending one, on the unit cube, is that point rounded on its way back.
-SAME_POINT = 1e-4
 _COUNTERS = ("n_refits", "n_likelihood_evals", "n_low_fidelity_evals")
 
 
@@ -52,6 +51,8 @@ class Ledger:
         self._clear()
         self._has_header, self._version, self._lock = False, VERSION, threading.RLock()
         self.journal: Journal | None = None
+        # By ask, what `run` got back and the journal refused. The next `run` stores it first.
+        self.unsaved: dict[int, object] = {}
 
     def open(self, path: str | os.PathLike[str] | None, seed: int) -> None:
         """Resume from the journal at `path`, or begin with `seed`."""
@@ -70,15 +71,27 @@ class Ledger:
         self._has_header = True
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lock": None, "_table": None}
+        unsaved = {}
+        for number, returned in self.unsaved.items():
+            with suppress(Exception):
+                unsaved[number] = pickle.loads(pickle.dumps(returned))
+        return vars(self) | {"_lock": None, "_table": None, "unsaved": unsaved}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock())
+        if "unsaved" not in state:  # from before runs had identities
+            self.runs = [replace(run, identity=str(i)) for i, run in enumerate(self.runs, 1)]
+            self.unsaved, self.n_withdrawn, self._last_identity = {}, 0, len(self.runs)
+            self._n_discarded = sum(run.discarded for run in self.runs)
+            if self.journal is not None:
+                vars(self.journal)["_seen"] = None
 
     def _clear(self) -> None:
         self.runs: list[Run] = []
         self.pending: dict[int, Asked] = {}
-        self.n_asked = self.n_stale = 0
+        self.n_asked = self.n_stale = self._n_discarded = 0
+        # How many runs outages took back, and the highest identity that any record has named.
+        self.n_withdrawn = self._last_identity = 0
         self.state: Plain = {"owner": self.owner}
         self._table: Table | None = None
 
@@ -89,6 +102,11 @@ class Ledger:
             self._table = Table(self.problem, counted, told=list(self.runs))
         return self._table
 
+    @property
+    def design_seed(self) -> int:
+        """New after an outage: if the first design did lie where runs fail, the next may not."""
+        return self.seed + self.n_withdrawn
+
     def pending_values(self) -> Array:
         rows = [point.values for point in self.pending.values()]
         return np.reshape(rows, (len(rows), len(self.problem.space.names)))
@@ -96,7 +114,7 @@ class Ledger:
     def _replay(self, journal: Journal) -> bool:
         """Rebuild everything from the journal; False if it has no header yet."""
         contents = read_contents(journal, self.problem)
-        known = len(self.runs), self.n_asked, self._has_header
+        known = len(self.runs) + self.n_withdrawn, self.n_asked, self._has_header
         self._clear()
         if contents is not None:
             if not self._has_bounds(space := contents.problem.space):
@@ -104,15 +122,31 @@ class Ledger:
             self.problem = replace(contents.problem, space=self.region.space)
             self.seed, self._version = contents.seed, contents.version
         for kind, held in contents.events if contents else []:
-            if kind == "ask":
-                self._add_asked(*held)
-            elif kind == "tell":
-                self._add_runs(self._judged(held))
-            else:
-                self._start_afresh(held or [])
-        if np.less((len(self.runs), self.n_asked, contents is not None), known).any():
+            self._apply(kind, held)
+        found = len(self.runs) + self.n_withdrawn, self.n_asked, contents is not None
+        if np.less(found, known).any():
             raise journal.cut_short()
         return contents is not None
+
+    def _apply(self, kind: str, held: Any) -> None:
+        if kind == "ask":
+            points, state, after = held
+            self._add_asked(points, state)
+            # The memory has row numbers, which no longer hold if an earlier line was deleted.
+            if after not in (None, self._counts):
+                self._start_afresh()
+        elif kind == "tell":
+            self._add_runs(self._judged(held))
+        elif kind == "outage":
+            self._remove(held)
+        else:
+            self._mark_discarded(held)
+            if kind == "discard":
+                self._start_afresh()
+
+    @property
+    def _counts(self) -> list[int]:
+        return [len(self.runs), self._n_discarded]
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -145,16 +179,20 @@ class Ledger:
             if self.journal is not None:
                 self.journal.release()
 
+    def check_writable(self) -> None:
+        if self.journal is not None:
+            self.journal.check_writable()
+
     def _write(self, record: Callable[[], Plain]) -> None:
         if self.journal is not None:
             if self._version < VERSION:
-                self.journal.append(records.UPGRADE)
+                self.journal.append(records.write_upgrade(self.problem, self.runs))
                 self._version = VERSION
             self.journal.append(record())
 
-    def ask(self, points: list[Asked], memory: Record) -> None:
-        state = {"owner": self.owner} | plain(memory)
-        self._write(lambda: records.write_ask(self.problem.space, points, state))
+    def ask(self, points: list[Asked], memory: Record | None = None) -> None:
+        state = self.state if memory is None else {"owner": self.owner} | plain(memory)
+        self._write(lambda: records.write_ask(self.problem.space, points, state, self._counts))
         self._add_asked(points, state)
 
     def _add_asked(self, points: list[Asked], state: Plain) -> None:
@@ -172,30 +210,44 @@ class Ledger:
         """`runs`, marked if they lie outside the bounds or the known constraints."""
         values = np.reshape([run.values for run in runs], (-1, len(self.problem.space.names)))
         admissible = self.problem.space.contains(values)
-        admissible[admissible] = self.region.violation(values[admissible]) <= 1e-12
+        admissible[admissible] = self.region.admits(values[admissible])
         return [replace(run, admissible=bool(flag)) for run, flag in zip(runs, admissible)]
 
-    def placed(self, runs: list[Run]) -> list[Run]:
+    def placed(self, runs: list[Run], are_matched: bool = False) -> list[Run]:
         """`runs` as they will be stored. An answer that rounding pushed out of the allowed region
         is the point that was asked."""
         if self.problem.is_survey:
             check_alike(self.runs, runs)
-        runs = self._judged(self._matched(runs))
+        if not are_matched:
+            runs = matched(self.problem, runs, list(self.pending.values()))
+        runs = self._judged(runs)
         for i, run in enumerate(runs):
-            if not run.admissible and run.asked is not None:
-                (runs[i],) = self._judged([replace(run, values=self.pending[run.asked].values)])
+            if not run.admissible and run.asked is not None and run.asked in self.pending:
+                (asked,) = self._judged([replace(run, values=self.pending[run.asked].values)])
+                runs[i] = asked if asked.admissible else run
         return runs
 
     def tell(self, runs: list[Run], names: OutputNames) -> None:
+        first = self._last_identity + 1
+        runs = [replace(run, identity=str(first + i)) for i, run in enumerate(runs)]
         self._write(lambda: records.write_tell(self.problem, runs, names))
         if names != self.problem.names:
             self.problem, self._table = replace(self.problem, names=names), None
         self._add_runs(runs)
 
-    def discard(self, rows: list[int]) -> None:
-        if rows := [row for row in rows if not self.runs[row].discarded]:
-            self._write(lambda: {"event": "discard", "rows": rows})
-            self._start_afresh(rows)
+    def note_unread(self, point: Asked, returned: object) -> None:
+        self._write(lambda: records.write_unread(self.problem.space, point, returned))
+
+    def discard(self, identities: list[str]) -> None:
+        counted = {run.identity for run in self.runs if not run.discarded}
+        if identities := [identity for identity in identities if identity in counted]:
+            self._write(lambda: {"event": "discard", "runs": identities})
+            self._apply("discard", identities)
+
+    def withdraw(self, identities: list[str]) -> None:
+        """Take back the runs that an outage made fail, as if they had never been asked."""
+        self._write(lambda: {"event": "outage", "runs": identities})
+        self._remove(identities)
 
     def _has_bounds(self, space: Space) -> bool:
         return write_variables(space) == write_variables(self.problem.space)
@@ -214,36 +266,35 @@ class Ledger:
         self._write(lambda: records.write_bounds(space))
         self.problem, self.region, self.runs = changed.problem, changed.region, runs
         self.pending = {number: settled(point) for number, point in self.pending.items()}
-        self._start_afresh([])
+        self._start_afresh()
 
-    def _start_afresh(self, discarded: list[int]) -> None:
+    def _reserve(self, identities: list[str]) -> set[str]:
+        """No new run may take an identity that a record names, even if that run's line is gone."""
+        numbers = [int(identity) for identity in identities if identity.isdecimal()]
+        self._last_identity = max([self._last_identity, *numbers])
+        return set(identities)
+
+    def _mark_discarded(self, identities: list[str]) -> None:
+        named = self._reserve(identities)
+        self.runs = [replace(r, discarded=True) if r.identity in named else r for r in self.runs]
+        self._n_discarded, self._table = sum(run.discarded for run in self.runs), None
+
+    def _remove(self, identities: list[str]) -> None:
+        named = self._reserve(identities)
+        kept = [run for run in self.runs if run.identity not in named]
+        self.n_withdrawn, self.runs = self.n_withdrawn + len(self.runs) - len(kept), kept
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
         """Forget what the strategy has concluded, so that it starts from the runs as they are."""
-        for row in discarded:
-            self.runs[row] = replace(self.runs[row], discarded=True)
         self.state = {"owner": self.owner} | _counters(self.state)
         self.pending = {n: replace(p, notes=_bare(p.notes)) for n, p in self.pending.items()}
         self.n_stale, self._table = len(self.runs), None
 
-    def _matched(self, runs: list[Run]) -> list[Run]:
-        """`runs`, each with the pending point that it answers. The nearest pairs go first."""
-        if not self.pending or not runs:
-            return runs
-        space, numbers, runs = self.problem.space, list(self.pending), list(runs)
-        told = space.to_unit(np.array([run.values for run in runs]))
-        distances = cdist(told, space.to_unit(self.pending_values()), "chebyshev")
-        levels = [point.fidelity for point in self.pending.values()]
-        has_costs = self.problem.costs is not None
-        for row, run in enumerate(runs if has_costs else []):
-            if run.fidelity is not None:
-                distances[row, [level != run.fidelity for level in levels]] = np.inf
-        while distances.min() <= SAME_POINT:
-            row, column = np.unravel_index(distances.argmin(), distances.shape)
-            fidelity = levels[column] if has_costs else runs[row].fidelity
-            runs[row] = replace(runs[row], asked=numbers[column], fidelity=fidelity)
-            distances[row] = distances[:, column] = np.inf
-        return runs
-
     def _add_runs(self, runs: list[Run]) -> None:
+        self._reserve([run.identity for run in runs])
         for run in runs:
+            # The line of its ask may be gone, and the number must still not be given out again.
+            self.n_asked = max(self.n_asked, 0 if run.asked is None else run.asked + 1)
             asked = None if run.asked is None else self.pending.pop(run.asked, None)
             self.runs.append(run if asked is None else replace(run, notes=asked.notes))

@@ -13,8 +13,8 @@ from sklearn_surrogates._utils.typing import Array
 _WILDEST = 1e100
 
 
-def _row_labels(data: Any) -> list[object] | None:
-    """Those of a pandas table or Series, unless they are its names."""
+def place_labels(data: Any) -> list[object] | None:
+    """The index of a curve that is a pandas table or Series, unless that holds its names."""
     is_series = not tables.is_frame(data)
     has_rows = hasattr(data, "iloc") and not (is_series and tables.names_in(data))
     return list(data.index) if has_rows else None
@@ -22,7 +22,7 @@ def _row_labels(data: Any) -> list[object] | None:
 
 class Measurement:
     def __init__(self, observed: ArrayLike, sigma: ArrayLike | None) -> None:
-        self.names, self.rows = tables.names_in(observed), _row_labels(observed)
+        self.names, self.rows = tables.names_in(observed), place_labels(observed)
         self.observed, labels = self._numbers("observed", observed), tables.column_labels(observed)
         self.labels = list(map(str, labels or ["y"]))
         self.seen = ~np.isnan(self.observed)
@@ -42,7 +42,7 @@ class Measurement:
                 raise ValueError("sigma must be finite and above 0 wherever a value is observed.")
 
     def _numbers(self, what: str, data: object) -> Array:
-        rows = _row_labels(data)
+        rows = place_labels(data)
         if self.rows and rows and rows != self.rows and set(rows) == set(self.rows):
             raise ValueError(f"{what} has the rows of observed in another order. Sort both.")
         try:

@@ -25,6 +25,19 @@ def _labelled_parts(value: Any) -> list[Any]:
     return [part for part in parts if type(part) is not float and tables.names_in(part)]
 
 
+def _miscounted(kind: str, found: list[Any], k: int) -> str:
+    if kind == "y" and k == 1:
+        return (
+            f"y has the names {found}, but this optimizer takes one objective. Give one name, as "
+            "text, and the others as constraints or extras; or use MultiObjectiveEGO."
+        )
+    count = "n_objectives" if kind == "y" else f"n_{kind}"
+    return (
+        f"{kind} has the names {found}, but {count}={k}. Give that many, as text, or pass "
+        f"{count}={len(found)} to the optimizer."
+    )
+
+
 @dataclass(frozen=True)
 class OutputNames(Record):
     y: list[str] | None = None
@@ -32,9 +45,15 @@ class OutputNames(Record):
     equalities: list[str] | None = None
     # Programs that tell a table may rely on the numbered columns of the history, so those stay.
     keeps_numbers: bool = False
+    # Of the last axis of a curve, and digests of the labels of its first axis.
+    curve: list[str] | None = None
+    places: list[str] | None = None
 
     def of(self, kind: str, k: int) -> list[str]:
         return getattr(self, kind) or numbered(kind, k)
+
+    def of_all(self, counts: Mapping[str, int]) -> list[str]:
+        return [name for kind, k in counts.items() for name in self.of(kind, k)]
 
     def learnt(self, kind: str, value: Any, k: int, single: bool) -> Self:
         """With the names that `value` has for the k outputs of a kind, if they had none."""
@@ -48,11 +67,7 @@ class OutputNames(Record):
         is_usable = found and all(isinstance(name, str) and name for name in found)
         if not (found and is_usable and len(set(found)) == len(found) == k):
             if is_dict:
-                count = "n_objectives" if kind == "y" else f"n_{kind}"
-                raise ValueError(
-                    f"{kind} has the names {found}, but {count}={k}. Give that many, as text, or "
-                    f"pass {count}={len(found or [])} to the optimizer."
-                )
+                raise ValueError(_miscounted(kind, found or [], k))
             return self
         if set(found) & set(numbered(kind, k)):
             return self

@@ -107,3 +107,4 @@ class Run:
     extras: Plain | None = None
     noise_variance: Array | None = None  # (n_outputs,), NaN where not told
     discarded: bool = False
+    identity: str = ""  # what the journal calls it; given when it is stored

@@ -75,7 +75,7 @@ def test_an_infeasible_result_says_what_is_broken_and_by_how_much():
         ({"constraints": {"gian": 0}}, r"\['gian'\], but this study's names are \['gain'\]"),
         ({"constraints": {"gain": 0, "power": 1}}, "power"),
         ({"constraints": {}}, "must be told"),
-        ({"extras": {"mesh": np.ones(3)}}, "keep its name"),
+        ({"extras": {"mesh": np.ones(10**6)}}, "keep its name"),
         ({"extras": {"file": object()}}, "a number, text"),
         ({"extras": {1: 2}}, "must be text"),
         ({"extras": "a17"}, "must be a dict"),

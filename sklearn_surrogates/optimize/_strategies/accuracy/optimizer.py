@@ -97,7 +97,8 @@ class AdaptiveSampling(Optimizer):
 
     Each run removes the most of the model's variance, summed over the space and scaled to the
     held-out errors nearby. So runs gather at peaks and fronts, and spread out where y is smooth.
-    ``tell`` takes a number as y, or a curve of the same shape for every run.
+    ``tell`` takes a number as y, or a curve of the same shape for every run. Outputs in a dict,
+    a Series or a table are read by name, in the order of the first run: ``result.names["curve"]``.
 
     Parameters
     ----------
@@ -189,7 +190,7 @@ class AdaptiveSampling(Optimizer):
             return proposal
         size = max(self._n_initial, 0 if len(step.table) else n_wanted, 1)
         width = _DESIGN_WIDTH if self._threshold is None else _LIMIT_WIDTH
-        U = self._interest.design(size, width, self._ledger.seed)
+        U = self._interest.design(size, width, self._ledger.design_seed)
         U = step.room.options(step.room.region.allowed(U))
         u = step.room.first_new(U[np.argsort(-step.room.clearance(U), kind="stable")])
         return proposal if u is None else Proposal(u, "initial")

@@ -1,15 +1,18 @@
 """A whole journal, read and checked before any of it is believed."""
 
+import json
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from hashlib import sha256
 from typing import Any
 
 from sklearn_surrogates._utils.typing import Plain
 from sklearn_surrogates.optimize._study.journal import records
 from sklearn_surrogates.optimize._study.journal.file import Journal, JournalError
 from sklearn_surrogates.optimize._study.journal.variables import read_bounds
-from sklearn_surrogates.optimize._study.runs import Problem
+from sklearn_surrogates.optimize._study.runs import Problem, Run
 
 
 @dataclass
@@ -19,25 +22,52 @@ class Contents:
     problem: Problem
     seed: int = 0
     version: int = 0
+    # Whether an upgrade has named the runs that version 2 discarded by their row numbers.
+    ignores_rows: bool = False
     events: list[tuple[str, Any]] = field(default_factory=list)
-    n_runs: int = 0
+    # The entry of each run by its identity, in the order told.
+    _entries: dict[str, Plain] = field(default_factory=dict)
+    _n_alike: Counter[str] = field(default_factory=Counter)
 
     def add(self, record: Plain) -> None:
-        kind, problem = record["event"], self.problem
+        kind = record["event"]
         if kind == "upgrade":
-            self.version = record["version"]
+            self.version, self.problem = record["version"], records.read_names(self.problem, record)
+            self.events.append((kind, list(map(str, record.get("discarded", [])))))
         elif kind == "ask":
-            points = records.read_ask(problem, record, self.version)
-            self.events.append((kind, (points, {**record["state"]})))
+            points = records.read_ask(self.problem, record, self.version)
+            self.events.append((kind, (points, {**record["state"]}, record.get("after"))))
         elif kind == "tell":
-            self.events.append((kind, runs := records.read_tell(problem, record, self.version)))
-            self.problem, self.n_runs = records.read_names(problem, record), self.n_runs + len(runs)
-        elif kind == "discard":
-            self.events.append((kind, [range(self.n_runs).index(row) for row in record["rows"]]))
+            self.problem = records.read_names(self.problem, record)
+            runs = records.read_tell(self.problem, record, self.version)
+            self.events.append((kind, list(self._identified(runs, record["runs"]))))
+        elif kind == "discard" and "rows" in record:
+            told, rows = list(self._entries), [] if self.ignores_rows else record["rows"]
+            self.events.append((kind, [told[range(len(told)).index(row)] for row in rows]))
+        elif kind in ("discard", "outage"):
+            self.events.append((kind, [str(identity) for identity in record["runs"]]))
         elif kind == "bounds":
-            self.events.append((kind, None))
-        else:
+            self.events.append(("discard", []))
+        elif kind != "unread":
             raise ValueError(f"unknown event {kind!r}")
+
+    def _identified(self, runs: list[Run], entries: list[Plain]) -> Iterator[Run]:
+        """`runs` with their identities, less those that a copied line repeats."""
+        for run, entry in zip(runs, entries):
+            identity = str(entry["run"]) if "run" in entry else self._by_content(entry)
+            if identity not in self._entries:
+                self._entries[identity] = entry
+                yield replace(run, identity=identity)
+            elif entry != self._entries[identity]:
+                raise ValueError(f'an earlier line has another run "{identity}"; remove "run" here')
+
+    def _by_content(self, entry: Plain) -> str:
+        """The identity of a run that was written without one, as before version 3."""
+        content = [[float(y) for y in entry["y"] if y is not None], entry.get("id")]
+        content.append([float(x) if isinstance(x, int) else x for x in entry["x"]])
+        digest = sha256(json.dumps(content).encode()).hexdigest()[:12]
+        self._n_alike[digest] += 1
+        return f"{digest}-{self._n_alike[digest]}"
 
 
 @contextmanager
@@ -65,7 +95,8 @@ def read_contents(journal: Journal, problem: Problem) -> Contents | None:
     for number, record in changes:
         with _at_line(journal, number):
             space = read_bounds(space, record["variables"])
-    contents = Contents(replace(problem, space=space), seed, header["version"])
+    ignores_rows = any("discarded" in record for _, record in rest)
+    contents = Contents(replace(problem, space=space), seed, header["version"], ignores_rows)
     for number, record in rest:
         with _at_line(journal, number):
             contents.add(record)

@@ -2,9 +2,11 @@
 
 import codecs
 import contextlib
+import errno
 import json
 import os
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +16,15 @@ from sklearn_surrogates._utils.checks import unchanged_on_error
 from sklearn_surrogates._utils.typing import Plain
 from sklearn_surrogates.optimize._study.journal.lock import WriterLock
 
-FORMAT, VERSION = "sklearn_surrogates.journal", 2
+FORMAT, VERSION = "sklearn_surrogates.journal", 3
 _HEADER_START, _EVENT_START = json.dumps({"format": FORMAT})[:-1].encode(), b'{"event": "'
 # Where a parser stops in a record that was only cut short: in a string, an escape, a number or a
 # word. A string that runs on to a closing brace has more likely lost its quote to an editor.
 _UNFINISHED = re.compile(
     r'"[^"\\]*(\\.[^"\\]*)*\\?(?<!})|\\?u[0-9a-f]{0,4}|[-.]|e[-+]?|t|tru?|fa?|fals?|nu?|nul|'
 )
+# More than a block of the disk, so that writing so many blanks needs new room.
+_TRIAL_BYTES = 8192
 
 
 class JournalError(ValueError, RuntimeError):
@@ -28,6 +32,19 @@ class JournalError(ValueError, RuntimeError):
 
     The file is left as it was.
     """
+
+
+def _flush_to_drive(descriptor: int) -> None:
+    os.fsync(descriptor)
+    if sys.platform == "darwin":
+        import fcntl
+
+        # There, fsync leaves the data in the drive's own cache. Network drives lack this call.
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+        except OSError as error:
+            if error.errno not in (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOTTY, errno.EINVAL):
+                raise
 
 
 def _begins_as(line: bytes, start: bytes) -> bool:
@@ -71,9 +88,10 @@ class Journal:
         return found.st_size, found.st_mtime_ns, found.st_ino
 
     def error(self, line: int, problem: str) -> JournalError:
+        remedy = "Mend the header" if line == 1 else "Mend or delete that line"
         return JournalError(
-            f"Line {line} of the journal {self.path} is damaged: {problem}. Mend or delete that "
-            "line, or restore a copy of the file."
+            f"Line {line} of the journal {self.path} is damaged: {problem}. {remedy}, or restore a "
+            "copy of the file."
         )
 
     def read(self) -> list[tuple[int, Plain]]:
@@ -170,13 +188,8 @@ class Journal:
             if found > expected:
                 raise JournalError(f"The journal {self.path} has just changed. Repeat the call.")
 
-    def append(self, record: Plain) -> None:
-        """Write one line and sync it. If that fails, the file is left with its earlier records."""
-        if self.is_stale():
-            self._find_end()
-        text = json.dumps(record, ensure_ascii=False, allow_nan=False)
-        line = b"\n" * (not self._ends_line) + text.encode(errors="backslashreplace") + b"\n"
-        is_new = not self.path.exists()
+    def _write(self, line: bytes, is_trial: bool = False) -> None:
+        """Write at the end of the whole records. If that fails, the file is left with those."""
         with open(self.path, "ab", buffering=0) as file:
             try:
                 if self._end < self._size:
@@ -184,11 +197,29 @@ class Journal:
                 rest = memoryview(line)
                 while rest:
                     rest = rest[file.write(rest) :]
-                os.fsync(file.fileno())
+                _flush_to_drive(file.fileno())
             except BaseException:
                 with contextlib.suppress(OSError):
                     file.truncate(self._end)
                 raise
+            if is_trial:
+                file.truncate(self._end)
+
+    def check_writable(self) -> None:
+        """Raise what a write would raise. Should the blanks stay, they are read as no record."""
+        if self.is_stale():
+            self._find_end()
+        self._write(b" " * _TRIAL_BYTES, is_trial=True)
+        self._seen, self._size = self._stamp(), self._end
+
+    def append(self, record: Plain) -> None:
+        """Write one line, and flush it to the drive."""
+        if self.is_stale():
+            self._find_end()
+        text = json.dumps(record, ensure_ascii=False, allow_nan=False)
+        line = b"\n" * (not self._ends_line) + text.encode(errors="backslashreplace") + b"\n"
+        is_new = not self.path.exists()
+        self._write(line)
         self._size = self._end = self._end + len(line)
         self._seen, self._n_records, self._ends_line = self._stamp(), self._n_records + 1, True
         if is_new:
@@ -199,6 +230,6 @@ class Journal:
         with contextlib.suppress(OSError):
             folder = os.open(self.path.parent, os.O_RDONLY)
             try:
-                os.fsync(folder)
+                _flush_to_drive(folder)
             finally:
                 os.close(folder)

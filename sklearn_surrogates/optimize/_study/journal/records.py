@@ -1,4 +1,4 @@
-"""The records of a journal, format version 2. doc/journal.rst describes them."""
+"""The records of a journal, format version 3. doc/journal.rst describes them."""
 
 import math
 from base64 import b64decode, b64encode
@@ -9,10 +9,10 @@ import numpy as np
 
 from sklearn_surrogates._space import Space
 from sklearn_surrogates._utils.typing import Array, Plain
-from sklearn_surrogates.optimize._study.extras import parse_extras
 from sklearn_surrogates.optimize._study.journal.file import FORMAT, VERSION
 from sklearn_surrogates.optimize._study.journal.variables import (
     read_point,
+    read_variables,
     write_point,
     write_variables,
 )
@@ -20,12 +20,12 @@ from sklearn_surrogates.optimize._study.measurement import Measurement
 from sklearn_surrogates.optimize._study.memory import plain
 from sklearn_surrogates.optimize._study.names import OutputNames
 from sklearn_surrogates.optimize._study.runs import Asked, Problem, Run
-from sklearn_surrogates.optimize._study.told import TELL_ARGUMENTS, failure_cause, peak
+from sklearn_surrogates.optimize._study.told.arguments import TELL_ARGUMENTS, failure_cause
+from sklearn_surrogates.optimize._study.told.curves import peak
+from sklearn_surrogates.optimize._study.told.extras import parse_extras, readable_extras
 
-_RUN_FIELDS = {"x", "id", "curve", *TELL_ARGUMENTS}
+_RUN_FIELDS = {"run", "x", "id", "curve", *TELL_ARGUMENTS}
 _POINT_FIELDS = {"id", "x", "notes", "fidelity"}
-# Appended to a journal of an earlier version before anything else, since no line is ever rewritten.
-UPGRADE = {"event": "upgrade", "version": VERSION}
 
 
 class OtherProblem(Exception):
@@ -54,7 +54,9 @@ def check_header(problem: Problem, found: Plain, later_bounds: list[Any]) -> Non
     ):
         raise OtherProblem(f"it has {n} fidelities, and this one has {len(problem.costs)} costs")
     for key, ours in _describe(problem).items():
-        theirs = ours if key == "variables" and ours in later_bounds else found[key]
+        theirs = found[key]
+        if key == "variables":
+            theirs = ours if ours in map(read_variables, later_bounds) else read_variables(theirs)
         if key == "variables" and len(theirs) != len(ours):
             raise OtherProblem(
                 f"its bounds have {len(theirs)} variables, and this one has {len(ours)}"
@@ -73,17 +75,44 @@ def write_bounds(space: Space) -> Plain:
     return {"event": "bounds", "variables": write_variables(space)}
 
 
+def write_upgrade(problem: Problem, runs: list[Run]) -> Plain:
+    """Restates what the lines of an earlier version mean only by their place in the file."""
+    discarded = [run.identity for run in runs if run.discarded]
+    return {"event": "upgrade", "version": VERSION, "discarded": discarded} | _names(problem.names)
+
+
+def _encoded(value: Any) -> Any:
+    """JSON has no infinity, and text would come back as text. So a dict is always a tag."""
+    if isinstance(value, dict):
+        return {"dict": {name: _encoded(item) for name, item in value.items()}}
+    if isinstance(value, list):
+        return list(map(_encoded, value))
+    return {"float": str(value)} if value in (math.inf, -math.inf) else value
+
+
+def _decoded(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_decoded, value))
+    if not isinstance(value, dict):
+        return value
+    if "float" in value:
+        return float(value["float"])
+    return {name: _decoded(item) for name, item in value["dict"].items()}
+
+
 def _write_extras(extras: Plain | None) -> Plain | None:
-    """JSON has no infinity, and text would come back as text."""
-    return extras and {
-        name: {"float": str(value)} if value in (math.inf, -math.inf) else value
-        for name, value in extras.items()
-    }
+    return extras and _encoded(extras)["dict"]
 
 
 def _read_extras(stored: Plain | None) -> Plain | None:
-    values = {k: float(v["float"]) if isinstance(v, dict) else v for k, v in (stored or {}).items()}
-    return parse_extras(values, 1, True)[0]
+    return parse_extras(_decoded({"dict": stored or {}}), 1, True)[0]
+
+
+def write_unread(space: Space, point: Asked, returned: object) -> Plain:
+    """What a function returned that is no run, for a person to recover."""
+    value = _write_extras(readable_extras(returned if type(returned) is dict else {"y": returned}))
+    x = write_point(space, point.values)
+    return {"event": "unread", "id": point.number, "x": x, "returned": value}
 
 
 def _write_array(array: Array | None) -> Plain | None:
@@ -124,13 +153,13 @@ def _check_known(entry: Plain, known: set[str]) -> None:
         raise ValueError(f"this release does not know the fields {unknown}")
 
 
-def write_ask(space: Space, points: list[Asked], state: Plain) -> Plain:
+def write_ask(space: Space, points: list[Asked], state: Plain, after: list[int]) -> Plain:
     entries = [
         {"id": p.number, "x": write_point(space, p.values), "notes": p.notes} for p in points
     ]
     for entry, point in zip(entries, points):
         entry |= {} if point.fidelity is None else {"fidelity": point.fidelity}
-    return {"event": "ask", "points": entries, "state": state}
+    return {"event": "ask", "points": entries, "after": after, "state": state}
 
 
 def read_ask(problem: Problem, record: Plain, version: int) -> list[Asked]:
@@ -157,34 +186,58 @@ def write_tell(problem: Problem, runs: list[Run], names: OutputNames) -> Plain:
             "extras": _write_extras(run.extras),
             "noise_variance": plain(run.noise_variance),
         }
-        entry = {"x": write_point(problem.space, run.values), "y": y}
+        entry = {"run": run.identity, "x": write_point(problem.space, run.values), "y": y}
         entries.append(entry | {key: item for key, item in optional.items() if item is not None})
-    news = {} if names == problem.names else {"names": plain(names)}
-    return {"event": "tell", "runs": entries, **news}
+    return {"event": "tell", "runs": entries} | _names(names)
+
+
+def _names(names: OutputNames) -> Plain:
+    return {} if names == OutputNames() else {"names": plain(names)}
 
 
 def read_names(problem: Problem, record: Plain) -> Problem:
+    """`problem` with the names of `record` for the outputs that had none yet."""
     if "names" not in record:
         return problem
     names = OutputNames.read(record["names"])
     for kind, k in problem.counts.items():
         if len({name for name in names.of(kind, k) if isinstance(name, str)}) != k:
             raise ValueError(f"it must have {k} names of {kind}")
-    return replace(problem, names=names)
+    known = {key: value for key, value in vars(problem.names).items() if value}
+    if problem.measurement is not None:
+        known["curve"] = problem.measurement.names
+    return replace(problem, names=replace(names, **known))
+
+
+def _in_order(values: Any, theirs: list[str] | None, ours: list[str] | None) -> Any:
+    """The last axis of `values`, which has the names `theirs`, in the order of `ours`."""
+    if values is None or theirs is None or ours is None or theirs == ours:
+        return values
+    if sorted(theirs) != sorted(ours):
+        raise ValueError(f"it has the outputs {theirs}, where the study has {ours}")
+    return values[..., [theirs.index(name) for name in ours]]
 
 
 def read_tell(problem: Problem, record: Plain, version: int) -> list[Run]:
-    runs = []
+    runs, names = [], OutputNames.read(record.get("names", {}))
+    order = np.concatenate(
+        [
+            _in_order(columns, getattr(names, kind), getattr(problem.names, kind))
+            for kind, columns in zip(problem.counts, problem.split(np.arange(problem.n_outputs)))
+        ]
+    )
     for entry in record["runs"]:
         if version > 1:
             _check_known(entry, _RUN_FIELDS)
         told = [*entry["y"], *entry.get("constraints", []), *entry.get("equalities", [])]
-        outputs = np.array(told, dtype=float).reshape(problem.n_outputs)
+        outputs = np.array(told, dtype=float).reshape(problem.n_outputs)[order]
         values, gradients = read_point(problem.space, entry["x"]), entry.get("gradients")
         if gradients is not None:
-            gradients = np.array(gradients, dtype=float).reshape(len(outputs), len(values))
+            gradients = np.array(gradients, dtype=float).reshape(len(outputs), len(values))[order]
         fidelity, asked = _level(problem, entry), int(entry["id"]) if "id" in entry else None
         cause, curve = str(entry.get("cause") or ""), _read_array(entry.get("curve"))
+        if set(names.curve or []) & set(problem.names.curve or []):
+            curve = _in_order(curve, names.curve, problem.names.curve)
         if problem.measurement is not None:
             # The misfit is to today's measurement, which may have been corrected since.
             if curve is not None or not cause:
@@ -194,7 +247,7 @@ def read_tell(problem: Problem, record: Plain, version: int) -> list[Run]:
             outputs[0] = peak(curve)
         cause = cause or failure_cause(problem, outputs)
         if (noise := entry.get("noise_variance")) is not None:
-            noise = np.array(noise, dtype=float).reshape(len(outputs))
+            noise = np.array(noise, dtype=float).reshape(len(outputs))[order]
         kept: Plain = {"extras": _read_extras(entry.get("extras")), "noise_variance": noise}
         runs.append(Run(values, outputs, gradients, fidelity, cause, asked, curve=curve, **kept))
     return runs

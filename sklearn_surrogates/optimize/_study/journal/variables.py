@@ -1,5 +1,6 @@
 """Variables and points as a journal has them."""
 
+import ast
 import math
 from dataclasses import replace
 from typing import Any
@@ -10,9 +11,31 @@ from sklearn_surrogates._space import Categorical, Integer, Ordinal, Space
 from sklearn_surrogates._utils.typing import Array, Plain
 
 
+def _with_sorted_sets(text: str) -> str:
+    """A repr lists the members of a set in an order that differs from process to process."""
+    if "frozenset({" not in text:
+        return text
+    try:
+        tree = ast.parse(text)
+    except (SyntaxError, ValueError):
+        return text
+    for node in reversed(list(ast.walk(tree))):
+        if isinstance(node, ast.Set):
+            node.elts.sort(key=ast.unparse)
+    return ast.unparse(tree)
+
+
 def _label(choice: Any) -> Any:
     finite = isinstance(choice, float) and math.isfinite(choice)
-    return choice if finite or isinstance(choice, str | int | None) else repr(choice)
+    label = choice if finite or isinstance(choice, str | int | None) else repr(choice)
+    return _with_sorted_sets(label) if isinstance(label, str) else label
+
+
+def read_variables(stored: Any) -> Any:
+    """Stored variables as `write_variables` gives them. Version 2 left sets unsorted."""
+    if isinstance(stored, dict):
+        return {key: read_variables(item) for key, item in stored.items()}
+    return list(map(read_variables, stored)) if isinstance(stored, list) else _label(stored)
 
 
 def check_labels(space: Space) -> None:
@@ -59,7 +82,7 @@ def read_bounds(space: Space, variables: list[Plain]) -> Space:
         changed[name] = replace(
             old, **{k: stored[k] for k in ("low", "high", "values") if k in stored}
         )
-    if write_variables(found := space.with_bounds(changed)) != variables:
+    if write_variables(found := space.with_bounds(changed)) != read_variables(variables):
         raise ValueError("it changes more than numeric bounds")
     return found
 
@@ -74,7 +97,7 @@ def read_point(space: Space, entries: list[Any]) -> Array:
     for j, choices in space.choices.items():
         labels = list(map(_label, choices))
         if entries[j] is not None or None in labels:
-            entries[j] = labels.index(entries[j])
+            entries[j] = labels.index(_label(entries[j]))
     values = space.settled(np.array(entries, dtype=float).reshape(1, len(space.names)))[0]
     if not np.isfinite(values).all():
         raise ValueError("x is not finite")

@@ -8,21 +8,30 @@ import numpy as np
 
 from sklearn_surrogates._space import Space
 from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.row_labels import (
+    columns_of,
+    in_row_order,
+    labels_of_rows,
+    row_labels,
+)
 from sklearn_surrogates._utils.typing import Array, Plain
-from sklearn_surrogates.optimize._study.extras import parse_extras
 from sklearn_surrogates.optimize._study.names import OutputNames
 from sklearn_surrogates.optimize._study.runs import Problem, Run
+from sklearn_surrogates.optimize._study.told.curves import parse_curves, peak
+from sklearn_surrogates.optimize._study.told.extras import parse_extras
 
 TELL_ARGUMENTS = (
     *("y", "constraints", "equalities", "gradients"),
     *("fidelity", "cause", "extras", "noise_variance"),
 )
+# A variance that is computed as a difference may be negative by this share of y squared.
+_ROUND_OFF = 1e-12
 
 
 def _numbers(name: str, value: Any) -> Array:
     try:
         return tables.numbers(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ValueError(
             f"{name} must be numbers of a regular shape, with NaN or None for a failed run; "
             f"got {value!r}."
@@ -32,6 +41,7 @@ def _numbers(name: str, value: Any) -> Array:
 def _columns(problem: Problem, name: str, value: Any, n: int, optional: bool) -> Array:
     """`value` as an (n, k) array. A failed run may give None in place of its row."""
     k, count = problem.counts[name], "n_objectives" if name == "y" else f"n_{name}"
+    counted = "one objective" if (name, k) == ("y", 1) else f"{count}={k}"
     value = problem.names.in_order(name, value, k)
     if value is None and (optional or k == 0):
         return np.full((n, k), np.nan)
@@ -44,7 +54,7 @@ def _columns(problem: Problem, name: str, value: Any, n: int, optional: bool) ->
         return np.full((1, k), array)
     if array.shape != (n, k) and not (array.ndim < 2 and array.size == n * k and min(n, k) <= 1):
         raise ValueError(
-            f"{name} has shape {array.shape}, but {n} point(s) with {count}={k} need "
+            f"{name} has shape {array.shape}, but {n} point(s) with {counted} need "
             f"{(k,) if n == 1 else (n, k)}." + f" Pass {count} to the optimizer." * (k == 0)
         )
     return array.reshape(n, k)
@@ -69,14 +79,14 @@ def parse_outputs(problem: Problem, n: int, y: Any, constraints: Any, equalities
     return np.hstack([objectives, g, h])
 
 
-def _parse_noise(problem: Problem, n: int, told: Any) -> Array | None:
+def _parse_noise(problem: Problem, outputs: Array, told: Any) -> Array | None:
     """(n, n_outputs), from the variances of the objectives, of every output, or of some by name."""
     if told is None:
         return None
-    m, k = problem.n_objectives, problem.n_outputs
-    if isinstance(told, Mapping) or _mentions(told, []) and isinstance(told, list):
-        names = [name for kind, k in problem.counts.items() for name in problem.names.of(kind, k)]
-        for row in [told] if isinstance(told, Mapping) else told:
+    (n, k), m, names = outputs.shape, problem.n_objectives, problem.names.of_all(problem.counts)
+    rows = told if type(told) in (list, tuple) else [told]
+    if any(isinstance(row, Mapping) or {*names} & {*(tables.names_in(row) or [])} for row in rows):
+        for row in rows:
             if unknown := [name for name in tables.names_in(row) or [] if name not in names]:
                 raise ValueError(f"noise_variance has {unknown}, but the outputs are {names}.")
         told = tables.in_order(told, names, "noise_variance", optional=True)
@@ -89,14 +99,15 @@ def _parse_noise(problem: Problem, n: int, told: Any) -> Array | None:
             f"noise_variance has shape {array.shape}, but must be one number, or have for each of "
             f"the {n} point(s) {m} for y, or {k} for y and every constraint."
         )
-    if (array < 0).any() or (array > 1e300).any():
+    found = np.full((n, k), np.nan)
+    found[:, :width] = array
+    round_off = _ROUND_OFF * np.clip(np.abs(outputs), _ROUND_OFF**0.25, 1e150) ** 2
+    if (found < -np.nan_to_num(round_off, nan=_ROUND_OFF)).any() or (found > 1e300).any():
         raise ValueError(
             "noise_variance must be finite and not negative: the square of a standard error, or "
             "NaN where that is not known."
         )
-    found = np.full((n, k), np.nan)
-    found[:, :width] = array
-    return found
+    return np.maximum(found, 0)
 
 
 def _mentions(data: Any, names: list[str]) -> bool:
@@ -105,11 +116,22 @@ def _mentions(data: Any, names: list[str]) -> bool:
     return isinstance(data, list | tuple) and any(_mentions(part, names) for part in data)
 
 
+def _by_output(problem: Problem, gradients: Any) -> Any:
+    """Jacobians whose rows have the names of the outputs, with the rows in our order."""
+    if type(gradients) in (list, tuple):
+        return [part if type(part) is float else _by_output(problem, part) for part in gradients]
+    names = problem.names.of_all(problem.counts)
+    if tables.is_frame(gradients) and set(labels := row_labels(gradients) or []) & set(names):
+        return in_row_order(gradients, names[: len(labels)], "gradients", "the study")
+    return gradients
+
+
 def parse_gradients(problem: Problem, n: int, single: bool, gradients: Any) -> Array | None:
     """(n, n_outputs, variables), from gradients of the objectives or of every output."""
     if gradients is None:
         return None
     names, k = problem.space.names, problem.n_outputs
+    gradients = _by_output(problem, gradients)
     if problem.space.named or _mentions(gradients, names):
         gradients = tables.in_order(gradients, names, "gradients", optional=True)
     if isinstance(gradients, list | tuple) and not single:
@@ -117,6 +139,8 @@ def parse_gradients(problem: Problem, n: int, single: bool, gradients: Any) -> A
         blank = np.full(max(map(np.shape, gradients), key=len, default=()), np.nan)
         gradients = [blank if tables.is_missing(row) else row for row in gradients]
     array, d = _numbers("gradients", gradients), len(names)
+    if not array.ndim and not np.isfinite(array):
+        return None
     lead = () if single else (n,)
     shapes = [(*lead, *tail) for tail in ((problem.n_objectives, d), (k, d))]
     shapes += [(*lead, d)] * (problem.n_objectives == 1) + [lead] * (problem.n_objectives == d == 1)
@@ -149,47 +173,46 @@ def failure_cause(problem: Problem, outputs: Array) -> str:
     return f"{'y' if bad[0] < problem.n_objectives else 'a constraint'} was {outputs[bad[0]]}"
 
 
-def peak(curve: Array | None) -> float:
-    """The number that stands for a curve. One with a gap is a failed run."""
-    return float(curve.max()) if curve is not None and np.isfinite(curve).all() else np.nan
+def _in_order_of(x: Any, n: int, told: Plain, outputs: list[str]) -> Plain:
+    """The arguments of a batch, with all that has row labels in the order of x."""
 
+    def labels_in(data: Any) -> list[list[Any]]:
+        found = map(row_labels, columns_of(data))
+        return [one for one in found if one and len(one) == n and not set(one) <= set(outputs)]
 
-def _curves(y: Any, n: int, single: bool) -> list[Array | None] | None:
-    """Those of n runs, with None for a failed one; or None if y holds numbers."""
-    if isinstance(y, Mapping):
-        return None
-    rows = [y] if single else _numbers("y", y) if tables.is_frame(y) else y
-    if isinstance(rows, str) or not np.iterable(rows):
-        return None
-    arrays = [_numbers("y", row) for row in rows]
-    if all(array.size <= 1 for array in arrays):
-        return None
-    if len(arrays) != n or any(a.size == 1 and np.isfinite(a).all() for a in arrays):
-        raise ValueError(f"y must have a curve, or None, for each of the {n} points.")
-    return [array if array.size > 1 else None for array in arrays]
-
-
-def check_alike(known: list[Run], new: list[Run]) -> None:
-    """Refuse runs whose y has another shape than that of the first one."""
-    first = next(([run] for run in known if not (run.cause or run.discarded)), [])
-    shapes = [getattr(run.curve, "shape", ()) for run in first + new if not run.cause]
-    if other := [shape for shape in shapes if shape != shapes[0]]:
+    labelled = {name: labels for name, data in told.items() if (labels := labels_in(data))}
+    if wanted := labels_of_rows(x):
+        return told | {name: in_row_order(told[name], wanted, name) for name in labelled}
+    orders = [labels for lists in labelled.values() for labels in lists]
+    if any(labels != orders[0] and set(labels) == set(orders[0]) for labels in orders):
         raise ValueError(
-            f"y has shape {other[0]}, but that of the first run has {shapes[0]}. Give the same "
-            "values for every run."
+            f"The rows of {list(labelled)} have the same labels in different orders, and x has "
+            "none to say which is right. Pass x as a DataFrame with that index."
         )
+    return told
 
 
 def parse_runs(problem: Problem, x: Any, told: Plain) -> tuple[list[Run], OutputNames]:
     """From x and the other arguments of `tell`: the runs, and the names of the outputs."""
-    (values, single), y = problem.space.parse(x), told["y"]
-    n, curves = len(values), None
+    values, single = problem.space.parse(x)
+    if len(values) > 1:
+        told = _in_order_of(x, len(values), told, problem.names.of_all(problem.counts))
+    return parse_outcomes(problem, values, single, told)
+
+
+def parse_outcomes(
+    problem: Problem, values: Array, single: bool, told: Plain
+) -> tuple[list[Run], OutputNames]:
+    """The same, for points that are read already."""
+    n, y, curves = len(values), told["y"], None
     if isinstance(y, Mapping) and "y" in y and set(y) & set(TELL_ARGUMENTS[1:]):
         raise ValueError(f"y is a dict of tell's arguments, {list(y)}. Unpack it: tell(x, **that).")
     if problem.measurement is not None:
         curves = problem.measurement.curves(y, n)
         y = list(map(problem.measurement.misfit, curves))
-    elif problem.is_survey and (curves := _curves(y, n, single)) is not None:
+        problem = replace(problem, names=replace(problem.names, curve=problem.measurement.names))
+    elif problem.is_survey and (found := parse_curves(y, n, single, problem.names)):
+        curves, problem = found[0], replace(problem, names=found[1])
         y = list(map(peak, curves))
     for name in ("gradients", "fidelity", "noise_variance") if curves is not None else ():
         if told[name] is not None:
@@ -198,7 +221,7 @@ def parse_runs(problem: Problem, x: Any, told: Plain) -> tuple[list[Run], Output
     problem = _named(problem, single, told | {"y": y})
     outputs = parse_outputs(problem, n, y, told["constraints"], told["equalities"])
     slopes = parse_gradients(problem, n, single, told["gradients"])
-    noise = _parse_noise(problem, n, told["noise_variance"])
+    noise = _parse_noise(problem, outputs, told["noise_variance"])
     extras, runs = parse_extras(told["extras"], n, single), []
     for i, level in enumerate(_parse_fidelity(problem, n, told["fidelity"])):
         failure = failure_cause(problem, outputs[i])
@@ -216,6 +239,17 @@ def parse_runs(problem: Problem, x: Any, told: Plain) -> tuple[list[Run], Output
     return runs, problem.names
 
 
+def doubts_about_names(problem: Problem, earlier: list[Run], names: OutputNames) -> Iterator[str]:
+    """Names that come late are given to the earlier runs too, by position."""
+    for kind in ["y", "constraints", "equalities"] + ["curve"] * problem.is_survey:
+        is_new = getattr(problem.names, kind) is None and len(getattr(names, kind) or []) > 1
+        if is_new and any(not (run.cause or run.discarded) for run in earlier):
+            yield (
+                f"Earlier runs were told without names. Their values are taken to be "
+                f"{getattr(names, kind)}, in that order."
+            )
+
+
 def doubts_about(space: Space, x: Any, runs: list[Run]) -> Iterator[str]:
     """What the user may not have meant by telling these runs."""
     if outside := [run.values for run in runs if not run.admissible and run.asked is None]:
@@ -229,14 +263,3 @@ def doubts_about(space: Space, x: Any, runs: list[Run]) -> Iterator[str]:
     is_history = {"discarded", "failed"} <= set(tables.names_in(x) or []) - set(space.names)
     if is_history and (n := np.count_nonzero(np.asarray(tables.entry(x, "discarded")) == 1)):
         yield f"{n} told row(s) are marked as discarded, but count here. Discard them again."
-
-
-def tell_arguments(returned: object, who: str = "fun") -> dict[str, Any]:
-    if not isinstance(returned, Mapping):
-        return {"y": returned}
-    if "y" not in returned or returned.keys() - set(TELL_ARGUMENTS):
-        raise ValueError(
-            f"{who} must return y, or a dict with 'y' and any of {TELL_ARGUMENTS[1:]}; its keys "
-            f"were {list(returned)}. If those name the parts of y, return {{'y': that dict}}."
-        )
-    return dict(returned)

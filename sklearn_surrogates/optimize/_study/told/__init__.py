@@ -1,0 +1,1 @@
+"""Reading what a user or a function tells: checked, paired and brought to one shape."""
