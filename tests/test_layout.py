@@ -34,7 +34,7 @@ OPTIMIZE_LAYERS = [
 ]
 GP_LAYERS = [
     {"linalg", "observations", "parameters", "scaling", "subspace", "warps"},
-    {"prior"},
+    {"gls", "prior"},
     {"learning", "prediction"},
     {"shapes"},
     {"fitting"},
