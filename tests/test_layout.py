@@ -25,10 +25,10 @@ LAYERS = [
 ]
 OPTIMIZE_LAYERS = [
     {"_study"},
-    {"_beliefs", "_execution"},
+    {"_surrogates", "_execution"},
     {"_step", "_result", "_campaign"},
-    {"_criteria", "_optimizer"},
-    {"_strategies"},
+    {"_acquisition", "_optimizer"},
+    {"_strategies", "_calibration"},
     {"_minimize"},
     {"__init__"},
 ]

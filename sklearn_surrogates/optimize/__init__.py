@@ -1,14 +1,7 @@
 """Optimizers of expensive functions, behind one ask/tell interface."""
 
 from sklearn_surrogates._space import Categorical, Integer, Ordinal, Real, SpaceExhausted
-from sklearn_surrogates.optimize._beliefs import (
-    ChiSquareRefit,
-    LikelihoodRatioRefit,
-    RefitEvidence,
-    RefitPolicy,
-    TrustRatioRefit,
-)
-from sklearn_surrogates.optimize._criteria import (
+from sklearn_surrogates.optimize._acquisition import (
     ConditionalLowerBound,
     ExpectedImprovement,
     GoalSeeking,
@@ -19,6 +12,7 @@ from sklearn_surrogates.optimize._criteria import (
     ProbabilityOfImprovement,
     hypervolume,
 )
+from sklearn_surrogates.optimize._calibration import Calibration
 from sklearn_surrogates.optimize._minimize import calibrate, minimize
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._strategies import (
@@ -26,7 +20,6 @@ from sklearn_surrogates.optimize._strategies import (
     TRMUMS,
     ActiveSubspaceKG,
     AdaptiveSampling,
-    Calibration,
     KnowledgeGradient,
     KrigingGradient,
     MultiObjectiveEGO,
@@ -34,6 +27,13 @@ from sklearn_surrogates.optimize._strategies import (
     TrustRegion,
 )
 from sklearn_surrogates.optimize._study import JournalError
+from sklearn_surrogates.optimize._surrogates import (
+    ChiSquareRefit,
+    LikelihoodRatioRefit,
+    RefitEvidence,
+    RefitPolicy,
+    TrustRatioRefit,
+)
 
 __all__ = [
     "EGO",

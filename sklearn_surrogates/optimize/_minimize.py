@@ -12,12 +12,12 @@ from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.typing import BoundsLike
+from sklearn_surrogates.optimize._calibration import Calibration
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._strategies import (
     EGO,
     TRMUMS,
     ActiveSubspaceKG,
-    Calibration,
     KnowledgeGradient,
     KrigingGradient,
     MultiObjectiveEGO,

@@ -22,11 +22,10 @@ from sklearn_surrogates._utils.compat import Versioned
 from sklearn_surrogates._utils.limits import check_size
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, BoundsLike, PointsLike, Seed
-from sklearn_surrogates.optimize._beliefs import Memory, Modeller, Models, RefitPolicy
 from sklearn_surrogates.optimize._campaign import Calls, Campaign
 from sklearn_surrogates.optimize._execution import Runner
 from sklearn_surrogates.optimize._result import report
-from sklearn_surrogates.optimize._step import Design, Proposal, Room, Step
+from sklearn_surrogates.optimize._step import Design, Domain, Proposal, Step
 from sklearn_surrogates.optimize._study import (
     TELL_ARGUMENTS,
     Asked,
@@ -41,6 +40,7 @@ from sklearn_surrogates.optimize._study import (
     objective_signs,
     parse_runs,
 )
+from sklearn_surrogates.optimize._surrogates import Memory, Modeller, Models, RefitPolicy
 
 # Raise this when a release changes what strategies mean by their memory or their notes.
 _STATE_VERSION = 1
@@ -195,13 +195,13 @@ class Optimizer(Versioned, ABC):
 
     def _initial(self, step: Step, n_wanted: int) -> Proposal | None:
         """A point of the initial design, or None once the strategy can take over."""
-        table, room, design = step.table, step.room, self._design
-        if table.top.sum() + len(room.pending) >= self._n_initial and table.good.sum() >= 2:
+        table, domain, design = step.table, step.domain, self._design
+        if table.top.sum() + len(domain.pending) >= self._n_initial and table.good.sum() >= 2:
             return None
         size = max(self._n_initial, 0 if len(table) else n_wanted, 1)
         if design is None or design.size != size:
-            design = self._design = Design(room, size, self._ledger.seed)
-        return Proposal(design.next_point(room), "initial")
+            design = self._design = Design(domain, size, self._ledger.seed)
+        return Proposal(design.next_point(domain), "initial")
 
     def _trust_ratios(self, table: Table) -> Array:
         """The actual over the predicted change of each run; NaN if it came with no prediction."""
@@ -232,12 +232,12 @@ class Optimizer(Versioned, ABC):
         region, catalogue = within or Restriction(ledger.region)
         space, rng = region.space, np.random.default_rng([ledger.seed, len(table)])
         pending = space.to_unit(ledger.pending_values())
-        room = Room(table, region, pending, models.noisy, rng, catalogue)
+        domain = Domain(table, region, pending, models.noisy, rng, catalogue)
         return Step(
             table,
             space,
             models,
-            room,
+            domain,
             models.memory,
             rng,
             [*ledger.pending.values()],
@@ -320,7 +320,7 @@ class Optimizer(Versioned, ABC):
                 n_chosen = n - n_designed
                 check_size("points to choose by a model", n_chosen, _MOST_CHOSEN, _SMALLER_BATCH)
             step, points = self._new_step(models, budget, within(ledger.region)), []
-            if self._design and (step.room.is_restricted or self._design.is_restricted):
+            if self._design and (step.domain.is_restricted or self._design.is_restricted):
                 self._design = None
             for number in range(ledger.n_asked, ledger.n_asked + n):
                 step = step.seeded([ledger.seed, len(table), number])

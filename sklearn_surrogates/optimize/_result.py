@@ -12,8 +12,8 @@ from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates._space import Space
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._beliefs import Models, expected_feasible
 from sklearn_surrogates.optimize._study import LUCK, Table, history_of, pareto_rows
+from sklearn_surrogates.optimize._surrogates import Models, expected_feasible
 
 # A message lists at most this many constraints or bounds, and so many letters of a cause.
 _MOST_NAMED, _LONGEST_CAUSE = 8, 120
@@ -65,12 +65,17 @@ def _judged_by_model(models: Models) -> tuple[Array, Array, bool]:
         feasible = rows[table.feasible[rows]]
     rows = feasible if len(feasible) else table.ranking[:1]
     means, doubts = np.zeros((2, len(rows), m))
-    for k, belief in enumerate(map(models.belief, range(m))):
-        means[:, k], told = belief.output(belief.mean(table.U[rows])), np.sqrt(table.noise[rows, k])
+    for k, predictor in enumerate(map(models.predictor, range(m))):
+        means[:, k], told = (
+            predictor.output(predictor.mean(table.U[rows])),
+            np.sqrt(table.noise[rows, k]),
+        )
         if told.any():
             # A model that cannot take the known noise follows a lucky run, and is sure of it.
-            t, std = belief.moments(table.U[rows])
-            doubts[:, k] = std * belief.stretch(t) if models.modeller.takes_noise else LUCK * told
+            t, std = predictor.moments(table.U[rows])
+            doubts[:, k] = (
+                std * predictor.output_slope(t) if models.modeller.takes_noise else LUCK * told
+            )
     front = pareto_rows(means + doubts)
     return rows[front], means[front], bool(len(feasible))
 

@@ -1,5 +1,5 @@
 """What a strategy has at hand when it proposes a point."""
 
 from .design import Design
-from .room import Room
+from .domain import Domain
 from .step import Proposal, Step

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from sklearn_surrogates._space import SPACING
 from sklearn_surrogates._space.maximin import hypercube
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._step.room import Room
+from sklearn_surrogates.optimize._step.domain import Domain
 
 
 @lru_cache(maxsize=8)
@@ -24,15 +24,15 @@ class Design:
     So earlier runs replace the points nearest them, and a resumed design needs no memory.
     """
 
-    def __init__(self, room: Room, size: int, seed: int) -> None:
-        space, self.size, self.is_restricted = room.region.space, size, room.is_restricted
+    def __init__(self, domain: Domain, size: int, seed: int) -> None:
+        space, self.size, self.is_restricted = domain.region.space, size, domain.is_restricted
         U = space.from_cube(_hypercube(size, len(space.free), seed))
-        self.U = room.options(room.region.allowed(U))
-        self.clearance, self.n_pending = room.clearance(self.U), len(room.pending)
+        self.U = domain.options(domain.region.allowed(U))
+        self.clearance, self.n_pending = domain.clearance(self.U), len(domain.pending)
 
-    def next_point(self, room: Room) -> Array:
+    def next_point(self, domain: Domain) -> Array:
         # Only the points asked since are measured, or a large batch would take cubic time.
-        nearest = cdist(self.U, room.pending[self.n_pending :]).min(axis=1, initial=np.inf)
-        self.clearance, self.n_pending = np.minimum(self.clearance, nearest), len(room.pending)
-        u = room.first_new(self.U[[self.clearance.argmax()]]) if len(self.U) else None
-        return room.far_point() if u is None or self.clearance.max() < 10 * SPACING else u
+        nearest = cdist(self.U, domain.pending[self.n_pending :]).min(axis=1, initial=np.inf)
+        self.clearance, self.n_pending = np.minimum(self.clearance, nearest), len(domain.pending)
+        u = domain.first_new(self.U[[self.clearance.argmax()]]) if len(self.U) else None
+        return domain.far_point() if u is None or self.clearance.max() < 10 * SPACING else u

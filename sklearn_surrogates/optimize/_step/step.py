@@ -7,9 +7,9 @@ import numpy as np
 
 from sklearn_surrogates._space import Space
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._beliefs import Forecast, Memory, Models
-from sklearn_surrogates.optimize._step.room import Room
+from sklearn_surrogates.optimize._step.domain import Domain
 from sklearn_surrogates.optimize._study import Asked, Budget, Record, Table, plain
+from sklearn_surrogates.optimize._surrogates import Forecast, Memory, Models
 
 M = TypeVar("M", bound=Memory)
 
@@ -36,7 +36,7 @@ class Step(Generic[M]):
     table: Table
     space: Space
     models: Models
-    room: Room
+    domain: Domain
     memory: M
     rng: np.random.Generator
     pending: list[Asked]
@@ -52,36 +52,36 @@ class Step(Generic[M]):
         """The step of a study of one fidelity alone."""
         models: Any = self.models.at_level(level)
         rows = [i for i, point in enumerate(self.pending) if point.fidelity == level]
-        room = replace(self.room, table=models.table, pending=self.room.pending[rows])
+        domain = replace(self.domain, table=models.table, pending=self.domain.pending[rows])
         parts = {"table": models.table, "models": models, "memory": models.memory}
-        return replace(self, room=room, pending=[self.pending[i] for i in rows], **parts)
+        return replace(self, domain=domain, pending=[self.pending[i] for i in rows], **parts)
 
     def seeded(self, seed: list[int]) -> Self:
         rng = np.random.default_rng(seed)
-        return replace(self, rng=rng, room=replace(self.room, rng=rng))
+        return replace(self, rng=rng, domain=replace(self.domain, rng=rng))
 
     def with_pending(self, point: Asked) -> Self:
-        pending = np.vstack([self.room.pending, self.space.to_unit(point.values[None])])
+        pending = np.vstack([self.domain.pending, self.space.to_unit(point.values[None])])
         return replace(
-            self, room=replace(self.room, pending=pending), pending=[*self.pending, point]
+            self, domain=replace(self.domain, pending=pending), pending=[*self.pending, point]
         )
 
     def forecast(self, constraint_model: str = "each") -> Forecast:
-        rivals = self.room.rivals(self.table.U[self.models.rows])
-        return self.models.forecast(self.room.pending, constraint_model, rivals)
+        incumbents = self.domain.incumbents(self.table.U[self.models.rows])
+        return self.models.forecast(self.domain.pending, constraint_model, incumbents)
 
     def prediction(self, u: Array) -> Prediction:
         """What the trust ratio of a refit policy will compare the outcome with."""
         best = self.table.outputs[self.table.ranking[0], 0]
-        return Prediction(self.models.belief(0).prediction(u), best)
+        return Prediction(self.models.predictor(0).prediction(u), best)
 
     def fill_space(self, kind: str = "space-filling") -> Proposal:
-        return Proposal(self.room.far_point(), kind)
+        return Proposal(self.domain.far_point(), kind)
 
     def asked(self, proposal: Proposal | None, number: int, fidelity: int | None = None) -> Asked:
         """The proposal, or a stand-in if it is not new or not allowed."""
         u, kind, records = proposal or self.fill_space()
-        if (values := self.room.values_near(np.nan_to_num(u))) is None:
+        if (values := self.domain.values_near(np.nan_to_num(u))) is None:
             if proposal:
                 return self.asked(None, number, fidelity)
             values = self.space.from_unit(u[None])[0]

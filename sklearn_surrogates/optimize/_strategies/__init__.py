@@ -1,7 +1,6 @@
 """One method to a file, or to a folder if it has parts."""
 
 from .accuracy.optimizer import AdaptiveSampling
-from .calibration.optimizer import Calibration
 from .ego import EGO
 from .knowledge_gradient.active_subspace import ActiveSubspaceKG
 from .knowledge_gradient.plain import KnowledgeGradient

@@ -12,8 +12,7 @@ from sklearn_surrogates._space import SpaceExhausted
 from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, BoundsLike, PointsLike
-from sklearn_surrogates.optimize._beliefs import Forecast
-from sklearn_surrogates.optimize._criteria import (
+from sklearn_surrogates.optimize._acquisition import (
     APART,
     Acquisition,
     ConditionalLowerBound,
@@ -34,12 +33,13 @@ from sklearn_surrogates.optimize._criteria import (
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._step import Design, Proposal, Step
 from sklearn_surrogates.optimize._strategies.fidelity import (
-    Ladder,
+    FidelityPolicy,
     Strategy,
     corrected_minimum,
     corrected_step,
 )
 from sklearn_surrogates.optimize._study import Asked, Table
+from sklearn_surrogates.optimize._surrogates import Forecast
 
 _CRITERIA: dict[str, InfillCriterion | OneStageCriterion] = {
     "ei": ExpectedImprovement(),
@@ -123,11 +123,11 @@ class EGO(Optimizer):
         size, seed = self._n_initial, self._ledger.seed
 
         def design(level: Step) -> Array:
-            return Design(level.room, size, seed).next_point(level.room)
+            return Design(level.domain, size, seed).next_point(level.domain)
 
         strategy = Strategy(self._initial, self._propose, self._refine, design, size)
         try:
-            level, proposal, fidelity = Ladder(step, strategy).choose(n_wanted)
+            level, proposal, fidelity = FidelityPolicy(step, strategy).choose(n_wanted)
             return level.asked(proposal, number, fidelity)
         except SpaceExhausted:
             if not step.budget.any_fidelity:
@@ -151,7 +151,7 @@ class EGO(Optimizer):
     def _propose(self, step: Step) -> Proposal:
         u = (
             self._other_optimum(step)
-            if self._batch == "optima" and len(step.room.pending)
+            if self._batch == "optima" and len(step.domain.pending)
             else None
         )
         if u is not None:
@@ -163,19 +163,19 @@ class EGO(Optimizer):
         u, value = maximize(acquisition, step, self._infill_search, hints)
         notes = step.prediction(u)
         if self._infill == _CRITERIA["ei"] and forecast.best is not None:
-            belief, gain = forecast.objectives[0], np.exp(min(value, 50.0))
-            lower = belief.output(forecast.best - gain * belief.spread)
-            notes.expected_improvement = float(belief.output(forecast.best) - lower)
+            predictor, gain = forecast.objectives[0], np.exp(min(value, 50.0))
+            lower = predictor.output(forecast.best - gain * predictor.spread)
+            notes.expected_improvement = float(predictor.output(forecast.best) - lower)
         return Proposal(u, "global", (notes,))
 
     def _other_optimum(self, step: Step) -> Array | None:
         """A local optimum of the criterion without the pending points, away from all of them."""
-        pending = step.room.pending
-        alone = replace(step, room=replace(step.room, pending=pending[:0]))
+        pending = step.domain.pending
+        alone = replace(step, domain=replace(step.domain, pending=pending[:0]))
         acquisition = self._acquisition(alone, alone.forecast(self._constraint_model))
         U, values, is_optimum = ranked_optima(acquisition, step, self._infill_search)
         apart = cdist(U, pending, "chebyshev").min(axis=1) > APART
-        return step.room.first_new(
+        return step.domain.first_new(
             U[is_optimum & apart & (values > values[0] + np.log(_LEAST_SHARE))]
         )
 

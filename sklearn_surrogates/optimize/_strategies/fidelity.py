@@ -14,15 +14,15 @@ import numpy as np
 from scipy.stats import t as student
 
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._beliefs import (
-    CorrectedBelief,
+from sklearn_surrogates.optimize._acquisition import Acquisition, constrained_minimum, near
+from sklearn_surrogates.optimize._step import Proposal, Step
+from sklearn_surrogates.optimize._surrogates import (
     CorrectedModels,
+    CorrectedPredictor,
     Models,
     corrected,
     expected_feasible,
 )
-from sklearn_surrogates.optimize._criteria import Acquisition, constrained_minimum, near
-from sklearn_surrogates.optimize._step import Proposal, Step
 
 # A level is trusted while its values and the true ones are so correlated, and by more than chance.
 # A weaker link was measured to cost more runs than it saves.
@@ -58,7 +58,7 @@ class Strategy(NamedTuple):
     n_initial: int
 
 
-class Ladder:
+class FidelityPolicy:
     def __init__(self, step: Step, strategy: Strategy) -> None:
         self.step, self.strategy = step, strategy
         self.costs: Array = np.asarray(step.table.problem.costs)
@@ -85,7 +85,7 @@ class Ladder:
             # True runs from before are repeated instead, from good to poor, to test the trust.
             true = self.levels[-1].table
             rows = true.ranking[true.eligible[true.ranking]]
-            u = step.room.first_new(true.U[rows[:: len(rows) // self.strategy.n_initial + 1]])
+            u = step.domain.first_new(true.U[rows[:: len(rows) // self.strategy.n_initial + 1]])
             return 0, Proposal(self.strategy.design(step) if u is None else u, "initial")
         return None
 
@@ -98,13 +98,13 @@ class Ladder:
         n_true = len(top.table) + len(top.pending)
         if n_true < len(_TESTED) <= len(ranked) and self.can_test:
             u = cheapest.U[ranked[int(_TESTED[n_true] * len(ranked))]]
-            if top.room.is_new(u) and self.step.budget.n_runs > 1:
+            if top.domain.is_new(u) and self.step.budget.n_runs > 1:
                 return self.top, Proposal(u, "initial")
         for level, step in enumerate(self.levels[1:-1], 1):
             wanted = np.vstack(
-                [top.table.U[top.table.good & ~top.table.proposed], top.room.pending]
+                [top.table.U[top.table.good & ~top.table.proposed], top.domain.pending]
             )
-            u = step.room.first_new(wanted[: self.strategy.n_initial])
+            u = step.domain.first_new(wanted[: self.strategy.n_initial])
             if u is not None and self._may_run(level) and not top.table.proposed.any():
                 return level, Proposal(u, "initial")
         return None
@@ -115,11 +115,11 @@ class Ladder:
             return not self.can_test and cheap.table.good.sum() >= len(_TESTED)
         U = true.table.U[true.rows]
         # Where the cheap level has not been run, a poor guess would be its model's fault.
-        doubts = cheap.belief(0).moments(U)[1] / cheap.belief(0).spread
+        doubts = cheap.predictor(0).moments(U)[1] / cheap.predictor(0).spread
         known = doubts <= max(_SURE, np.sort(doubts)[: len(_TESTED)].max())
         U, n, correlations = U[known], max(known.sum(), len(_TESTED)), []
         for k, y in enumerate(true.outputs[known].T):
-            guess = cheap.belief(k).output(cheap.belief(k).mean(U))
+            guess = cheap.predictor(k).output(cheap.predictor(k).mean(U))
             if np.ptp(y) > 0:
                 correlations.append(np.corrcoef(guess, y)[0, 1] if np.ptp(guess) > 0 else 0)
         t = student.isf(_CHANCE, n - 2)
@@ -135,7 +135,7 @@ class Ladder:
         top, cheap = self.levels[-1], self.levels[trusted[0]]
         n_true = len(top.table) + len(top.pending)
         if not top.table.good.any():
-            u = top.room.first_new(cheap.table.U[cheap.table.ranking])
+            u = top.domain.first_new(cheap.table.U[cheap.table.ranking])
             return self.top, self._alone(n_wanted) if u is None else Proposal(u, "check")
         if n_true > _RUNS_ALONE * (len(top.space.free) + 2) and n_true % 2:
             return self.top, self._alone(n_wanted)
@@ -150,14 +150,14 @@ class Ladder:
     def _cheap_step(self, level: int) -> tuple[int, Proposal]:
         cheap, strategy = self.levels[level], self.strategy
         u = cheap.table.U[cheap.table.ranking[0]]
-        if self._unchecked >= _UNCHECKED and self.levels[-1].room.is_new(u):
+        if self._unchecked >= _UNCHECKED and self.levels[-1].domain.is_new(u):
             return self.top, Proposal(u, "check")
         return level, strategy.initial(cheap, 1) or strategy.propose(replace(cheap, is_rough=True))
 
     def _corrected_step(self, trusted: list[int]) -> tuple[int, Proposal]:
         models = self.levels[trusted[0]].models
         for below, level in pairwise([*trusted, self.top]):
-            models = corrected(self.levels[level].models, models, self.levels[below].room.pending)
+            models = corrected(self.levels[level].models, models, self.levels[below].domain.pending)
         is_last = self.step.budget.cost < 2 * self.costs[-1] or self.step.budget.n_runs < 2
         proposal = self.strategy.refine(replace(self.levels[-1], models=models), is_last)
         support = self._support(models, trusted, proposal.u) if self._unchecked < _BETWEEN else None
@@ -175,10 +175,10 @@ class Ladder:
             if i == len(trusted):
                 break
             level, u = trusted[i], places[i]
-            room, limits = self.levels[level].room, self.levels[level].models.failure_limits
-            works = len(room.region.allowed(u[None])) and expected_feasible(limits, u[None])[0]
+            domain, limits = self.levels[level].domain, self.levels[level].models.failure_limits
+            works = len(domain.region.allowed(u[None])) and expected_feasible(limits, u[None])[0]
             u = u if works else wanted
-            works = expected_feasible(limits, u[None])[0] and room.is_new(u)
+            works = expected_feasible(limits, u[None])[0] and domain.is_new(u)
             if self._may_run(level) and works:
                 return level, Proposal(u, "support")
         return None
@@ -211,25 +211,27 @@ def _shares(models: Models, u: Array) -> Array:
     """How much of what matters at `u` is uncertain because of each level."""
     found = []
     for k in range(models.problem.n_outputs):
-        belief = cast(CorrectedBelief, models.belief(k))
-        (mean,), (std,) = belief.moments(u[None])
+        predictor = cast(CorrectedPredictor, models.predictor(k))
+        (mean,), (std,) = predictor.moments(u[None])
         if k == 0 or abs(mean) < _INACTIVE * std:
-            found.append(belief.shares(u))
+            found.append(predictor.shares(u))
     return np.mean(found, axis=0)
 
 
 def corrected_minimum(step: Step) -> Array:
     """The point of the least corrected value near the best run."""
     centre = np.clip(step.table.U[step.models.ranking[0]], 0, 1)
-    return constrained_minimum(step.models.belief(0), step.models.limits(), step, centre, _RADIUS)
+    return constrained_minimum(
+        step.models.predictor(0), step.models.limits(), step, centre, _RADIUS
+    )
 
 
 def corrected_step(step: Step, u: Array, surety: float = 0.0) -> Proposal | None:
     """The corrected minimum `u`, if it promises `surety` times its own std."""
-    table, belief, row = step.table, step.models.belief(0), step.models.ranking[0]
+    table, predictor, row = step.table, step.models.predictor(0), step.models.ranking[0]
     centre = np.clip(table.U[row], 0, 1)
-    (before, after), (_, std) = belief.moments(np.array([centre, u]))
-    if not step.room.is_new(u) or (table.feasible[row] and before - after <= surety * std):
+    (before, after), (_, std) = predictor.moments(np.array([centre, u]))
+    if not step.domain.is_new(u) or (table.feasible[row] and before - after <= surety * std):
         return None
     return Proposal(u, "corrected", (step.prediction(u),))
 
@@ -240,6 +242,6 @@ def corrected_probe(step: Step, hint: Array, acquisition: Acquisition) -> Propos
     U = np.vstack([hint, near(step, np.vstack([best, hint]), _PROBES)])
     U = U[np.abs(U - best)[:, : len(step.space.numbers)].max(axis=1, initial=0) <= _RADIUS * 1.01]
     values = acquisition(U)
-    u = step.room.first_new(U[np.argsort(-values)])
+    u = step.domain.first_new(U[np.argsort(-values)])
     is_worthless = step.table.feasible.any() and values.max() < np.log(_LEAST_GAIN**2)
     return None if u is None or is_worthless else Proposal(u, "probe", (step.prediction(u),))

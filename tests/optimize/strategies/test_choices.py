@@ -22,12 +22,12 @@ class TestKnowledgeGradient:
     every = np.arange(16.0)[:, None]
     model = fixed(2.5, noise=0.3, uncertainty="latent")
 
-    def worth(self, rows, y, among, rivals):
+    def worth(self, rows, y, among, incumbents):
         mean, covariance = self.model.fit(self.every[rows], y).predict(self.every, return_cov=True)
         z = norm.ppf((np.arange(2000) + 0.5) / 2000)[:, None]
         updated = [mean + z * row / np.sqrt(row[i] + 0.3) for i, row in enumerate(covariance)]
         learnt = mean[among].min() - np.array(updated)[..., among].min(axis=2).mean(axis=1)
-        return learnt + np.maximum(mean[rivals].min() - mean, 0)
+        return learnt + np.maximum(mean[incumbents].min() - mean, 0)
 
     def asked(self, rows, y, g=None, **options):
         options |= {"surrogate": self.model, "noisy": True, "n_constraints": int(g is not None)}
@@ -48,8 +48,8 @@ class TestKnowledgeGradient:
             rows, y = rng.choice(16, 6, replace=False), 2 * rng.normal(size=6)
             g = 2 * (np.median(y) - y)  # the better half of the runs is infeasible
             mean, std = self.model.fit(self.every[rows], g).predict(self.every, return_std=True)
-            kept, rivals = mean <= n_std * std, rows[g <= 0]
-            worth = self.worth(rows, y, np.r_[np.flatnonzero(kept), rivals], rivals)
+            kept, incumbents = mean <= n_std * std, rows[g <= 0]
+            worth = self.worth(rows, y, np.r_[np.flatnonzero(kept), incumbents], incumbents)
             worth *= kept * norm.cdf(0, mean, std)
             assert worth[self.asked(rows, y, g[:, None], constraint_std=n_std)] > 0.99 * worth.max()
 

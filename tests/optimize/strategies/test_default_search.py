@@ -11,7 +11,7 @@ from scipy.stats import gmean
 
 from sklearn_surrogates.optimize import KrigingGradient
 from sklearn_surrogates.optimize._optimizer import table_of
-from sklearn_surrogates.optimize._strategies.kriging_gradient.companions import _drawn
+from sklearn_surrogates.optimize._strategies.kriging_gradient.thompson import _posterior_draw
 
 CUBE = [(0.0, 1.0)] * 3
 
@@ -104,11 +104,11 @@ class TestBatches:
         optimizer = make(KrigingGradient, [(0, 1)], surrogate=fixed(0.3))
         optimizer.tell(X, np.sin(5 * X[:, 0]))
         step = optimizer._new_step(optimizer._models(table_of(optimizer)))
-        belief = step.models.belief(0)
-        draws = [_drawn(step, belief, between[0], 0.1) for _ in range(100)]
-        assert draws[0].mean(X) == pytest.approx(belief.mean(X), abs=1e-3)
+        predictor = step.models.predictor(0)
+        draws = [_posterior_draw(step, predictor, between[0], 0.1) for _ in range(100)]
+        assert draws[0].mean(X) == pytest.approx(predictor.mean(X), abs=1e-3)
         spread = np.std([draw.mean(between) for draw in draws])
-        assert spread == pytest.approx(belief.moments(between)[1][0], rel=0.25)
+        assert spread == pytest.approx(predictor.moments(between)[1][0], rel=0.25)
 
     @pytest.mark.parametrize("in_step", [True, False], ids=["ask(n)", "workers"])
     def test_eight_at_a_time_get_down_a_narrow_valley(self, in_step):

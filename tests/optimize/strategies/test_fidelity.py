@@ -11,7 +11,7 @@ from optimizers import SQUARE, bowl, make, points_of
 
 from sklearn_surrogates import optimize, plot
 from sklearn_surrogates.optimize import EGO, Categorical, Integer, JournalError, KrigingGradient
-from sklearn_surrogates.optimize._beliefs.corrected import corrected
+from sklearn_surrogates.optimize._surrogates.corrected import corrected
 
 COSTS, SHIFT = [1, 10], np.array([0.12, -0.06])
 
@@ -38,12 +38,16 @@ def test_the_correction_finds_the_factor_and_the_shift(solved):
     optimizer = solved[0]
     step = optimizer._new_step(optimizer._models(optimizer._ledger.table()))
     cheap, true = step.at_level(0), step.at_level(1)
-    belief = corrected(true.models, cheap.models, cheap.room.pending).belief(0)
-    assert belief.shift.mean * [4, 3] == pytest.approx(-SHIFT, abs=0.02)
+    predictor = corrected(true.models, cheap.models, cheap.domain.pending).predictor(0)
+    assert predictor.shift.mean * [4, 3] == pytest.approx(-SHIFT, abs=0.02)
     U = np.array([[0.55, 0.4], [0.7, 0.3]])
-    assert belief.mean(U) == pytest.approx([bowl(x) for x in step.space.from_unit(U)], abs=0.01)
-    assert belief.mean_and_gradient(U)[1] == pytest.approx(differences(belief.mean, U), abs=0.02)
-    assert belief.covariance(U).diagonal() == pytest.approx(belief.moments(U)[1] ** 2, abs=1e-9)
+    assert predictor.mean(U) == pytest.approx([bowl(x) for x in step.space.from_unit(U)], abs=0.01)
+    assert predictor.mean_and_gradient(U)[1] == pytest.approx(
+        differences(predictor.mean, U), abs=0.02
+    )
+    assert predictor.covariance(U).diagonal() == pytest.approx(
+        predictor.moments(U)[1] ** 2, abs=1e-9
+    )
 
 
 def test_a_misleading_model_is_no_longer_paid_for():

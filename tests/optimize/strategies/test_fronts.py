@@ -12,9 +12,9 @@ from scipy.stats import norm
 from sklearn_surrogates import optimize
 from sklearn_surrogates._gp import central_differences
 from sklearn_surrogates.optimize import MultiObjectiveEGO
-from sklearn_surrogates.optimize._criteria import feasibility_terms
+from sklearn_surrogates.optimize._acquisition import feasibility_terms
 from sklearn_surrogates.optimize._optimizer import table_of
-from sklearn_surrogates.optimize._strategies.multi_objective.gain import Frame, VolumeGain
+from sklearn_surrogates.optimize._strategies.multi_objective.gain import ScaledFront, VolumeGain
 from sklearn_surrogates.optimize._strategies.multi_objective.sliding import nearest_within
 from sklearn_surrogates.optimize._strategies.multi_objective.steps import is_local_turn
 
@@ -46,8 +46,16 @@ def test_the_gain_has_the_gradient_of_its_values():
     )
     warped = step_of(told(X, Y + 3, surrogate=fixed(0.3, output_warp="log")))
     for one in (step, warped):
-        frame, terms = Frame(one, one.forecast()), feasibility_terms(one.forecast().limits)
-        gain = VolumeGain(terms, frame=frame, boxes=frame.open_boxes(one, None), daring=0.6)
+        scaled_front, terms = (
+            ScaledFront(one, one.forecast()),
+            feasibility_terms(one.forecast().limits),
+        )
+        gain = VolumeGain(
+            terms,
+            scaled_front=scaled_front,
+            boxes=scaled_front.open_boxes(one, None),
+            std_factor=0.6,
+        )
         U = np.random.default_rng(1).random((40, 2))
         U = U[gain(U) > -25]
         value, gradient = gain.with_gradient(U)
@@ -58,9 +66,11 @@ def test_the_gain_has_the_gradient_of_its_values():
 def test_far_past_an_end_only_a_clear_record_counts():
     x = np.linspace(0, 1, 11)
     step = step_of(told(x[:, None], np.c_[x, 1 - x], [(0, 1)], surrogate=fixed()))
-    frame = Frame(step, step.forecast())
+    scaled_front = ScaledFront(step, step.forecast())
     Y = np.array([[2, -0.3], [2, -0.01], [1.05, -0.01]])
-    clear, slight, near = frame.open_boxes(step, None).probability(frame.scaled(Y), 1e-6 + 0 * Y)
+    clear, slight, near = scaled_front.open_boxes(step, None).probability(
+        scaled_front.scaled(Y), 1e-6 + 0 * Y
+    )
     assert (clear, slight, near) == pytest.approx((1, 0, 1))
 
 
@@ -71,10 +81,10 @@ def test_an_objective_on_its_floor_is_not_warped_and_seldom_hoped_to_pass_it():
         return np.sin(1.5 * X[:, 0]) * (1 + np.cos(7 * X[:, 1]) ** 2)
 
     step = step_of(told(X, np.c_[loss(X), X[:, 1] - X[:, 0]]))
-    assert np.ptp(np.diff(step.models.belief(0).latent([0, 0.5, 1, 1.5]))) < 1e-12
-    frame = Frame(step, step.forecast())
-    below, sure = frame.scaled(np.array([[-0.5, 0.0]])), np.full((1, 2), 1e-6)
-    hopes = [frame.open_boxes(step, None).probability(below, sure)[0] for _ in range(200)]
+    assert np.ptp(np.diff(step.models.predictor(0).latent([0, 0.5, 1, 1.5]))) < 1e-12
+    scaled_front = ScaledFront(step, step.forecast())
+    below, sure = scaled_front.scaled(np.array([[-0.5, 0.0]])), np.full((1, 2), 1e-6)
+    hopes = [scaled_front.open_boxes(step, None).probability(below, sure)[0] for _ in range(200)]
     assert np.mean(hopes) == pytest.approx(1 / 10, abs=0.05)
 
 

@@ -6,7 +6,7 @@ from sklearn.base import BaseEstimator
 
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared import access, members
-from sklearn_surrogates.optimize._beliefs import Belief
+from sklearn_surrogates.optimize._surrogates import Predictor
 
 # A point takes its calibration from this many runs more than there are inputs.
 _SPARE_NEIGHBOURS = 1
@@ -37,11 +37,11 @@ def relative_error(model: BaseEstimator, X: Array, ratios: Array) -> float:
     return float(np.sqrt(np.mean(ratios * (std**2).T) / variance)) if variance > 0 else np.nan
 
 
-def explained(belief: Belief, U: Array, n_points: int) -> tuple[Array, Array]:
+def explained(predictor: Predictor, U: Array, n_points: int) -> tuple[Array, Array]:
     """The variance at the first `n_points` of U, and how much of it a run at each of U removes."""
-    covariance = belief.covariance(U)
+    covariance = predictor.covariance(U)
     variances = np.maximum(covariance.diagonal(), 0)
     # Round-off must not pass for a correlation.
-    floor = belief.noise + 1e-6 * variances.max() + 1e-300
+    floor = predictor.noise + 1e-6 * variances.max() + 1e-300
     removed = covariance[:n_points] ** 2 / (variances + floor)
     return variances[:n_points], np.minimum(removed, variances[:n_points, None])

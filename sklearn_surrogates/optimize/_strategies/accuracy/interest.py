@@ -10,8 +10,8 @@ from sklearn_surrogates._probability.importance_sampling import focused, normal_
 from sklearn_surrogates._space import Space
 from sklearn_surrogates._space.maximin import hypercube
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._beliefs import Belief, expected_feasible
 from sklearn_surrogates.optimize._step import Step
+from sklearn_surrogates.optimize._surrogates import Predictor, expected_feasible
 
 # Points that stand for the region; the time of an ask grows with their square.
 N_POINTS = 512
@@ -24,22 +24,24 @@ _DOUBT = 2.0
 
 
 @dataclass(frozen=True)
-class Interest:
+class RegionOfInterest:
     """Without laws, the inputs are uniform over the space."""
 
     space: Space
-    laws: Laws | None
+    distributions: Laws | None
 
     @property
     def d(self) -> int:
-        return len(self.space.free) if self.laws is None else len(self.laws)
+        return len(self.space.free) if self.distributions is None else len(self.distributions)
 
     def unit(self, Z: Array) -> Array:
         """The points of the space at the normal coordinates Z."""
         space = self.space
-        if self.laws is None:
+        if self.distributions is None:
             return space.from_cube(np.minimum(ndtr(Z), 1 - 1e-12))
-        return space.snap(space.to_unit(np.clip(self.laws.values(Z), space.low, space.high)))
+        return space.snap(
+            space.to_unit(np.clip(self.distributions.values(Z), space.low, space.high))
+        )
 
     def design(self, n: int, width: float, seed: int) -> Array:
         """A Latin hypercube of the laws, made `width` times as wide."""
@@ -49,7 +51,7 @@ class Interest:
 
     def _is_wanted(self, step: Step, U: Array) -> Array:
         """Whether each point is allowed, and expected to be feasible and not to fail."""
-        allowed = step.room.region.violation(self.space.from_unit(U)) == 0
+        allowed = step.domain.region.violation(self.space.from_unit(U)) == 0
         wanted = allowed & expected_feasible(step.models.limits() + step.models.failure_limits, U)
         return wanted if wanted.sum() >= _LEAST_POINTS else allowed
 
@@ -62,22 +64,22 @@ class Interest:
             U = self.unit(width * normal_points(8 * n, self.d, step.rng))
             wanted = self._is_wanted(step, U)
         is_thin = wanted.sum() < _LEAST_POINTS
-        return (step.room.region.sample(n, step.rng) if is_thin else U[wanted])[:n]
+        return (step.domain.region.sample(n, step.rng) if is_thin else U[wanted])[:n]
 
-    def at_limit(self, step: Step, belief: Belief, limit: float, usual: Array) -> Array:
-        """Points drawn by their likelihood times the chance that `belief` misjudges their side.
+    def at_limit(self, step: Step, predictor: Predictor, limit: float, usual: Array) -> Array:
+        """Points drawn by their likelihood times the chance that `predictor` misjudges their side.
 
         `limit` is latent. The `usual` points show which side of it is the rare one.
         """
-        side = 1 if np.mean(belief.mean(usual) > limit) <= 0.5 else -1
+        side = 1 if np.mean(predictor.mean(usual) > limit) <= 0.5 else -1
 
         def excess(Z: Array) -> Array:
-            mean, std = belief.moments(self.unit(Z))
+            mean, std = predictor.moments(self.unit(Z))
             return side * (mean - limit) + _DOUBT * std
 
         sampler = focused(excess, self.d, _LEVEL_POINTS, step.rng)
         Z, weights = sampler.draw(_LIMIT_POINTS, step.rng)
-        mean, std = belief.moments(U := self.unit(Z))
+        mean, std = predictor.moments(U := self.unit(Z))
         weights *= ndtr(-np.abs(mean - limit) / (_DOUBT * std)) * self._is_wanted(step, U)
         if not weights.any():
             return usual

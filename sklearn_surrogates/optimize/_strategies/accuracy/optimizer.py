@@ -15,7 +15,6 @@ from sklearn_surrogates._utils.checks import check_number, check_threshold
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, BoundsLike
 from sklearn_surrogates.models._field import FieldSurrogate
-from sklearn_surrogates.optimize._beliefs import Belief, Memory, Models, WholeModels
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._result import Deferred
 from sklearn_surrogates.optimize._step import Proposal, Step
@@ -25,8 +24,9 @@ from sklearn_surrogates.optimize._strategies.accuracy.errors import (
     local_ratios,
     relative_error,
 )
-from sklearn_surrogates.optimize._strategies.accuracy.interest import Interest
+from sklearn_surrogates.optimize._strategies.accuracy.interest import RegionOfInterest
 from sklearn_surrogates.optimize._study import Record, Table
+from sklearn_surrogates.optimize._surrogates import AllRunsModels, Memory, Models, Predictor
 
 # The first design is this much wider than the laws; with a threshold, to reach where it may be.
 _DESIGN_WIDTH, _LIMIT_WIDTH = 1.3, 2.0
@@ -57,7 +57,7 @@ class ErrorNotes(Record):
 class _Part(NamedTuple):
     """A model of y, or of one component of a curve, and the variance that it stands for."""
 
-    belief: Belief
+    predictor: Predictor
     weight: float
 
 
@@ -81,15 +81,15 @@ def _parts(models: Models) -> Iterator[_Part]:
             yield _Part(models.model(f"component {k}", y), (sizes[k:end] ** 2).sum())
 
 
-def _settled(step: Step, belief: Belief) -> Belief:
-    """`belief` without its doubt at the pending points, and at those that failed."""
+def _settled(step: Step, predictor: Predictor) -> Predictor:
+    """`predictor` without its doubt at the pending points, and at those that failed."""
     failed = step.table.U[step.table.failed][-_MOST_FAILED:]
-    return step.models.believed(belief, np.vstack([step.room.pending, failed]))
+    return step.models.imputed(predictor, np.vstack([step.domain.pending, failed]))
 
 
 def _with_options(step: Step, U: Array) -> Array:
     """U, where accuracy is wanted, and then any other points that the ask is held to."""
-    return np.vstack([U, step.room.options(U)]) if step.room.is_restricted else U
+    return np.vstack([U, step.domain.options(U)]) if step.domain.is_restricted else U
 
 
 class AdaptiveSampling(Optimizer):
@@ -160,7 +160,7 @@ class AdaptiveSampling(Optimizer):
         check_threshold(threshold)
         check_number("tolerance", tolerance)
         self._threshold, self._tolerance = threshold, tolerance
-        self._laws: Any = distributions  # checked once the space is known
+        self._distributions: Any = distributions  # checked once the space is known
         super().__init__(bounds, **options)
         self._modeller.look_for("directions", "local_scales", "sparse_pairs")
         if self._noisy:
@@ -168,9 +168,9 @@ class AdaptiveSampling(Optimizer):
 
     def _check_problem(self) -> None:
         space = self._problem.space
-        if self._laws is not None:
-            self._laws = Laws(self._laws, space.names, space.choices)
-            medians = self._laws.values(np.zeros((1, len(space.names))))[0]
+        if self._distributions is not None:
+            self._distributions = Laws(self._distributions, space.names, space.choices)
+            medians = self._distributions.values(np.zeros((1, len(space.names))))[0]
             for j in np.flatnonzero((medians < space.low) | (medians > space.high)):
                 raise ValueError(
                     f"Most of the law of {space.names[j]} lies outside its bounds, with a median "
@@ -178,49 +178,51 @@ class AdaptiveSampling(Optimizer):
                 )
 
     @property
-    def _interest(self) -> Interest:
-        return Interest(self._problem.space, self._laws)
+    def _interest(self) -> RegionOfInterest:
+        return RegionOfInterest(self._problem.space, self._distributions)
 
     def _default_n_initial(self, d: int) -> int:
         return 2 * d + 6
 
     def _initial(self, step: Step, n_wanted: int) -> Proposal | None:
-        if (proposal := super()._initial(step, n_wanted)) is None or self._laws is None:
+        if (proposal := super()._initial(step, n_wanted)) is None or self._distributions is None:
             return proposal
         size = max(self._n_initial, 0 if len(step.table) else n_wanted, 1)
         width = _DESIGN_WIDTH if self._threshold is None else _LIMIT_WIDTH
         U = self._interest.design(size, width, self._ledger.seed)
-        U = step.room.options(step.room.region.allowed(U))
-        u = step.room.first_new(U[np.argsort(-step.room.clearance(U), kind="stable")])
+        U = step.domain.options(step.domain.region.allowed(U))
+        u = step.domain.first_new(U[np.argsort(-step.domain.clearance(U), kind="stable")])
         return proposal if u is None else Proposal(u, "initial")
 
     def _models(self, table: Table) -> Models:
-        return WholeModels.like(super()._models(table))
+        return AllRunsModels.like(super()._models(table))
 
-    def _ratios(self, step: Step, belief: Belief, U: Array) -> Array:
+    def _ratios(self, step: Step, predictor: Predictor, U: Array) -> Array:
         if step.models.noisy:  # the residuals then show the noise, and not the model's error
             return np.ones(len(U))
         rows = step.models.rows[step.table.top[step.models.rows]]
-        return local_ratios(step.table.U[rows], belief.held_out_scores() ** 2, U)
+        return local_ratios(step.table.U[rows], predictor.held_out_scores() ** 2, U)
 
     def _propose(self, step: Step[AccuracyMemory]) -> Proposal:
         if np.ptp(_told(step.table, step.models.rows), axis=0).max() == 0:
             return step.fill_space()
         usual, parts = self._interest.points(step), list(_parts(step.models))
         weights, squares, spreads = [], 0.0, 0.0
-        for belief, weight in parts:
-            mean, std = belief.moments(usual)
-            weights.append(weight * belief.stretch(mean) ** 2 * self._ratios(step, belief, usual))
+        for predictor, weight in parts:
+            mean, std = predictor.moments(usual)
+            weights.append(
+                weight * predictor.output_slope(mean) ** 2 * self._ratios(step, predictor, usual)
+            )
             squares += np.mean(weights[-1] * std**2)
-            spreads += weight * belief.output(mean).var()
+            spreads += weight * predictor.output(mean).var()
         step.memory.error = error = float(np.sqrt(squares / (spreads + 1e-300)))
         if self._threshold is None:
             U, values = self._for_accuracy(step, parts, weights, usual)
         else:
             U, values = self._for_the_limit(step, self._threshold, usual)
-        u = step.room.first_new(U[np.argsort(-values, kind="stable")])
+        u = step.domain.first_new(U[np.argsort(-values, kind="stable")])
         kind = "accuracy" if self._threshold is None else "limit"
-        return Proposal(step.room.far_point() if u is None else u, kind, (ErrorNotes(error),))
+        return Proposal(step.domain.far_point() if u is None else u, kind, (ErrorNotes(error),))
 
     def _for_accuracy(
         self, step: Step, parts: list[_Part], weights: list[Array], usual: Array
@@ -230,7 +232,7 @@ class AdaptiveSampling(Optimizer):
         U = _with_options(step, np.vstack([usual, *wider]))
         gains = np.zeros(len(U))
         for part, weight in zip(parts, weights):
-            removed = explained(_settled(step, part.belief), U, len(usual))[1]
+            removed = explained(_settled(step, part.predictor), U, len(usual))[1]
             # What a point removes of its own variance would favour it for being in the sample.
             np.fill_diagonal(removed, removed.diagonal() * (step.space.size <= len(usual)))
             gains += weight @ removed
@@ -241,11 +243,11 @@ class AdaptiveSampling(Optimizer):
         models = step.models
         y = step.table.outputs[models.rows, 0] * self._problem.signs[0]
         is_curve = step.table.runs[models.rows[0]].curve is not None
-        belief = models.model("peak", y) if is_curve else models.model("y", y, 0)
-        belief = _settled(step, belief)
-        U = self._interest.at_limit(step, belief, float(belief.latent(threshold)), usual)
+        predictor = models.model("peak", y) if is_curve else models.model("y", y, 0)
+        predictor = _settled(step, predictor)
+        U = self._interest.at_limit(step, predictor, float(predictor.latent(threshold)), usual)
         n, U = len(U), _with_options(step, U)
-        variances, removed = explained(belief, U, n)
+        variances, removed = explained(predictor, U, n)
         return U, 1 / (variances + 1e-300) @ removed
 
     def _fitted(self, table: Table) -> BaseEstimator | None:

@@ -13,14 +13,13 @@ from sklearn_surrogates._gp import Observations, Settings, fit_values
 from sklearn_surrogates._gp.subspace import active_directions, n_active
 from sklearn_surrogates._utils.checks import check_choice, check_number
 from sklearn_surrogates._utils.typing import Array, BoundsLike
-from sklearn_surrogates.optimize._beliefs import Belief, Forecast, ProcessBelief
-from sklearn_surrogates.optimize._criteria import log_uniform, of_beliefs
+from sklearn_surrogates.optimize._acquisition import log_uniform, subproblem_of
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._strategies.knowledge_gradient.plain import (
     KnowledgeGradient,
+    incumbent_rows,
     knowledge_gradient,
     plausible,
-    rival_rows,
 )
 from sklearn_surrogates.optimize._strategies.knowledge_gradient.polytope import on_slice, reachable
 from sklearn_surrogates.optimize._strategies.knowledge_gradient.slices import (
@@ -29,6 +28,7 @@ from sklearn_surrogates.optimize._strategies.knowledge_gradient.slices import (
     next_point,
 )
 from sklearn_surrogates.optimize._study import Record, Table
+from sklearn_surrogates.optimize._surrogates import Forecast, Predictor, ProcessPredictor
 
 # What the subspace leaves out shows as noise, which this model estimates.
 _SUBSPACE_MODEL = Settings(effects=False, input_warp=None, steps=12)
@@ -114,10 +114,10 @@ class ActiveSubspaceKG(KnowledgeGradient):
 
     def _gradients(self, step: Step) -> Array:
         """At the models' rows: those that were told, or else the surrogate's."""
-        table, belief = step.table, step.models.belief(0)
-        t, gradients = belief.mean_and_gradient(table.U[step.models.rows])
+        table, predictor = step.table, step.models.predictor(0)
+        t, gradients = predictor.mean_and_gradient(table.U[step.models.rows])
         if (told := table.unit_gradients()) is not None:
-            told = told[step.models.rows, 0] / belief.stretch(t)[:, None]
+            told = told[step.models.rows, 0] / predictor.output_slope(t)[:, None]
             gradients = np.where(np.isnan(told), gradients, told)
         return gradients
 
@@ -130,7 +130,7 @@ class ActiveSubspaceKG(KnowledgeGradient):
         # Equal eigenvalues, all under the threshold, are no sign of a subspace.
         return directions[: n_active(eigenvalues, threshold) if eigenvalues[0] > threshold else d]
 
-    def _subspace_belief(self, step: Step, directions: Array) -> Belief:
+    def _subspace_predictor(self, step: Step, directions: Array) -> Predictor:
         low = np.minimum(directions, 0).sum(axis=1)
         span = np.abs(directions).sum(axis=1)
         jacobian, top = directions / span[:, None], step.table.top[step.models.rows]
@@ -141,7 +141,7 @@ class ActiveSubspaceKG(KnowledgeGradient):
         data = Observations(embed(step.table.U[step.models.rows[top]]), step.models.outputs[top, 0])
         process = fit_values(data, _SUBSPACE_MODEL, step.rng)
         step.memory.count(len(step.table), process.n_evaluations)
-        return step.models.believed(ProcessBelief(process, embed, jacobian), step.room.pending)
+        return step.models.imputed(ProcessPredictor(process, embed, jacobian), step.domain.pending)
 
     def _anchors(self, step: Step, forecast: Forecast, directions: Array, hints: Array) -> Array:
         """The first step: points of the box whose coordinates have the best knowledge gradient."""
@@ -152,17 +152,22 @@ class ActiveSubspaceKG(KnowledgeGradient):
         U = np.vstack(
             [reachable(directions, half, rng), table.U[step.models.ranking[0]] + moves, hints]
         )
-        U = np.vstack([step.room.region.allowed(step.space.snap(U)), step.room.region.pool[:half]])
+        U = np.vstack(
+            [step.domain.region.allowed(step.space.snap(U)), step.domain.region.pool[:half]]
+        )
         kept = plausible(forecast.limits, U, self._constraint_std)
         U = U[kept] if kept.any() else U
-        belief, rivals = self._subspace_belief(step, directions), table.U[rival_rows(step)]
-        return U[np.argsort(-knowledge_gradient(belief, U, rivals))[:_ANCHORS]]
+        predictor, incumbents = (
+            self._subspace_predictor(step, directions),
+            table.U[incumbent_rows(step)],
+        )
+        return U[np.argsort(-knowledge_gradient(predictor, U, incumbents))[:_ANCHORS]]
 
     def _propose(self, step: Step[SliceMemory]) -> Proposal:
         gradients, forecast = self._gradients(step), step.forecast()
         directions = self._directions(step, gradients)
         subspace = SubspaceNotes(len(directions))
-        is_free = self._slices and not step.room.is_restricted
+        is_free = self._slices and not step.domain.is_restricted
         if is_free and step.table.feasible[step.models.ranking[0]]:
             may_open = len(directions) <= MOST_AXES < step.space.n_columns
             if (u := next_point(step, forecast, gradients, may_open)) is not None:
@@ -173,9 +178,9 @@ class ActiveSubspaceKG(KnowledgeGradient):
             # Random points of a slice with many dimensions are rarely downhill; these are.
             downhill = np.array(
                 [
-                    of_beliefs(forecast.objectives[0], [], step.room.region, best, radius).solve(
-                        best, radius, tolerance=1e-5, iterations=10
-                    )
+                    subproblem_of(
+                        forecast.objectives[0], [], step.domain.region, best, radius
+                    ).solve(best, radius, tolerance=1e-5, iterations=10)
                     for radius in _DOWNHILL_RADII
                 ]
             )
@@ -183,7 +188,7 @@ class ActiveSubspaceKG(KnowledgeGradient):
             shares = np.array_split(step.rng.permutation(U), len(anchors))
             targets = [np.vstack([share, best, downhill]) for share in shares]
             U = np.vstack([anchors, *map(partial(on_slice, directions), anchors, targets)])
-            U = step.room.region.allowed(step.space.snap(U))
+            U = step.domain.region.allowed(step.space.snap(U))
         u, kind, notes = self._choose(step, forecast, U)
         return Proposal(u, kind, (*notes, subspace))
 

@@ -11,26 +11,26 @@ from sklearn_surrogates._utils.checks import check_count, check_number
 from sklearn_surrogates._utils.limits import check_size
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, BoundsLike
-from sklearn_surrogates.optimize._beliefs import Belief, Forecast, Limit, expected_feasible
-from sklearn_surrogates.optimize._criteria import (
+from sklearn_surrogates.optimize._acquisition import (
     Acquisition,
     constrained_hints,
     feasibility_terms,
     log_knowledge_gradient,
     maximize,
     near,
-    of_beliefs,
+    subproblem_of,
 )
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._result import Deferred
 from sklearn_surrogates.optimize._step import Proposal, Step
+from sklearn_surrogates.optimize._surrogates import Forecast, Limit, Predictor, expected_feasible
 
 # This many of the best runs stay among the alternatives, as what a new point must beat.
-_RIVALS = 20
+_INCUMBENTS = 20
 # Time and memory grow with their square, to seconds and a gigabyte here.
 _MOST_ALTERNATIVES = 5000
 # Alternatives are drawn around this many best runs, and the recommendation polishes as many points.
-_LEADERS = 3
+_BEST_RUNS = 3
 # It chooses those among this many of the best runs, and this many random points.
 _RUNS_TRIED, _DRAWS = 50, 300
 
@@ -39,39 +39,39 @@ def plausible(limits: list[Limit], U: Array, n_std: float) -> Array:
     """Which rows may be feasible: within `n_std` of every limit."""
     kept = np.ones(len(U), dtype=bool)
     for limit in limits:
-        mean, std = limit.belief.moments(U)
+        mean, std = limit.predictor.moments(U)
         kept &= (mean - n_std * std <= limit.high) & (mean + n_std * std >= limit.low)
     return kept
 
 
-def rival_rows(step: Step) -> Array:
+def incumbent_rows(step: Step) -> Array:
     rows = step.models.ranking
-    return rows[step.table.feasible[rows]][:_RIVALS]
+    return rows[step.table.feasible[rows]][:_INCUMBENTS]
 
 
-def _rivals(step: Step, belief: Belief, U: Array) -> Array:
+def _incumbents(step: Step, predictor: Predictor, U: Array) -> Array:
     """The runs that a point of U must beat. At fixed values that have none yet, any point would."""
-    runs = np.vstack([step.table.U[rival_rows(step)], step.room.pending])
+    runs = np.vstack([step.table.U[incumbent_rows(step)], step.domain.pending])
     if not step.space.pins:
         return runs
     runs = runs[[step.space.has_pins(u) for u in runs]]
-    return runs if len(runs) else U[[belief.mean(U).argmax()]]
+    return runs if len(runs) else U[[predictor.mean(U).argmax()]]
 
 
 def _pinned_minimum(step: Step, forecast: Forecast) -> Array:
     """No run need lie near it, so the alternatives around the best ones would miss it."""
     start = step.space.snap(step.table.U[step.models.ranking[:1]])[0]
-    problem = of_beliefs(forecast.objectives[0], forecast.limits, step.room.region, start, 1.0)
-    return step.room.region.allowed(problem.solve(start, 1.0)[None])
+    problem = subproblem_of(forecast.objectives[0], forecast.limits, step.domain.region, start, 1.0)
+    return step.domain.region.allowed(problem.solve(start, 1.0)[None])
 
 
-def knowledge_gradient(belief: Belief, U: Array, rivals: Array) -> Array:
-    """Its logarithm at each row of U, where the final choice is among U and `rivals`."""
-    everything = np.vstack([U, rivals])
-    mean, covariance = belief.mean(everything), belief.covariance(everything)
-    noise = belief.noise + 1e-12 * belief.spread**2
+def knowledge_gradient(predictor: Predictor, U: Array, incumbents: Array) -> Array:
+    """Its logarithm at each row of U, where the final choice is among U and `incumbents`."""
+    everything = np.vstack([U, incumbents])
+    mean, covariance = predictor.mean(everything), predictor.covariance(everything)
+    noise = predictor.noise + 1e-12 * predictor.spread**2
     values = log_knowledge_gradient(mean, covariance, noise, np.arange(len(U)))
-    if not len(rivals):
+    if not len(incumbents):
         return values
     # The result is the best run, so a point that is surely better must be run to count.
     gains = mean[len(U) :].min() - mean[: len(U)]
@@ -83,19 +83,24 @@ def _recommendation(step: Step) -> dict[str, Any]:
     if not step.table.good.any():
         return {"x": None, "fun": np.nan}
     with blas_threads():
-        belief, limits = step.models.belief(0), step.models.limits() + step.models.failure_limits
-        U = step.room.region.allowed(
+        predictor, limits = (
+            step.models.predictor(0),
+            step.models.limits() + step.models.failure_limits,
+        )
+        U = step.domain.region.allowed(
             step.space.snap(step.table.U[step.table.ranking[:_RUNS_TRIED]])
         )
-        U = np.vstack([U, step.room.region.sample(_DRAWS, step.rng)])
+        U = np.vstack([U, step.domain.region.sample(_DRAWS, step.rng)])
 
         def ranked(V: Array) -> Array:
-            return V[np.lexsort((belief.mean(V), ~expected_feasible(limits, V)))]
+            return V[np.lexsort((predictor.mean(V), ~expected_feasible(limits, V)))]
 
-        U = ranked(U)[:_LEADERS]
-        polished = [of_beliefs(belief, limits, step.room.region, u, 1.0).solve(u, 1.0) for u in U]
-        best = ranked(np.vstack([U, step.room.region.allowed(np.array(polished))]))[:1]
-        value = float(belief.prediction(best[0]) * step.table.problem.signs[0])
+        U = ranked(U)[:_BEST_RUNS]
+        polished = [
+            subproblem_of(predictor, limits, step.domain.region, u, 1.0).solve(u, 1.0) for u in U
+        ]
+        best = ranked(np.vstack([U, step.domain.region.allowed(np.array(polished))]))[:1]
+        value = float(predictor.prediction(best[0]) * step.table.problem.signs[0])
     return {"x": step.space.point(step.space.from_unit(best)[0]), "fun": value}
 
 
@@ -153,8 +158,8 @@ class KnowledgeGradient(Optimizer):
 
     def _alternatives(self, step: Step) -> Array:
         half = self._n_alternatives // 2
-        spread = step.rng.permutation(step.room.region.sample(half, step.rng))[: 2 * half]
-        return np.vstack([spread, near(step, step.table.U[step.models.ranking[:_LEADERS]], half)])
+        spread = step.rng.permutation(step.domain.region.sample(half, step.rng))[: 2 * half]
+        return np.vstack([spread, near(step, step.table.U[step.models.ranking[:_BEST_RUNS]], half)])
 
     def _propose(self, step: Step) -> Proposal:
         return self._choose(step, step.forecast(), self._alternatives(step))
@@ -165,13 +170,13 @@ class KnowledgeGradient(Optimizer):
         hints = constrained_hints(step, forecast)
         if step.space.pins:
             U = np.vstack([U, _pinned_minimum(step, forecast)])
-        U = step.room.options(U if hints is None else np.vstack([U, hints]))
+        U = step.domain.options(U if hints is None else np.vstack([U, hints]))
         U = U[plausible(forecast.limits, U, self._constraint_std)] if len(U) else U
         u = None
         if len(U) and forecast.best is not None and np.ptp(step.models.outputs[:, 0]) > 0:
-            belief = forecast.objectives[0]
-            values = knowledge_gradient(belief, U, _rivals(step, belief, U))
-            u = step.room.first_new(U[np.argsort(-(values + feasibility(U)), kind="stable")])
+            predictor = forecast.objectives[0]
+            values = knowledge_gradient(predictor, U, _incumbents(step, predictor, U))
+            u = step.domain.first_new(U[np.argsort(-(values + feasibility(U)), kind="stable")])
         if u is not None:
             return Proposal(u, "global", (step.prediction(u),))
         if forecast.limits and (forecast.best is None or not len(U)):

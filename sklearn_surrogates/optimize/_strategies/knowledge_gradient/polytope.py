@@ -35,6 +35,6 @@ def on_slice(directions: Array, anchor: Array, targets: Array) -> Array:
     for _ in range(_ROUNDS):
         U = np.clip(project(U), _INSET, 1 - _INSET)
     moves = project(U) - anchor
-    room = np.where(moves > 0, 1 - anchor, anchor) / np.maximum(np.abs(moves), 1e-300)
-    share = np.where(np.abs(moves) > 1e-14, room, 1).min(axis=1, keepdims=True)
+    slack = np.where(moves > 0, 1 - anchor, anchor) / np.maximum(np.abs(moves), 1e-300)
+    share = np.where(np.abs(moves) > 1e-14, slack, 1).min(axis=1, keepdims=True)
     return np.clip(anchor + np.minimum(share, 1) * moves, 0, 1)

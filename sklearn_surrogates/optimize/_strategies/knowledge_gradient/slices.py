@@ -14,14 +14,14 @@ from scipy.linalg import null_space
 from sklearn_surrogates._gp import Observations, Settings, fit_values
 from sklearn_surrogates._gp.subspace import active_directions
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._beliefs import Belief, Forecast, Memory, ProcessBelief
-from sklearn_surrogates.optimize._criteria import (
+from sklearn_surrogates.optimize._acquisition import (
     Acquisition,
     feasibility_terms,
     log_excess,
     log_uniform,
 )
 from sklearn_surrogates.optimize._step import Step
+from sklearn_surrogates.optimize._surrogates import Forecast, Memory, Predictor, ProcessPredictor
 
 # A slice opens after this many runs across the subspace have gained nothing.
 _PATIENCE = 3
@@ -50,7 +50,7 @@ class SliceMemory(Memory):
     patience: int = _PATIENCE
 
 
-def _belief(step: Step, best: Array, axes: Array) -> Belief:
+def _predictor(step: Step, best: Array, axes: Array) -> Predictor:
     """Kriging with a length scale for each axis, and one for the distance from the slice."""
     frame, top = np.vstack([axes, null_space(axes).T]), step.table.top[step.models.rows]
 
@@ -61,36 +61,39 @@ def _belief(step: Step, best: Array, axes: Array) -> Belief:
     groups = np.minimum(np.arange(len(best)), len(axes))
     process = fit_values(data, replace(_MODEL, groups=groups), step.rng)
     step.memory.count(len(step.table), process.n_evaluations)
-    return step.models.believed(ProcessBelief(process, embed, frame), step.room.pending)
+    return step.models.imputed(ProcessPredictor(process, embed, frame), step.domain.pending)
 
 
 def _best_move(step: Step, forecast: Forecast, best: Array, axes: Array) -> tuple[Array, float]:
     """The point of the slice with the most expected improvement, and that in the units of y."""
-    belief, feasibility = _belief(step, best, axes), Acquisition(feasibility_terms(forecast.limits))
-    level = belief.mean(np.vstack([best, step.room.pending])).min(keepdims=True)
+    predictor, feasibility = (
+        _predictor(step, best, axes),
+        Acquisition(feasibility_terms(forecast.limits)),
+    )
+    level = predictor.mean(np.vstack([best, step.domain.pending])).min(keepdims=True)
     u, reach, value = best, 1.0, -np.inf
     for lengths in _LENGTHS:
         moves = step.rng.standard_normal((_MOVES, len(axes))) @ axes
         moves /= np.linalg.norm(moves, axis=1, keepdims=True)
-        room = np.where(moves > 0, 1 - u, u) / np.maximum(np.abs(moves), 1e-12)
+        slack = np.where(moves > 0, 1 - u, u) / np.maximum(np.abs(moves), 1e-12)
         sizes = reach * log_uniform(step.rng, *lengths, _MOVES)
-        U = u + moves * np.minimum(sizes, room.min(axis=1, keepdims=True))
-        if not len(U := step.room.region.allowed(step.space.snap(U))):
+        U = u + moves * np.minimum(sizes, slack.min(axis=1, keepdims=True))
+        if not len(U := step.domain.region.allowed(step.space.snap(U))):
             break
-        mean, std = belief.moments(U)
+        mean, std = predictor.moments(U)
         std = _CURIOSITY * std
         values = np.log(std) + log_excess((level - mean) / std)[0] + feasibility(U)
         if values.max() > value:
             u, value = U[values.argmax()], values.max()
         reach = float(np.linalg.norm(u - best))
-    return u, float(np.exp(value) * belief.stretch(level)[0])
+    return u, float(np.exp(value) * predictor.output_slope(level)[0])
 
 
 def _grown(axes: Array, gradients: Array, best: Array, count: int) -> Array:
     """With `count` more axes: the chief `gradients` that the others leave, kept off near walls."""
     new = active_directions(gradients - gradients @ axes.T @ axes)[1][:count]
-    room = np.minimum(best, 1 - best) + 1e-9
-    return np.linalg.qr(np.vstack([axes, new * room]).T)[0].T
+    slack = np.minimum(best, 1 - best) + 1e-9
+    return np.linalg.qr(np.vstack([axes, new * slack]).T)[0].T
 
 
 def next_point(
@@ -121,7 +124,7 @@ def next_point(
         if n - max(row + 1, memory.since) < len(axes) + _SPARE_RUNS:
             u, promise = _best_move(step, forecast, best, axes)
             if n == memory.since or promise > _LEAST_PROMISE * gain:
-                return step.room.first_new(u[None])
+                return step.domain.first_new(u[None])
         is_done = len(axes) >= MOST_AXES or (gain <= 0 and len(axes) > _FIRST_AXES)
         change(None if is_done else _grown(axes, gradients[step.models.rows == row], best, 1))
     return None

@@ -6,16 +6,16 @@ import numpy as np
 
 from sklearn_surrogates._space import SPACING
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._beliefs import Belief, Limit, Neighbourhood, limits_of
-from sklearn_surrogates.optimize._criteria import ExpectedImprovement, constrained_minimum
+from sklearn_surrogates.optimize._acquisition import ExpectedImprovement, constrained_minimum
 from sklearn_surrogates.optimize._step import Proposal, Step
-from sklearn_surrogates.optimize._strategies.kriging_gradient.companions import companion, moved
-from sklearn_surrogates.optimize._strategies.kriging_gradient.race import (
+from sklearn_surrogates.optimize._strategies.kriging_gradient.multistart import (
     MOST_SURPRISES,
     is_rugged,
     surprise,
 )
+from sklearn_surrogates.optimize._strategies.kriging_gradient.thompson import moved, thompson_point
 from sklearn_surrogates.optimize._study import EARLY_RUNS, Record, Table
+from sklearn_surrogates.optimize._surrogates import Limit, Neighbourhood, Predictor, limits_of
 
 # A search begins with room to leave a ripple, and never spans more than the box.
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.3, 0.5
@@ -81,14 +81,14 @@ class LocalSearch(Record):
         """Until it stumbles, the first search is left alone: it may be a few runs from the end."""
         return self.has_stumbled and is_rugged(self.surprises)
 
-    def absorb(self, table: Table, may_race: bool) -> None:
+    def absorb(self, table: Table, allows_multistart: bool) -> None:
         """Move and resize the region for the runs told since the last call."""
         rank = table.rank
         if self.centre is not None and not table.good[self.centre]:
             self._begin(int(table.ranking[0]), _FIRST_RADIUS)
         for row in range(self.seen, len(table)):
             if "by_local" in table.runs[row].notes and self.centre is not None:
-                if may_race and table.good[row]:
+                if allows_multistart and table.good[row]:
                     self._note_surprise(table, row, self.centre)
                 self._absorb_step(table, row, self.centre, rank[row] < rank[self.centre])
             elif table.runs[row].notes.get("step") == "companion" and self.centre is not None:
@@ -164,37 +164,39 @@ class LocalSearch(Record):
             self.centre, self.has_stumbled = None, True
         return proposal
 
-    def accompany(self, step: Step) -> Proposal | None:
+    def batch_point(self, step: Step) -> Proposal | None:
         """A point to go with the step that is pending."""
         assert self.centre is not None
         near, local, whole, limits = self._models(step, self.centre)
-        belief, turn = whole if self.local_handicap > 0 else local, self.n_companions
+        predictor, turn = whole if self.local_handicap > 0 else local, self.n_companions
         self.n_companions += 1
-        return companion(step, near, belief, limits, turn)
+        return thompson_point(step, near, predictor, limits, turn)
 
-    def _models(self, step: Step, row: int) -> tuple[Neighbourhood, Belief, Belief, list[Limit]]:
+    def _models(
+        self, step: Step, row: int
+    ) -> tuple[Neighbourhood, Predictor, Predictor, list[Limit]]:
         """The runs near `row`, the objective by them and by all runs, and the constraints."""
         table, problem = step.table, step.table.problem
         centre = np.clip(table.U[row], 0, 1)
         reach = _REACH * self.radius * np.sqrt(len(centre)) if self.is_rugged else np.inf
         near = Neighbourhood(step.models, centre, self.radius, reach)
         hold, self.fitted_at = self.fitted_at == len(table) and bool(step.pending), len(table)
-        local, *constraints = (near.belief(k, step.rng, hold) for k in range(problem.n_outputs))
+        local, *constraints = (near.predictor(k, step.rng, hold) for k in range(problem.n_outputs))
         limits = limits_of(constraints, problem.n_constraints, problem.equality_tol)
-        return near, local, step.models.belief(0), limits
+        return near, local, step.models.predictor(0), limits
 
     def _step(self, step: Step, row: int) -> Proposal | None:
         near, local, whole, limits = self._models(step, row)
         table, centre, y = step.table, near.centre, float(step.table.outputs[row, 0])
-        belief = whole if self.local_handicap > 0 else local
-        u = constrained_minimum(belief, limits, step, centre, self.radius)
+        predictor = whole if self.local_handicap > 0 else local
+        u = constrained_minimum(predictor, limits, step, centre, self.radius)
         behind = y - table.outputs[table.ranking[0], 0]
         is_known = (np.abs(table.U[self.finished] - u).max(axis=1) < _SAME_OPTIMUM).any()
         if row != table.ranking[0] and is_known:
             return None
 
-        before, after = belief.mean(ends := np.array([centre, u]))
-        gain = float(belief.output(before) - belief.output(after))
+        before, after = predictor.mean(ends := np.array([centre, u]))
+        gain = float(predictor.output(before) - predictor.output(after))
         depth = max(table.scales[0], float(np.median(step.models.outputs[:EARLY_RUNS, 0])) - y)
         negligible = gain < max(
             (_ROUGH if step.is_rough else _TOLERANCE) * depth, _HOPELESS * behind
@@ -202,7 +204,7 @@ class LocalSearch(Record):
         has_settled = self.radius < _SETTLED_RADIUS and gain < _SETTLED * depth
         if self.is_racing and self.failures and has_settled:
             return None
-        is_new = step.room.is_new(u)
+        is_new = step.domain.is_new(u)
         self.idle = self.idle + 1 if (negligible and table.feasible[row]) or not is_new else 0
         if self.idle > 1 or (limits and not is_new):
             return None
@@ -211,13 +213,15 @@ class LocalSearch(Record):
             u = self._probe(step, near, local, u, y)
         elif unconstrained and np.abs(u - centre).max() < _SHORTEST * self.radius:
             # The doubt is about the gain, in which an error that both ends share cancels.
-            (first, shared), (_, second) = belief.covariance(ends)
+            (first, shared), (_, second) = predictor.covariance(ends)
             if first + second - 2 * shared > max(before - after, 0) ** 2 / 4:
-                u = self._lengthened(step, belief, centre, u)
+                u = self._lengthened(step, predictor, centre, u)
         notes = LocalNotes(y, y - max(gain, 0), local.prediction(u), whole.prediction(u))
-        return Proposal(u, "local", (notes,)) if step.room.is_new(u) else None
+        return Proposal(u, "local", (notes,)) if step.domain.is_new(u) else None
 
-    def _probe(self, step: Step, near: Neighbourhood, local: Belief, u: Array, y: float) -> Array:
+    def _probe(
+        self, step: Step, near: Neighbourhood, local: Predictor, u: Array, y: float
+    ) -> Array:
         """Before giving up, one run where the local model may be wrong in our favour."""
         d = near.offsets.shape[1]
         spacing = np.linalg.norm(near.offsets[min(d + 1, len(near.offsets) - 1)])
@@ -229,7 +233,7 @@ class LocalSearch(Record):
         values = ExpectedImprovement().log_utility(*local.moments(U), float(local.latent(y)))[0]
         return U[values.argmax()]
 
-    def _lengthened(self, step: Step, belief: Belief, centre: Array, u: Array) -> Array:
+    def _lengthened(self, step: Step, predictor: Predictor, centre: Array, u: Array) -> Array:
         """A longer step in about the same direction: a short one would teach the model nothing."""
         d = len(step.space.numbers)
         heading, turns = (u - centre)[:d], step.rng.standard_normal((_TURNS, d))
@@ -239,5 +243,5 @@ class LocalSearch(Record):
         moves = heading / (np.linalg.norm(heading) + 1e-300) + turns
         moves *= _SHORTEST * self.radius / np.abs(moves).max(axis=1, keepdims=True)
         U = moved(step, centre, moves)
-        U = U[step.room.clearance(U) > SPACING]
-        return U[np.subtract(*belief.moments(U)).argmin()] if len(U) else u
+        U = U[step.domain.clearance(U) > SPACING]
+        return U[np.subtract(*predictor.moments(U)).argmin()] if len(U) else u

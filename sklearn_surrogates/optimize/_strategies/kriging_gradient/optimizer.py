@@ -9,8 +9,7 @@ import numpy as np
 
 from sklearn_surrogates._utils.checks import check_choice, check_count, check_number
 from sklearn_surrogates._utils.typing import Array, BoundsLike
-from sklearn_surrogates.optimize._beliefs import Memory
-from sklearn_surrogates.optimize._criteria import constrained_minimum
+from sklearn_surrogates.optimize._acquisition import constrained_minimum
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._strategies.ego import EGO
 from sklearn_surrogates.optimize._strategies.fidelity import (
@@ -19,23 +18,24 @@ from sklearn_surrogates.optimize._strategies.fidelity import (
     corrected_step,
 )
 from sklearn_surrogates.optimize._strategies.kriging_gradient.averaging import averaging_step
-from sklearn_surrogates.optimize._strategies.kriging_gradient.local_search import LocalSearch
-from sklearn_surrogates.optimize._strategies.kriging_gradient.race import race_progress
-from sklearn_surrogates.optimize._strategies.kriging_gradient.scouts import (
+from sklearn_surrogates.optimize._strategies.kriging_gradient.exploration import (
     regional_step,
-    rival_basin,
+    restart_point,
     trend_step,
 )
+from sklearn_surrogates.optimize._strategies.kriging_gradient.local_search import LocalSearch
+from sklearn_surrogates.optimize._strategies.kriging_gradient.multistart import multistart_progress
 from sklearn_surrogates.optimize._study import SAME_POINT, Table
+from sklearn_surrogates.optimize._surrogates import Memory
 
 # Scouting steps between one local search and the next: on a smooth function, and in a race.
-_PAUSE, _RACING_PAUSE = 2, 6
+_PAUSE, _MULTISTART_PAUSE = 2, 6
 # Scouts interrupt a local search each time this many more of its steps in a row fail.
 _FAILURES = 2
 # Far from the runs the criterion favours corners, so only one scout in this many goes there.
 _ONE_IN = 3
 # Of the pending points, this share is local: on a smooth function, and while basins race.
-_LOCAL_SHARE, _RACING_SHARE = 0.85, 0.5
+_LOCAL_SHARE, _MULTISTART_SHARE = 0.85, 0.5
 # Under noise, one run in this many is at the model's minimum and one is global. So is every other
 # one of the first so many for each input, since averaging in the wrong basin is lost.
 _NOISY_CYCLE, _NOISY_OPENING = 8, 6
@@ -140,7 +140,7 @@ class KrigingGradient(EGO):
 
     def _propose(self, step: Step[SearchMemory]) -> Proposal:
         # A local search follows a path of its own, which a restricted ask does not let it.
-        if not len(step.space.numbers) or step.models.is_flat or step.room.is_restricted:
+        if not len(step.space.numbers) or step.models.is_flat or step.domain.is_restricted:
             return super()._propose(step)
         if self._local_model == "global" or (step.models.noisy and self._problem.n_outputs > 1):
             return self._alternate(step)
@@ -170,13 +170,13 @@ class KrigingGradient(EGO):
         """Of the surrogate, searched from the best run."""
         start = np.clip(step.table.U[step.models.ranking[0]], 0, 1)
         limits = step.models.limits(self._constraint_model)
-        return constrained_minimum(step.models.belief(0), limits, step, start, 1.0)
+        return constrained_minimum(step.models.predictor(0), limits, step, start, 1.0)
 
     def _visit_minimum(self, step: Step[SearchMemory]) -> Proposal | None:
         memory, u, last = step.memory, self._minimum(step), step.memory.local_optimum
         moved = last is None or np.abs(u - last).max() > SAME_POINT
         memory.local_optimum, memory.unmoved = u, 0 if moved else memory.unmoved + 1
-        return Proposal(u, "local", (step.prediction(u),)) if step.room.is_new(u) else None
+        return Proposal(u, "local", (step.prediction(u),)) if step.domain.is_new(u) else None
 
     def _average(self, step: Step[SearchMemory]) -> Proposal:
         """Under noise. The result must be a run, so the last one is at the model's minimum."""
@@ -193,20 +193,22 @@ class KrigingGradient(EGO):
         memory, table, problem = step.memory, step.table, self._problem
         search = memory.search = memory.search or LocalSearch(len(table), int(table.ranking[0]))
         # The trend knows no constraints or categories, and a budget by cost no number of runs.
-        may_race = problem.n_outputs == 1 and problem.costs is None and not step.space.blocks
-        search.absorb(table, may_race)
-        search.is_racing = search.is_rugged and race_progress(step) < 1
+        allows_multistart = (
+            problem.n_outputs == 1 and problem.costs is None and not step.space.blocks
+        )
+        search.absorb(table, allows_multistart)
+        search.is_racing = search.is_rugged and multistart_progress(step) < 1
         search.owes_polish |= search.is_racing
-        take_turn = _accompany if "local" in step.pending_kinds else _lead
-        return take_turn(step, search) or self._scout(step, search)
+        take_turn = _batch_point if "local" in step.pending_kinds else _local_step
+        return take_turn(step, search) or self._explore(step, search)
 
-    def _scout(self, step: Step[SearchMemory], search: LocalSearch) -> Proposal:
+    def _explore(self, step: Step[SearchMemory], search: LocalSearch) -> Proposal:
         """A step in search of a better basin: by the trend, near the best one, or anywhere."""
         step.memory.n_global += 1
         is_interlude = search.centre is not None and not step.pending
         proposal = None
         if search.is_rugged:
-            proposal = trend_step(step, search.finished, race_progress(step))
+            proposal = trend_step(step, search.finished, multistart_progress(step))
         elif (is_interlude or step.memory.n_global % _ONE_IN) and not step.space.blocks:
             forecast = step.forecast(self._constraint_model)
             proposal = regional_step(step, self._acquisition(step, forecast))
@@ -230,34 +232,34 @@ class KrigingGradient(EGO):
         return table.stalled(self._patience)
 
 
-def _lead(step: Step[SearchMemory], search: LocalSearch) -> Proposal | None:
+def _local_step(step: Step[SearchMemory], search: LocalSearch) -> Proposal | None:
     """The next step of the local search, or None if it is the scouts' turn."""
-    memory, n_scouted = step.memory, step.memory.global_in_a_row
+    memory, n_explored = step.memory, step.memory.global_in_a_row
     if search.owes_polish and not search.is_racing:
         search.return_to_best(step)
-    is_rested = n_scouted >= (_RACING_PAUSE if search.is_racing else _PAUSE)
-    if search.centre is None and is_rested and (rival := rival_basin(step, search.finished)):
-        search.restart(step, *rival)
+    is_rested = n_explored >= (_MULTISTART_PAUSE if search.is_racing else _PAUSE)
+    if search.centre is None and is_rested and (start := restart_point(step, search.finished)):
+        search.restart(step, *start)
     # In a race, a search yields more turns the longer it fails; the polish after it yields none.
     n_yielded = search.failures if search.is_racing else int(not search.is_rugged)
     is_stuck = search.failures > 0 and search.failures % _FAILURES == 0
-    yields = is_stuck and n_scouted < n_yielded and not step.pending
+    yields = is_stuck and n_explored < n_yielded and not step.pending
     proposal = None
     if search.centre is not None and not yields:
-        proposal, n_scouted = search.propose(step), 0
+        proposal, n_explored = search.propose(step), 0
     polishing = proposal is not None and search.centre == step.table.ranking[0]
     memory.unmoved = 0 if polishing or yields or search.is_racing else memory.unmoved + 1
-    memory.global_in_a_row = n_scouted + (proposal is None)
+    memory.global_in_a_row = n_explored + (proposal is None)
     return proposal
 
 
-def _accompany(step: Step, search: LocalSearch) -> Proposal | None:
+def _batch_point(step: Step, search: LocalSearch) -> Proposal | None:
     """A companion of the pending local step, or None if they have their share of the batch."""
     n_local = step.pending_kinds.count("companion") + 1
-    is_due = n_local < (_RACING_SHARE if search.is_racing else _LOCAL_SHARE) * (
+    is_due = n_local < (_MULTISTART_SHARE if search.is_racing else _LOCAL_SHARE) * (
         len(step.pending) + 1
     )
-    return search.accompany(step) if is_due and search.centre is not None else None
+    return search.batch_point(step) if is_due and search.centre is not None else None
 
 
 def _last_improvement(table: Table) -> float:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._beliefs import Belief, Forecast, floors, thinned
-from sklearn_surrogates.optimize._criteria import FAR, Acquisition, Boxes
+from sklearn_surrogates.optimize._acquisition import FAR, Acquisition, Boxes
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._study import pareto_rows
+from sklearn_surrogates.optimize._surrogates import Forecast, Predictor, floors, thinned
 
 # The number of boxes grows as the front's size to the power of the objectives less one.
 _MOST_BOXES, _MOST_MEMBERS = 4000, 300
@@ -25,12 +25,12 @@ _MOST_GUARDED = 5
 _TIE = 1e-9
 
 
-def output_moments(beliefs: list[Belief], U: Array) -> tuple[Array, Array]:
+def output_moments(predictors: list[Predictor], U: Array) -> tuple[Array, Array]:
     """Means and stds (k, n_objectives) in the units of the objectives, where volumes are taken."""
     columns = []
-    for belief in beliefs:
-        t, std = belief.moments(U)
-        centre, above, below = belief.output(np.array([t, t + std, t - std]))
+    for predictor in predictors:
+        t, std = predictor.moments(U)
+        centre, above, below = predictor.output(np.array([t, t + std, t - std]))
         columns.append([centre, (above - below) / 2])
     mean, std = np.transpose(columns, (1, 2, 0))
     return mean, std
@@ -42,12 +42,12 @@ def worthwhile(front: Array, scales: Array) -> Array:
     return pareto_rows(Z + _LEAST_TRADE * Z.sum(axis=1, keepdims=True))
 
 
-class Frame:
+class ScaledFront:
     """The front of the told and pending runs, scaled to reach from zero to about one."""
 
     def __init__(self, step: Step, forecast: Forecast) -> None:
-        self.beliefs, m = forecast.objectives, len(forecast.objectives)
-        front = np.column_stack([b.output(t) for b, t in zip(self.beliefs, forecast.front.T)])
+        self.predictors, m = forecast.objectives, len(forecast.objectives)
+        front = np.column_stack([b.output(t) for b, t in zip(self.predictors, forecast.front.T)])
         front, scales = front[pareto_rows(front)], step.table.scales[:m]
         self.ideal, nadir = front.min(axis=0), front[worthwhile(front, scales)].max(axis=0)
         # A front of a few points says little of its extent, so the data's spread adds to it.
@@ -60,17 +60,17 @@ class Frame:
         return (Y - self.ideal) / self.span
 
     def moments(self, U: Array) -> tuple[Array, Array]:
-        mean, std = output_moments(self.beliefs, U)
+        mean, std = output_moments(self.predictors, U)
         return self.scaled(mean), std / self.span + _TIE
 
     def slopes(self, U: Array) -> tuple[Array, Array, Array]:
         """`moments`, and the gradients (2, n_objectives, k, d) of both."""
         values, gradients = [], []
-        for belief, span in zip(self.beliefs, self.span):
-            t, std, by_t, by_std = belief.with_gradients(U)
+        for predictor, span in zip(self.predictors, self.span):
+            t, std, by_t, by_std = predictor.with_gradients(U)
             levels = np.array([t, t + std, t - std])
-            centre, above, below = belief.output(levels)
-            stretch = belief.stretch(levels.ravel()).reshape(3, -1, 1) / span
+            centre, above, below = predictor.output(levels)
+            stretch = predictor.output_slope(levels.ravel()).reshape(3, -1, 1) / span
             slopes = stretch * np.array([by_t, by_t + by_std, by_t - by_std])
             values.append([centre, (above - below) / 2])
             gradients.append([slopes[0], (slopes[1] - slopes[2]) / 2])
@@ -93,22 +93,22 @@ class Frame:
 
 @dataclass(frozen=True, kw_only=True)
 class VolumeGain(Acquisition):
-    """The log of the expected gain in hypervolume, for `daring` times the models' stds."""
+    """The log of the expected gain in hypervolume, for `std_factor` times the models' stds."""
 
-    frame: Frame
+    scaled_front: ScaledFront
     boxes: Boxes
-    daring: float = 1.0
+    std_factor: float = 1.0
 
     def __call__(self, U: Array) -> Array:
-        mean, std = self.frame.moments(U)
-        volume = self.boxes.expected_volume(mean, self.daring * std)
+        mean, std = self.scaled_front.moments(U)
+        volume = self.boxes.expected_volume(mean, self.std_factor * std)
         return super().__call__(U) + np.log(volume + 1e-300)
 
     def with_gradient(self, U: Array) -> tuple[Array, Array]:
         value, gradient = super().with_gradient(U)
-        mean, std, slopes = self.frame.slopes(U)
-        volume, by_mean, by_std = self.boxes.volume_and_slopes(mean, self.daring * std)
-        weights = np.array([by_mean, self.daring * by_std]) / (volume[:, None] + 1e-300)
+        mean, std, slopes = self.scaled_front.slopes(U)
+        volume, by_mean, by_std = self.boxes.volume_and_slopes(mean, self.std_factor * std)
+        weights = np.array([by_mean, self.std_factor * by_std]) / (volume[:, None] + 1e-300)
         gradient += np.einsum("skj,sjkd->kd", weights, slopes)
         return value + np.log(volume + 1e-300), gradient
 

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn_surrogates._utils.checks import check_choice, check_count
 from sklearn_surrogates._utils.limits import check_size
 from sklearn_surrogates._utils.typing import Array, BoundsLike
-from sklearn_surrogates.optimize._criteria import (
+from sklearn_surrogates.optimize._acquisition import (
     Acquisition,
     Boxes,
     constrained_hints,
@@ -21,7 +21,7 @@ from sklearn_surrogates.optimize._criteria import (
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._result import Deferred
 from sklearn_surrogates.optimize._step import Proposal, Step
-from sklearn_surrogates.optimize._strategies.multi_objective.gain import Frame, VolumeGain
+from sklearn_surrogates.optimize._strategies.multi_objective.gain import ScaledFront, VolumeGain
 from sklearn_surrogates.optimize._strategies.multi_objective.predicted import predicted_front
 from sklearn_surrogates.optimize._strategies.multi_objective.steps import (
     front_hints,
@@ -99,13 +99,15 @@ class MultiObjectiveEGO(Optimizer):
         self._n_objectives, self._infill, self._improvement = n_objectives, infill, improvement
         super().__init__(bounds, **options)
 
-    def _papers_utility(self, frame: Frame) -> Callable[[Array], Array]:
+    def _papers_utility(self, scaled_front: ScaledFront) -> Callable[[Array], Array]:
         dominating = self._improvement == "dominating"
-        boxes = (Boxes.dominating if dominating else Boxes.not_dominated)(frame.front - _MARGIN)
+        boxes = (Boxes.dominating if dominating else Boxes.not_dominated)(
+            scaled_front.front - _MARGIN
+        )
 
         def utility(U: Array) -> Array:
-            mean, std = frame.moments(U)
-            value = boxes.centroid_improvement(mean, std, frame.front)
+            mean, std = scaled_front.moments(U)
+            value = boxes.centroid_improvement(mean, std, scaled_front.front)
             if self._infill == "pi":
                 value = boxes.probability(mean, std) * value**_TIE_BREAK
             return np.log(value + 1e-300)
@@ -117,13 +119,17 @@ class MultiObjectiveEGO(Optimizer):
             return step.fill_space()
         forecast = step.forecast()
         terms = feasibility_terms(forecast.limits)
-        frame = Frame(step, forecast) if len(forecast.front) else None
-        if frame is None or self._infill != "ehvi":
-            acquisition = Acquisition(terms, None if frame is None else self._papers_utility(frame))
+        scaled_front = ScaledFront(step, forecast) if len(forecast.front) else None
+        if scaled_front is None or self._infill != "ehvi":
+            acquisition = Acquisition(
+                terms, None if scaled_front is None else self._papers_utility(scaled_front)
+            )
             u = maximize(acquisition, step, hints=constrained_hints(step, forecast))[0]
             return Proposal(u, "global", (step.prediction(u),))
         reference = None if self._reference is None else self._reference * self._problem.signs
-        gain = VolumeGain(terms, frame=frame, boxes=frame.open_boxes(step, reference))
+        gain = VolumeGain(
+            terms, scaled_front=scaled_front, boxes=scaled_front.open_boxes(step, reference)
+        )
         local = local_step(step, forecast, gain) if is_local_turn(step) else None
         u = maximize(gain, step, hints=front_hints(step))[0] if local is None else local
         return Proposal(u, "global" if local is None else "local", (step.prediction(u),))

@@ -7,13 +7,13 @@ import numpy as np
 
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._beliefs import expected_feasible
-from sklearn_surrogates.optimize._criteria import Acquisition, feasibility_terms, near
+from sklearn_surrogates.optimize._acquisition import Acquisition, feasibility_terms, near
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._strategies.multi_objective.gain import output_moments, worthwhile
 from sklearn_surrogates.optimize._strategies.multi_objective.sliding import descended, projected
 from sklearn_surrogates.optimize._strategies.multi_objective.steps import across, along
 from sklearn_surrogates.optimize._study import pareto_rows
+from sklearn_surrogates.optimize._surrogates import expected_feasible
 
 # Enough members to draw as a curve, and few enough to read as a table.
 _MEMBERS = 200
@@ -85,14 +85,16 @@ class _Search:
 
     def __init__(self, step: Step) -> None:
         models, m = step.models, step.table.problem.n_objectives
-        self.step, self.beliefs = step, [models.belief(k) for k in range(m)]
+        self.step, self.predictors = step, [models.predictor(k) for k in range(m)]
         self.limits = models.limits() + models.failure_limits
 
     def means(self, U: Array) -> Array:
-        return np.column_stack([belief.output(belief.mean(U)) for belief in self.beliefs])
+        return np.column_stack(
+            [predictor.output(predictor.mean(U)) for predictor in self.predictors]
+        )
 
     def is_allowed(self, U: Array) -> Array:
-        known = self.step.room.region.violation(self.step.space.from_unit(U)) == 0
+        known = self.step.domain.region.violation(self.step.space.from_unit(U)) == 0
         return known & expected_feasible(self.limits, U)
 
     def survivors(self, U: Array, offspring: Array) -> Array:
@@ -100,7 +102,7 @@ class _Search:
         U = np.vstack([U, projected(offspring, self.limits, self.step.space.continuous)])
         if not len(U := U[self.is_allowed(U)]):
             return U
-        Y, scales = self.means(U), self.step.table.scales[: len(self.beliefs)]
+        Y, scales = self.means(U), self.step.table.scales[: len(self.predictors)]
         rows = pareto_rows(np.round(Y / (_RESOLUTION * scales)))
         rows = rows[np.sort(worthwhile(Y[rows], scales))]
         return U[rows[_evenly(Y[rows], _MEMBERS)]]
@@ -109,14 +111,14 @@ class _Search:
         """Steps from the best member in each objective, down that objective alone."""
         free, lengths = self.step.space.continuous, np.geomspace(*_END_LENGTHS)
         return [
-            descended(np.tile(U[end], (len(lengths), 1)), lengths, [belief], self.limits, free)
-            for end, belief in zip(Y.argmin(axis=0), self.beliefs if len(free) else [])
+            descended(np.tile(U[end], (len(lengths), 1)), lengths, [predictor], self.limits, free)
+            for end, predictor in zip(Y.argmin(axis=0), self.predictors if len(free) else [])
         ]
 
     def polished(self, U: Array) -> Array:
         free, lengths, Y = self.step.space.continuous, np.full(len(U), _FIRST_LENGTH), self.means(U)
         for _ in range(_DESCENTS if len(free) else 0):
-            trial = descended(U, lengths, self.beliefs, self.limits, free)
+            trial = descended(U, lengths, self.predictors, self.limits, free)
             found = self.means(trial)
             better = (found <= Y).all(axis=1) & self.is_allowed(trial)
             U, Y = np.where(better[:, None], trial, U), np.where(better[:, None], found, Y)
@@ -126,7 +128,7 @@ class _Search:
     def run(self) -> Array:
         step = self.step
         told = step.space.snap(step.table.U[step.models.rows])
-        U = self.survivors(told, np.vstack([told, step.room.region.sample(_MEMBERS, step.rng)]))
+        U = self.survivors(told, np.vstack([told, step.domain.region.sample(_MEMBERS, step.rng)]))
         for _ in range(_GENERATIONS if len(U) else 0):
             Y = self.means(U)
             drawn = [along(step, U, Y, _MEMBERS), across(step, U, _DRAWS), near(step, U, _DRAWS)]
@@ -139,7 +141,7 @@ def predicted_front(step: Step) -> PredictedFront:
     if step.table.good.sum() >= 2 and space.n_columns:
         with blas_threads():
             if len(U := (search := _Search(step)).run()):
-                mean, std = output_moments(search.beliefs, U)
+                mean, std = output_moments(search.predictors, U)
                 chance = np.exp(Acquisition(feasibility_terms(step.models.limits()))(U))
                 return PredictedFront(space.points(space.from_unit(U)), mean * signs, std, chance)
     x, none = space.points(step.table.values[:0]), np.empty((0, len(signs)))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._beliefs import Belief, Limit
+from sklearn_surrogates.optimize._surrogates import Limit, Predictor
 
 # Points aim this far inside an inequality, on the unit cube, since it curves away from its plane.
 _INSET = 1e-5
@@ -34,7 +34,7 @@ def _planes(limits: Sequence[Limit], U: Array, free: Array) -> tuple[Array, Arra
     walls = np.tile(np.eye(len(free)), (len(U), 1, 1))
     normals, distances = [walls, -walls], [1 - U[:, free], U[:, free]]
     for limit in limits:
-        mean, slope = limit.belief.mean_and_gradient(U)
+        mean, slope = limit.predictor.mean_and_gradient(U)
         length = np.linalg.norm(slope[:, free], axis=1, keepdims=True) + 1e-12
         normal = (slope[:, free] / length)[:, None]
         if limit.is_equality:
@@ -63,18 +63,20 @@ def projected(U: Array, limits: Sequence[Limit], free: Array) -> Array:
 
 
 def descended(
-    U: Array, lengths: Array, beliefs: Sequence[Belief], limits: Sequence[Limit], free: Array
+    U: Array, lengths: Array, predictors: Sequence[Predictor], limits: Sequence[Limit], free: Array
 ) -> Array:
-    """Each row after a step, of at most its length, that lowers every belief within the limits.
+    """Each row after a step, of at most its length, that lowers every predictor within the limits.
 
     This is Fliege and Svaiter's steepest descent: the move and one more unknown, the worst change
     of an objective, are the nearest that the planes allow to no move and a change of -length.
     """
-    slopes = np.stack([belief.mean_and_gradient(U)[1][:, free] for belief in beliefs], axis=1)
+    slopes = np.stack(
+        [predictor.mean_and_gradient(U)[1][:, free] for predictor in predictors], axis=1
+    )
     slopes /= np.linalg.norm(slopes, axis=2, keepdims=True) + 1e-300
     normals, distances = _planes(limits, U, free)
     last = ((0, 0), (0, 0), (0, 1))
     normals = np.hstack([np.pad(normals, last), np.pad(slopes, last, constant_values=-1)])
-    distances = np.pad(distances, ((0, 0), (0, len(beliefs))))
+    distances = np.pad(distances, ((0, 0), (0, len(predictors))))
     wanted = np.c_[0 * U[:, free], -lengths]
     return projected(_moved(U, free, wanted, normals, distances), limits, free)

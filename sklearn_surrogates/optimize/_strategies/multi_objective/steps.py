@@ -6,14 +6,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._beliefs import Forecast
-from sklearn_surrogates.optimize._criteria import constrained_minimum
+from sklearn_surrogates.optimize._acquisition import constrained_minimum
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._strategies.multi_objective.gain import VolumeGain
 from sklearn_surrogates.optimize._study import Table
+from sklearn_surrogates.optimize._surrogates import Forecast
 
 # A local step is for what the models know, so it counts on this share of their doubt.
-_DARING = 0.3
+_STD_FACTOR = 0.3
 # It starts at the best of so many points along the front, and moves this far on the unit cube.
 _STARTS, _RADIUS = 150, 0.15
 # Those lie between neighbours, or this share of their distance past one, to extend an end.
@@ -53,19 +53,19 @@ def front_hints(step: Step) -> Array:
     """Starts for a global step on the front, which is too thin for random points to hit."""
     U, Y = _members(step.table)
     points = np.vstack([along(step, U, Y, _STARTS), across(step, U, _STARTS)])
-    return step.room.region.allowed(points)
+    return step.domain.region.allowed(points)
 
 
 def local_step(step: Step, forecast: Forecast, gain: VolumeGain) -> Array | None:
     """The best point near the front, just inside the constraints; None if no new one is found."""
-    gain, (U, Y) = replace(gain, daring=_DARING), _members(step.table)
-    U = step.room.region.allowed(np.vstack([step.space.snap(U[:1]), along(step, U, Y, _STARTS)]))
+    gain, (U, Y) = replace(gain, std_factor=_STD_FACTOR), _members(step.table)
+    U = step.domain.region.allowed(np.vstack([step.space.snap(U[:1]), along(step, U, Y, _STARTS)]))
     if not len(U):
         return None
-    start, limits = U[gain(U).argmax()], [limit for limit in forecast.limits if not limit.firm]
+    start, limits = U[gain(U).argmax()], [limit for limit in forecast.limits if not limit.is_hard]
     u = constrained_minimum(replace(gain, terms=[]), limits, step, start, _RADIUS)
-    U = step.room.region.allowed(np.array([u, start]))
-    return step.room.first_new(U[np.argsort(-gain(U), kind="stable")])
+    U = step.domain.region.allowed(np.array([u, start]))
+    return step.domain.first_new(U[np.argsort(-gain(U), kind="stable")])
 
 
 def _advances(table: Table, rows: Array) -> Array:

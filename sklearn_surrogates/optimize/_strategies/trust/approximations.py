@@ -3,18 +3,18 @@
 import numpy as np
 
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._beliefs import Belief
-from sklearn_surrogates.optimize._criteria import Approximation
+from sklearn_surrogates.optimize._acquisition import Approximation
 from sklearn_surrogates.optimize._study import Table
+from sklearn_surrogates.optimize._surrogates import Predictor
 
 
-def output_and_gradient(beliefs: list[Belief], u: Array) -> tuple[Array, Array]:
-    """The beliefs' predictions at one point in the units of their outputs, and the gradients."""
+def output_and_gradient(predictors: list[Predictor], u: Array) -> tuple[Array, Array]:
+    """The predictors' predictions at one point in the units of their outputs, and the gradients."""
     values, gradients = [], []
-    for belief in beliefs:
-        t, gradient = belief.mean_and_gradient(u[None])
-        values.append(belief.output(t)[0])
-        gradients.append(gradient[0] * belief.stretch(t)[0])
+    for predictor in predictors:
+        t, gradient = predictor.mean_and_gradient(u[None])
+        values.append(predictor.output(t)[0])
+        gradients.append(gradient[0] * predictor.output_slope(t)[0])
     return np.array(values), np.array(gradients)
 
 

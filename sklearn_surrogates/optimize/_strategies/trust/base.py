@@ -8,8 +8,7 @@ import numpy as np
 
 from sklearn_surrogates._utils.checks import check_number
 from sklearn_surrogates._utils.typing import Array, BoundsLike, PointsLike
-from sklearn_surrogates.optimize._beliefs import Memory
-from sklearn_surrogates.optimize._criteria import (
+from sklearn_surrogates.optimize._acquisition import (
     LEAST_WEIGHT,
     Approximation,
     Subproblem,
@@ -18,6 +17,7 @@ from sklearn_surrogates.optimize._criteria import (
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._study import SAME_POINT, Problem, Record, Run, Table
+from sklearn_surrogates.optimize._surrogates import Memory
 
 # The weight of the l1 penalty, 1 / mu of eq. 12, on outputs scaled to their typical spread.
 _FIRST_PENALTY, _LAST_PENALTY = 1.0, 10.0
@@ -124,15 +124,15 @@ class TrustRegionBase(Optimizer):
             if self._x0 is None
             else space.to_unit(self._x0[None])
         )
-        allowed = step.room.region.repair(space.snap(u)[0])
-        return step.room.region.pool[0] if allowed is None else allowed
+        allowed = step.domain.region.repair(space.snap(u)[0])
+        return step.domain.region.pool[0] if allowed is None else allowed
 
     def _initial(self, step: Step, n_wanted: int) -> Proposal | None:
         """The start, then points around it that show the slopes, unless gradients are told."""
         table = step.table
         if self._x0 is not None or not table.good.any():
             start = self._start(step)
-            known = np.vstack([table.U[table.taken], step.room.pending])
+            known = np.vstack([table.U[table.taken], step.domain.pending])
             if np.abs(known - start).max(axis=1).min(initial=np.inf) > SAME_POINT:
                 return Proposal(start, "initial")
         if not table.good.any():
@@ -141,7 +141,7 @@ class TrustRegionBase(Optimizer):
             return Proposal(missing_direction(step, start, self._radius), "initial")
         gradients = table.gradients
         has_slopes = gradients is not None and not np.isnan(gradients[table.good]).all(axis=0).any()
-        if has_slopes or table.good.sum() + len(step.room.pending) >= self._n_initial:
+        if has_slopes or table.good.sum() + len(step.domain.pending) >= self._n_initial:
             return None
         centre = table.U[self._first_centre(table)]
         return Proposal(missing_direction(step, centre, self._radius / 2), "initial")
@@ -230,14 +230,14 @@ class TrustRegionBase(Optimizer):
             values, gradients = raw(u)
             values, gradients = (values - offsets) / scales, gradients / scales[:, None]
             for limit in step.models.failure_limits:
-                chance, slope = limit.belief.mean_and_gradient(u[None])
+                chance, slope = limit.predictor.mean_and_gradient(u[None])
                 values = np.insert(values, 1, chance - limit.high)
                 gradients = np.insert(gradients, 1, slope, axis=0)
             return values, gradients
 
         n_inequalities = problem.n_constraints + len(step.models.failure_limits)
         reach = step.space.reach(centre, radius)
-        u = Subproblem(scaled, n_inequalities, step.room.region).solve(centre, reach)
+        u = Subproblem(scaled, n_inequalities, step.domain.region).solve(centre, reach)
         predicted = raw(u)[0] + shift
         before, after = merit(problem, np.array([at_centre, predicted]), weights)
         on_violation = np.r_[0, weights[1:]]
@@ -246,7 +246,7 @@ class TrustRegionBase(Optimizer):
             # The penalty is too light to pay for feasibility: raise it until it does.
             weights = weights + (1 + 2 * (after - before) / regained) * on_violation
             before, after = merit(problem, np.array([at_centre, predicted]), weights)
-        if before - after <= 1e-13 or not step.room.is_new(u):
+        if before - after <= 1e-13 or not step.domain.is_new(u):
             return None
         notes = TrustNotes(float(before), float(before - after), predicted, weights, radius)
         return Proposal(u, "trust region", (notes,))

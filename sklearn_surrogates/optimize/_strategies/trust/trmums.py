@@ -14,8 +14,7 @@ from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.limits import check_size
 from sklearn_surrogates._utils.typing import Array, BoundsLike
 from sklearn_surrogates.models._shared.members import Inputs
-from sklearn_surrogates.optimize._beliefs import RefitPolicy
-from sklearn_surrogates.optimize._criteria import Approximation
+from sklearn_surrogates.optimize._acquisition import Approximation
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._strategies.trust.approximations import (
     matched,
@@ -24,6 +23,7 @@ from sklearn_surrogates.optimize._strategies.trust.approximations import (
 from sklearn_surrogates.optimize._strategies.trust.base import TrustMemory, TrustRegionBase
 from sklearn_surrogates.optimize._strategies.trust.taylor import Taylor
 from sklearn_surrogates.optimize._study import parse_gradients, parse_outputs, tell_arguments
+from sklearn_surrogates.optimize._surrogates import RefitPolicy
 
 # R1, R2, R3, c1 and c2 of eq. 14.
 _POOR, _GOOD, _TOO_GOOD, _SHRINK, _GROW = 0.25, 0.75, 1.25, 0.25, 3.0
@@ -195,10 +195,10 @@ class TRMUMS(TrustRegionBase):
         if self._order:
             corrections = self._polynomials(step, centre, radius, cheap, scalings, targets)
         else:
-            beliefs = [
+            predictors = [
                 step.models.model(f"correction {k}", column) for k, column in enumerate(targets.T)
             ]
-            corrections = partial(output_and_gradient, beliefs)
+            corrections = partial(output_and_gradient, predictors)
 
         def corrected(u: Array) -> tuple[Array, Array]:
             (values, slopes), (factors, factor_slopes) = cheap.with_gradients(u), corrections(u)

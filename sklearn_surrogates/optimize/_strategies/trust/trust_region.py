@@ -1,13 +1,13 @@
 """The single-fidelity trust region."""
 
-from sklearn_surrogates.optimize._beliefs import Belief, Neighbourhood
-from sklearn_surrogates.optimize._criteria import Approximation
+from sklearn_surrogates.optimize._acquisition import Approximation
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._strategies.trust.approximations import (
     matched,
     output_and_gradient,
 )
 from sklearn_surrogates.optimize._strategies.trust.base import TrustRegionBase
+from sklearn_surrogates.optimize._surrogates import Neighbourhood, Predictor
 
 # r1, r2, c1 and c2 of eq. 78. The paper's c1 = 0.75 and c2 = 1.25 take many more runs.
 _POOR, _GOOD, _SHRINK, _GROW = 0.1, 0.75, 0.5, 2.0
@@ -58,10 +58,10 @@ class TrustRegion(TrustRegionBase):
 
     def _approximation(self, step: Step, centre: int, radius: float) -> Approximation:
         outputs, u = range(step.table.problem.n_outputs), step.table.U[centre]
-        beliefs: list[Belief]
+        predictors: list[Predictor]
         if step.models.modeller.is_plain and step.table.top.all() and not step.models.noisy:
             neighbourhood = Neighbourhood(step.models, u, radius)
-            beliefs = [neighbourhood.belief(k, step.rng) for k in outputs]
+            predictors = [neighbourhood.predictor(k, step.rng) for k in outputs]
         else:
-            beliefs = [step.models.belief(k) for k in outputs]
-        return matched(lambda v: output_and_gradient(beliefs, v), step.table, centre)
+            predictors = [step.models.predictor(k) for k in outputs]
+        return matched(lambda v: output_and_gradient(predictors, v), step.table, centre)

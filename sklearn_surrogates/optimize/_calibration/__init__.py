@@ -1,0 +1,3 @@
+"""Fitting a simulated curve to a measured one."""
+
+from .optimizer import Calibration

@@ -1,0 +1,132 @@
+"""Where the next point may go."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from sklearn_surrogates._space import (
+    MOST_LISTED,
+    SPACING,
+    Catalogue,
+    Region,
+    SpaceExhausted,
+    nearest_rows,
+)
+from sklearn_surrogates._utils.typing import Array
+from sklearn_surrogates.optimize._study import SAME_POINT, Table
+
+# Measuring from more runs than this would be slow, and filling space needs no such care.
+_MOST_MEASURED = 2000
+# Draws in search of a new point: a few, then many, before a finite space is listed.
+_DRAWS = (300, 3000)
+# So many rows of a catalogue, with those nearest the runs, show how good it is.
+_INCUMBENT_ROWS = 300
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The allowed region, less the points that are told or pending.
+
+    If the ask has fixed some variables, the region's space has them pinned. If it has candidates,
+    only the rows of that `catalogue` are left.
+    """
+
+    table: Table
+    region: Region
+    pending: Array
+    noisy: bool
+    rng: np.random.Generator
+    catalogue: Catalogue | None = None
+
+    @property
+    def is_restricted(self) -> bool:
+        return self.catalogue is not None or bool(self.region.space.pins)
+
+    @cached_property
+    def _is_unused(self) -> Array:
+        assert self.catalogue is not None
+        known = np.vstack([self.table.U[self.table.taken], self.pending])
+        return self.catalogue.unused(known, SAME_POINT)
+
+    @property
+    def unused(self) -> Array:
+        """The rows of the catalogue that are neither told nor pending."""
+        assert self.catalogue is not None
+        return self.catalogue.U[self._is_unused]
+
+    def options(self, U: Array) -> Array:
+        """What this ask may give in the place of the allowed points U."""
+        if self.catalogue is not None:
+            return nearest_rows(self.unused, U)
+        return self.region.allowed(self.region.space.pin(U)) if self.is_restricted else U
+
+    def incumbents(self, U: Array) -> Array | None:
+        """What stands in for the runs U as the mark to beat, if the ask is restricted.
+
+        The best run is no mark if it is at other values, or better than all that a catalogue has.
+        """
+        if not self.is_restricted:
+            return None
+        U = self.region.allowed(self.region.space.snap(np.vstack([U, self.pending])))
+        if self.catalogue is None:
+            return U
+        rows = self.catalogue.U
+        return np.vstack([self.catalogue.nearest(U), rows[:: len(rows) // _INCUMBENT_ROWS + 1]])
+
+    def clearance(self, U: Array) -> Array:
+        """The distance from each row of U to the nearest run or pending point."""
+        known = np.vstack([self.table.U[self.table.taken], self.pending])
+        if len(known) > _MOST_MEASURED:
+            known = np.vstack([known[self.rng.choice(len(known), _MOST_MEASURED)], self.pending])
+        return cdist(U, known).min(axis=1, initial=np.inf)
+
+    def is_new(self, u: Array) -> bool:
+        if self.catalogue is not None:
+            return (row := self.catalogue.row_of(u)) is not None and bool(self._is_unused[row])
+        if self.is_restricted and not self.region.space.has_pins(u):
+            return False
+        told = self.table.U[self.table.taken & (self.table.failed | (not self.noisy))]
+        known = np.vstack([told, self.pending])
+        apart = np.abs(known - u) > SPACING
+        integers = self.region.space.integers
+        apart[:, integers] = known[:, integers] != u[integers]
+        return bool(apart.any(axis=1).all())
+
+    def first_new(self, U: Array) -> Array | None:
+        return next((u for u in U if self.is_new(u)), None)
+
+    def far_point(self) -> Array:
+        """An allowed point far from all others."""
+        if self.catalogue is not None:
+            return self._far_row()
+        for size in (*_DRAWS, None):
+            if size is None and self.region.space.size > MOST_LISTED:
+                break
+            U = self.region.listed if size is None else self.region.sample(size, self.rng)
+            if (u := self.first_new(U[np.argsort(-self.clearance(U))])) is not None:
+                return u
+        raise SpaceExhausted(
+            "Every point of the design space is told or pending. Ask for fewer points, or stop and "
+            "read result()."
+        )
+
+    def _far_row(self) -> Array:
+        if not len(U := self.unused):
+            raise SpaceExhausted(
+                "Every candidate that the bounds and the known constraints allow is told or "
+                "pending. Ask for fewer points, give more candidates, or stop and read result()."
+            )
+        U = U[self.rng.permutation(len(U))[: _DRAWS[-1]]]
+        return U[self.clearance(U).argmax()]
+
+    def values_near(self, u: Array) -> Array | None:
+        """The values of the valid point nearest `u`; None if that is not new or not allowed."""
+        if self.catalogue is not None:
+            if not len(U := u[None] if self.is_new(u) else self.options(u[None])):
+                return None
+            return self.catalogue.values[self.catalogue.row_of(U[0])]
+        values = self.region.space.from_unit(u[None])
+        is_new = self.is_new(self.region.space.to_unit(values)[0])
+        return values[0] if is_new and not self.region.violation(values)[0] else None

@@ -1,1 +1,0 @@
-"""Fitting a simulated curve to a measured one."""

@@ -1,0 +1,26 @@
+"""Models for a study that wants them accurate everywhere, and not only near its best run."""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from sklearn_surrogates._utils.typing import Array
+from sklearn_surrogates.optimize._surrogates.models import Models
+
+# Of each fidelity. This bounds an ask to seconds.
+_MOST_ROWS = 1000
+
+
+class AllRunsModels(Models):
+    @classmethod
+    def like(cls, models: Models) -> Self:
+        return cls(models.table, models.modeller, models.noisy, models.memory, models.trust_ratios)
+
+    @cached_property
+    def rows(self) -> Array:
+        """All that did not fail, or the latest, which were placed where the error is."""
+        table = self.table
+        levels = np.unique(table.fidelity[~table.failed])
+        groups = (np.flatnonzero(~table.failed & (table.fidelity == level)) for level in levels)
+        return np.sort(np.concatenate([group[-_MOST_ROWS:] for group in groups]))

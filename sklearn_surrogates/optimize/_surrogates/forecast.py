@@ -1,0 +1,75 @@
+"""Predictors about the objectives and the constraints, taken together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sklearn_surrogates._utils.typing import Array
+from sklearn_surrogates.optimize._surrogates.predictor import Predictor
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A modelled constraint, met when the predictor's latent value lies in [low, high]."""
+
+    predictor: Predictor
+    low: float
+    high: float
+    # Whether a point that is expected to miss it is ruled out, whatever else it promises.
+    is_hard: bool = False
+
+    @property
+    def is_equality(self) -> bool:
+        return self.low > -np.inf
+
+
+def limits_of(predictors: list[Predictor], n_inequalities: int, equality_tol: float) -> list[Limit]:
+    return [
+        Limit(predictor, -np.inf, float(predictor.latent(0.0)))
+        if k < n_inequalities
+        else Limit(predictor, *predictor.latent([-equality_tol, equality_tol]).tolist())
+        for k, predictor in enumerate(predictors)
+    ]
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Predictors about every output, aware of the pending and the failed runs."""
+
+    objectives: list[Predictor]
+    limits: list[Limit]
+    # Latent objectives (k, n_objectives) of the feasible runs that are best, told or pending.
+    front: Array
+
+    @property
+    def best(self) -> float | None:
+        return float(self.front[:, 0].min()) if len(self.front) else None
+
+
+def expected_feasible(limits: list[Limit], U: Array) -> Array:
+    met = np.ones(len(U), dtype=bool)
+    for limit in limits:
+        mean = limit.predictor.mean(U)
+        met &= (mean >= limit.low) & (mean <= limit.high + 1e-9)
+    return met
+
+
+def expected_front(predictors: list[Predictor], limits: list[Limit], U: Array) -> Array:
+    if len(U):
+        U = U[expected_feasible(limits, U)]
+    return np.column_stack([predictor.mean(U) if len(U) else U[:, 0] for predictor in predictors])
+
+
+def cautious_front(predictors: list[Predictor], limits: list[Limit], U: Array) -> Array:
+    """What points that were never run can be counted on for: a std worse than predicted.
+
+    If none is that sure to be feasible, any point that is would beat the worst of them.
+    """
+    if not len(U):
+        return expected_front(predictors, limits, U)
+    sure = np.ones(len(U), dtype=bool)
+    for limit in limits:
+        mean, std = limit.predictor.moments(U)
+        sure &= (mean - std >= limit.low) & (mean + std <= limit.high)
+    values = np.column_stack([np.add(*predictor.moments(U)) for predictor in predictors])
+    return values[sure] if sure.any() else values.max(axis=0, keepdims=True)

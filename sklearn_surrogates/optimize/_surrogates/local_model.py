@@ -1,0 +1,133 @@
+"""Kriging of the runs nearest a point, in a frame of their own.
+
+A global model cannot resolve the last digits of an optimum: its matrix is singular long before.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sklearn_surrogates._gp import Observations, Process, Settings, fit_derivatives, fit_values
+from sklearn_surrogates._gp.fitting.axes import curvature_axes, likelier_axes
+from sklearn_surrogates._utils.typing import Array
+from sklearn_surrogates.optimize._surrogates.models import Models
+from sklearn_surrogates.optimize._surrogates.predictor import Predictor, ProcessPredictor
+from sklearn_surrogates.optimize._surrogates.rows import winsorized_outputs
+from sklearn_surrogates.optimize._surrogates.transforms import transforms
+
+_SETTINGS = Settings(input_warp=None, effects=False, n_restarts=0, calibrate=False, steps=10)
+# The neighbourhood changes by one run at a time, so a few steps follow its likelihood.
+_WARM_STEPS = 4
+# These bound the time of a step, without gradients and with them.
+_MOST_ROWS, _MOST_OBSERVATIONS = 100, 200
+# A thinner axis, stretched to the unit cube, would magnify round-off.
+_THINNEST = 1e-3
+# With more inputs, the axes have about as many unknowns as the model has rows.
+_MOST_TURNED = 12
+
+
+def _n_quadratic_terms(d: int) -> int:
+    return (d + 1) * (d + 2) // 2
+
+
+def _box(points: Array) -> tuple[Array, Array]:
+    """The lower corner and the span."""
+    span = np.ptp(points, axis=0)
+    return points.min(axis=0), np.maximum(span, _THINNEST * span.max() + 1e-12)
+
+
+class Neighbourhood:
+    """Enough runs around `centre` to fix a quadratic with some to spare, in its categories.
+
+    Of those beyond `reach`, it takes only as many as it needs to show a slope.
+    """
+
+    def __init__(self, models: Models, centre: Array, radius: float, reach: float = np.inf) -> None:
+        table, d = models.table, len(models.problem.space.numbers)
+        rows = np.flatnonzero(table.good & (table.U[:, d:] == centre[d:]).all(axis=1))
+        rows = table.well_placed(rows)
+        # Twice as many show the curvature too. Constraints would multiply the time that takes.
+        n_terms, is_free = _n_quadratic_terms(d), models.problem.n_outputs == 1
+        size = min(n_terms + max(n_terms if is_free else 0, 2 * d + 2), _MOST_ROWS)
+        told = table.gradients
+        self.has_gradients = told is not None and not np.isnan(told[rows]).all()
+        if self.has_gradients:
+            size = min(size, max(_MOST_OBSERVATIONS // (d + 1), 3))
+        distances = np.linalg.norm(table.U[rows] - centre, axis=1)
+        size = min(size, max(int((distances <= reach).sum()), 2 * d + 2))
+        self.rows = rows[np.argsort(distances, kind="stable")[:size]]
+        self.models, self.centre, self.radius = models, centre, radius
+        self.offsets = (table.U[self.rows] - centre)[:, :d]
+        self.outputs = winsorized_outputs(table, self.rows)
+        self.transforms = transforms(table)
+
+    @property
+    def directions(self) -> Array:
+        """The offsets, with those beyond the radius shortened to about the same length."""
+        return self._shortened(self.offsets)
+
+    def _shortened(self, offsets: Array) -> Array:
+        return offsets / (np.linalg.norm(offsets, axis=1, keepdims=True) + self.radius)
+
+    def _axes(self, k: int, offsets: Array) -> Array:
+        """For the objective, those of its curvature, or else of the valley that the runs lie in.
+
+        A constraint often depends on few variables, and keeps them as its axes.
+        """
+        n, d = self.offsets.shape
+        if k > 0:
+            return np.eye(d)
+        is_free = self.outputs.shape[1] == 1
+        if is_free and n > _n_quadratic_terms(d) and np.ptp(self.outputs) > 0:
+            return curvature_axes(self.offsets, self.outputs[:, 0])
+        directions = self._shortened(offsets)
+        return np.linalg.eigh(directions.T @ directions)[1].T
+
+    def predictor(self, k: int, rng: np.random.Generator, hold: bool = False) -> Predictor:
+        """With `hold`, the axes and hyperparameters stay as the last fit left them."""
+        models, transform, memory = self.models, self.transforms[k], self.models.memory.local_models
+        if len(self.rows) < 2:
+            return models.predictor(k)
+        centre, (n, d) = transform.points(self.centre), self.offsets.shape
+        offsets = (transform.points(models.table.U[self.rows]) - centre)[:, :d]
+        is_plain = self.outputs.shape[1] == 1 and not self.has_gradients
+        turns = is_plain and 1 < d <= _MOST_TURNED and n > d + 1 and np.ptp(self.outputs) > 0
+        is_kept = turns and hold and "axes" in memory
+        axes = memory["axes"]["rows"].reshape(d, d) if is_kept else self._axes(k, offsets)
+        process = self._fitted(k, offsets, axes, rng, hold)
+        if turns and not is_kept and (found := likelier_axes(process, _box(offsets @ axes.T)[1])):
+            turn, lengths = found
+            axes = turn @ axes
+            lengths = lengths / _box(offsets @ axes.T)[1]
+            memory[str(k)] = process.params | {"length": np.log(lengths)}
+            process = self._fitted(k, offsets, axes, rng, hold=True)
+        if turns:
+            memory["axes"] = {"rows": axes.ravel()}
+        low, span = _box(offsets @ axes.T)
+        jacobian = np.pad(axes / span[:, None], ((0, 0), (0, len(centre) - d)))
+        return transform.untransformed(
+            ProcessPredictor(process, lambda U: (U - centre) @ jacobian.T - low / span, jacobian)
+        )
+
+    def _fitted(
+        self, k: int, offsets: Array, axes: Array, rng: np.random.Generator, hold: bool
+    ) -> Process:
+        """Of output k, with the `offsets` along `axes` stretched to the unit cube."""
+        table, transform, memory = self.models.table, self.transforms[k], self.models.memory
+        turned, y, settings = offsets @ axes.T, table.outputs[self.rows, k], _SETTINGS
+        low, span = _box(turned)
+        if str(k) in memory.local_models:
+            start = memory.local_models[str(k)]
+            settings = replace(settings, start=start, warm=True, steps=_WARM_STEPS, hold=hold)
+        data = Observations((turned - low) / span, transform.values(y, self.outputs[:, k]))
+        told, stretch = table.unit_gradients(), transform.slopes(table.U[self.rows])[:, : len(axes)]
+        slopes = np.nan if told is None else told[self.rows, k] / stretch @ axes.T * span
+        slopes = np.where((data.y == transform.values(y, y))[:, None], slopes, np.nan)
+        if np.isnan(slopes).all():
+            process = fit_values(data, settings, rng)
+        else:
+            process = fit_derivatives(replace(data, gradients=slopes), settings, rng, True)
+        if np.ptp(data.y) > 0:
+            memory.local_models[str(k)] = process.params
+        memory.count(len(table), process.n_evaluations)
+        return process

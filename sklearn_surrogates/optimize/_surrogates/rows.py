@@ -1,0 +1,81 @@
+"""Which runs a model sees, and with what values."""
+
+import numpy as np
+
+from sklearn_surrogates._utils.typing import Array
+from sklearn_surrogates.optimize._study import Table
+from sklearn_surrogates.optimize._surrogates.outliers import blown_up
+
+# A model sees at most this many runs of each fidelity, which bounds the time of an ask.
+_MOST_ROWS = 300
+# Values this many typical spreads from the rest are outliers.
+_FENCE = 50
+# Of the rows kept, one in ten is an early one, and one in four a neighbour of the best.
+_EARLY, _NEAREST = 10, 4
+# Values this share of the typical spread apart differ by round-off only.
+_TIE = 1e-9
+# Two runs may tie by symmetry or chance; this many show a floor.
+_FLOOR_RUNS = 3
+
+
+def winsorized(y: Array, keep: Array, scale: float) -> Array:
+    """`y` with its outliers moved in to the nearest value that is none. `keep` are no outliers."""
+    anchors = np.append(keep, np.median(y))
+    reach = _FENCE * max(scale, np.ptp(anchors))
+    usual = y[(y >= anchors.min() - reach) & (y <= anchors.max() + reach)]
+    return np.clip(y, usual.min(), usual.max()) if len(usual) else np.clip(y, -1e100, 1e100)
+
+
+def winsorized_outputs(table: Table, rows: Array) -> Array:
+    """The signed outputs of `rows`. The best feasible values, and a constraint's zero, stay."""
+    problem, columns = table.problem, []
+    for k, scale in enumerate(table.scales):
+        objective = k < problem.n_objectives
+        keep = table.outputs[table.front, k] if objective else np.zeros(1)
+        columns.append(winsorized(table.outputs[rows, k], keep, scale))
+    return np.clip(np.column_stack(columns), -1e100, 1e100)
+
+
+def floors(table: Table) -> tuple[Array, Array]:
+    """The least value of each objective, and how many runs tie for it."""
+    m = table.problem.n_objectives
+    Y = table.outputs[table.good, :m]
+    least = Y.min(axis=0)
+    return least, (Y <= least + _TIE * table.scales[:m]).sum(axis=0)
+
+
+def is_on_floor(table: Table, k: int | None) -> bool:
+    """Whether output k is one of several objectives, and the front's end has found its floor.
+
+    A fitted warp would stretch that one value without limit, and ruin the model of the others.
+    """
+    m = table.problem.n_objectives
+    return m > 1 and k is not None and k < m and floors(table)[1][k] >= _FLOOR_RUNS
+
+
+def thinned(U: Array, rows: Array, centre: Array, most: int) -> Array:
+    """At most `most` of `rows`: the first few, those nearest `centre`, and the farthest apart."""
+    if len(rows) <= most:
+        return np.sort(rows)
+    points = U[rows]
+    distances = ((points - centre) ** 2).sum(axis=1)
+    nearest = np.argpartition(distances, most // _NEAREST)[: most // _NEAREST]
+    chosen = np.union1d(np.arange(most // _EARLY), nearest)
+    distances[chosen], norms = -np.inf, (points**2).sum(axis=1)
+    for _ in range(most - len(chosen)):
+        far = distances.argmax()
+        distances = np.minimum(distances, norms - 2 * (points @ points[far]) + norms[far])
+        distances[far] = -np.inf
+    return np.sort(rows[distances == -np.inf])
+
+
+def model_rows(table: Table, noisy: bool) -> Array:
+    best = table.ranking
+    if table.problem.n_objectives > 1:
+        best = np.concatenate([table.front, np.setdiff1d(best, table.front)])
+    levels = np.unique(table.fidelity[~table.top])
+    groups = [best, *(np.flatnonzero(~table.failed & (table.fidelity == f)) for f in levels)]
+    top, *cheap = (thinned(table.U, group, table.U[best[0]], _MOST_ROWS) for group in groups)
+    for y in table.outputs.T[: table.problem.n_objectives] if noisy else []:
+        top = top[~blown_up(table.U[top], np.clip(y[top], -1e100, 1e100))]
+    return np.concatenate([top, *cheap])

@@ -1,0 +1,124 @@
+"""The scales on which a local model sees each output of a problem that has several."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sklearn_surrogates._gp import shared_bends
+from sklearn_surrogates._gp.warps import bend
+from sklearn_surrogates._utils.typing import Array
+from sklearn_surrogates.optimize._study import Table
+from sklearn_surrogates.optimize._surrogates.predictor import Predictor
+from sklearn_surrogates.optimize._surrogates.rows import thinned
+
+# An output that is bent by more than this has a long tail, rather than outliers.
+_LONG_TAIL = 3.0
+# The scales need this many more runs than inputs: a plane through fewer leaves too little to judge.
+_SPARE_RUNS = 5
+# To save time, they are found anew only when the runs have grown by this factor, and from so many.
+_GROWTH, _MOST_ROWS = 1.12, 80
+
+
+@dataclass(frozen=True)
+class Transform:
+    """How one output is seen: over bent inputs, and by its height above a floor."""
+
+    bends: Array | None = None
+    floor: float | None = None
+
+    def points(self, U: Array) -> Array:
+        return U if self.bends is None else bend(U, self.bends)[0]
+
+    def slopes(self, U: Array) -> Array:
+        """The derivatives of `points`."""
+        return np.ones(U.shape) if self.bends is None else bend(U, self.bends)[1]
+
+    def unit_points(self, Z: Array) -> Array:
+        """The inverse of `points`, within the cube."""
+        if self.bends is None:
+            return Z
+        bends = np.where(self.bends == 0, 1.0, self.bends)
+        return np.where(self.bends == 0, Z, np.expm1(bends * Z) / np.expm1(bends))
+
+    def values(self, told: Array, winsorized: Array) -> Array:
+        """Heights are positive, which offers their model the logarithm; a tail needs no taming."""
+        return winsorized if self.floor is None else np.minimum(told, 1e100) - self.floor
+
+    def untransformed(self, predictor: Predictor) -> Predictor:
+        """From a predictor about `values` at `points`, one about the output at unit points."""
+        return (
+            predictor
+            if self.bends is None and self.floor is None
+            else _TransformedPredictor(self, predictor)
+        )
+
+
+class _TransformedPredictor(Predictor):
+    def __init__(self, transform: Transform, inner: Predictor) -> None:
+        self.transform, self.inner, self.floor = transform, inner, transform.floor or 0.0
+        self.noise, self.spread = inner.noise, inner.spread
+
+    def latent(self, y: ArrayLike) -> Array:
+        return self.inner.latent(np.asarray(y, dtype=float) - self.floor)
+
+    def output(self, t: ArrayLike) -> Array:
+        return self.inner.output(t) + self.floor
+
+    def output_slope(self, t: Array) -> Array:
+        return self.inner.output_slope(t)
+
+    def moments(self, U: Array) -> tuple[Array, Array]:
+        return self.inner.moments(self.transform.points(U))
+
+    def mean_and_gradient(self, U: Array) -> tuple[Array, Array]:
+        points, slopes = (U, 1.0) if self.transform.bends is None else bend(U, self.transform.bends)
+        mean, gradient = self.inner.mean_and_gradient(points)
+        return mean, gradient * slopes
+
+    def covariance(self, U: Array) -> Array:
+        return self.inner.covariance(self.transform.points(U))
+
+    def conditioned(self, U: Array, t: Array, noisy: bool = False) -> Predictor:
+        return _TransformedPredictor(
+            self.transform, self.inner.conditioned(self.transform.points(U), t, noisy)
+        )
+
+
+def input_transform_of(predictors: Sequence[object]) -> Transform:
+    """One with the bends of the inputs that any of `predictors` has. They all share the same."""
+    seen = (
+        predictor.transform
+        for predictor in predictors
+        if isinstance(predictor, _TransformedPredictor)
+    )
+    return next((transform for transform in seen if transform.bends is not None), Transform())
+
+
+@lru_cache(maxsize=4)
+def _scales(data: bytes, d: int, m: int) -> tuple[Array, Array]:
+    """For each output the bends (m, d), and how far below its least value its logarithm starts."""
+    U, Y = np.split(np.frombuffer(data).reshape(-1, d + m), [d], axis=1)
+    bends, tails = shared_bends(U, Y)
+    return bends, np.ptp(Y, axis=0) / np.expm1(np.where(tails > _LONG_TAIL, tails, np.nan))
+
+
+def transforms(table: Table) -> list[Transform]:
+    """One for each output. They follow from the runs alone, so a resumed study finds them again."""
+    problem, rows = table.problem, np.flatnonzero(table.good)
+    d, m = len(problem.space.numbers), problem.n_outputs
+    if m == 1 or len(rows) < (n := d + _SPARE_RUNS):
+        return [Transform()] * m
+    while (grown := int(np.ceil(_GROWTH * n))) <= len(rows):
+        n = grown
+    rows = thinned(table.U, rows[:n], table.U[rows[n - 1]], _MOST_ROWS)
+    U, Y = np.clip(table.U[rows, :d], 0, 1), np.clip(table.outputs, -1e100, 1e100)
+    bends, depths = _scales(np.hstack([U, Y[rows]]).tobytes(), d, m)
+    bends = np.pad(bends, ((0, 0), (0, table.U.shape[1] - d)))
+    least = Y[table.good].min(axis=0)
+    return [
+        Transform(row if row.any() else None, None if np.isnan(floor) else float(floor))
+        for row, floor in zip(bends, least - depths)
+    ]
