@@ -25,7 +25,7 @@ LAYERS = [
 ]
 OPTIMIZE_LAYERS = [
     {"_study"},
-    {"_surrogates", "_execution"},
+    {"_surrogates", "_execution", "_trust_region"},
     {"_step", "_result", "_campaign"},
     {"_acquisition", "_optimizer"},
     {"_strategies", "_calibration"},

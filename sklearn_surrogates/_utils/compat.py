@@ -70,7 +70,6 @@ _MOVED = {
     "optimize._space.space": ["_space.space"],
     "optimize._space.variables": ["_space.variables"],
     "optimize._trmums": ["optimize"],
-    "optimize._trust_region": ["optimize"],
     "optimize._variables": ["optimize"],
 }
 # By the version that brought them, and by class: the values that attributes take in older pickles.

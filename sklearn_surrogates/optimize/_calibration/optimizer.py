@@ -165,7 +165,8 @@ class Calibration(Optimizer):
 
     def _propose(self, step: Step[CalibrationMemory]) -> Proposal:
         table, memory = step.table, step.memory
-        search = memory.search = memory.search or Search(len(table), int(table.ranking[0]))
+        search = memory.search or Search(centre=int(table.ranking[0]), seen=len(table))
+        memory.search = search
         search.absorb(table)
         if search.centre is None and (start := _fresh_start(table)) is not None:
             search.begin(start)
@@ -177,7 +178,7 @@ class Calibration(Optimizer):
             if is_settled and not memory.is_sharp and (proposal := self._sharpening(step)):
                 return proposal
         if search.centre is not None and (
-            proposal := search.alongside(step) if is_waiting else search.propose(step)
+            proposal := search.batch_point(step) if is_waiting else search.propose(step)
         ):
             return proposal
         memory.turn += 1

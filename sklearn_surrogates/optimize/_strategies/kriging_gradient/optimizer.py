@@ -191,7 +191,8 @@ class KrigingGradient(EGO):
 
     def _search_locally(self, step: Step[SearchMemory]) -> Proposal:
         memory, table, problem = step.memory, step.table, self._problem
-        search = memory.search = memory.search or LocalSearch(len(table), int(table.ranking[0]))
+        search = memory.search or LocalSearch(centre=int(table.ranking[0]), seen=len(table))
+        memory.search = search
         # The trend knows no constraints or categories, and a budget by cost no number of runs.
         allows_multistart = (
             problem.n_outputs == 1 and problem.costs is None and not step.space.blocks

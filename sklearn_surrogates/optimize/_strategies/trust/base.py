@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,22 +18,21 @@ from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._study import SAME_POINT, Problem, Record, Run, Table
 from sklearn_surrogates.optimize._surrogates import Memory
+from sklearn_surrogates.optimize._trust_region import RadiusRule, TrustRegionState
 
 # The weight of the l1 penalty, 1 / mu of eq. 12, on outputs scaled to their typical spread.
 _FIRST_PENALTY, _LAST_PENALTY = 1.0, 10.0
 # From the whole box down to where a model shows only round-off.
-_LARGEST_RADIUS, _LEAST_RADIUS = 1.0, 1e-6
+LARGEST_RADIUS, _LEAST_RADIUS = 1.0, 1e-6
 # An output without a slope is scaled as if it had this share of its spread as curvature.
 _LEAST_CURVATURE = 1e-3
 # Steps aim inside an inequality by this share of the last step's error in it.
 _BACK_OFF = 0.5
 
 
-@dataclass
-class Trust(Record):
+@dataclass(kw_only=True)
+class Trust(TrustRegionState):
     centre: int
-    radius: float
-    seen: int = 0
     penalty: float = _FIRST_PENALTY
     met: str = ""  # the stopping rule that is met
 
@@ -80,6 +79,7 @@ class TrustRegionBase(Optimizer):
 
     _memory = TrustMemory
     _takes_restrictions = False
+    _rule: ClassVar[RadiusRule]
 
     def __init__(
         self,
@@ -91,7 +91,7 @@ class TrustRegionBase(Optimizer):
         xtol: float = 1e-6,
         **options: Any,
     ) -> None:
-        check_number("radius", radius, positive=True, most=_LARGEST_RADIUS)
+        check_number("radius", radius, positive=True, most=LARGEST_RADIUS)
         check_number("ftol", ftol)
         check_number("xtol", xtol)
         self._x0: Any = x0  # its values, once the space is known
@@ -113,9 +113,6 @@ class TrustRegionBase(Optimizer):
     @abstractmethod
     def _approximation(self, step: Step, centre: int, radius: float) -> Approximation:
         """Of the signed outputs, in their own units, around the run `centre`."""
-
-    @abstractmethod
-    def _next_radius(self, radius: float, ratio: float, length: float) -> float: ...
 
     def _start(self, step: Step) -> Array:
         space = step.space
@@ -156,13 +153,14 @@ class TrustRegionBase(Optimizer):
 
     def _advance(self, table: Table, memory: TrustMemory) -> Trust:
         """Bring the trust region up to date with the runs that it has not seen."""
-        trust = memory.trust = memory.trust or Trust(self._first_centre(table), self._radius)
-        for row in range(trust.seen, len(table)):
+        trust = memory.trust or Trust(centre=self._first_centre(table), radius=self._radius)
+        memory.trust = trust
+        for row in trust.take_new_rows(table):
             if not (notes := _notes(table.runs[row])) or np.isnan(ratio := trust_ratio(table, row)):
                 continue
-            old, length = trust.centre, float(np.abs(table.U[row] - table.U[trust.centre]).max())
-            radius = self._next_radius(notes.trust_radius, ratio, length)
-            trust.radius, trust.met = min(radius, _LARGEST_RADIUS), ""
+            old, length = trust.centre, trust.distance(table, row)
+            trust.radius, trust.met = notes.trust_radius, ""
+            trust.update(ratio, length, self._rule)
             if ratio > 0:
                 # A heavier penalty than feasibility needs would reject every step along a curve.
                 trust.centre = row
@@ -172,7 +170,6 @@ class TrustRegionBase(Optimizer):
                     trust.met = "the last step changed less than ftol or xtol"
         if trust.radius < self._xtol:
             trust.met = "the trust region is smaller than xtol"
-        trust.seen = len(table)
         return trust
 
     def _trust_ratios(self, table: Table) -> Array:
@@ -192,7 +189,7 @@ class TrustRegionBase(Optimizer):
         if len(rows) and (old not in rows or merits.min() < merits[rows == old][0]):
             asked = any(run.notes.get("step") == "trust region" for run in table.runs)
             trust.centre = int(rows[merits.argmin()]) if asked or old not in rows else old
-        centre = np.clip(table.U[trust.centre], 0, 1)
+        centre = trust.point(table)
         radius = trust.radius = max(trust.radius, _LEAST_RADIUS)
         waiting = "trust region" in step.pending_kinds
         if not waiting and not self._needs_geometry(step, centre, radius):
@@ -215,7 +212,7 @@ class TrustRegionBase(Optimizer):
     def _trust_step(self, step: Step, trust: Trust, weights: Array) -> Proposal | None:
         table, problem = step.table, step.table.problem
         row, radius = trust.centre, trust.radius
-        centre, raw = np.clip(table.U[row], 0, 1), self._approximation(step, row, radius)
+        centre, raw = trust.point(table), self._approximation(step, row, radius)
         values, gradients = raw(centre)
         # Matched to the run at the centre, unless that run is noisy.
         at_centre = values if step.models.noisy else table.outputs[row]

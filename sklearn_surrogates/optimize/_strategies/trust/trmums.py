@@ -20,13 +20,27 @@ from sklearn_surrogates.optimize._strategies.trust.approximations import (
     matched,
     output_and_gradient,
 )
-from sklearn_surrogates.optimize._strategies.trust.base import TrustMemory, TrustRegionBase
+from sklearn_surrogates.optimize._strategies.trust.base import (
+    LARGEST_RADIUS,
+    TrustMemory,
+    TrustRegionBase,
+)
 from sklearn_surrogates.optimize._strategies.trust.taylor import Taylor
 from sklearn_surrogates.optimize._study import parse_gradients, parse_outputs, tell_arguments
 from sklearn_surrogates.optimize._surrogates import RefitPolicy
+from sklearn_surrogates.optimize._trust_region import RadiusRule, Resize, below
 
-# R1, R2, R3, c1 and c2 of eq. 14.
-_POOR, _GOOD, _TOO_GOOD, _SHRINK, _GROW = 0.25, 0.75, 1.25, 0.25, 3.0
+# Eq. 14, except in the last case. There the paper always shrinks to a quarter, which stalls a model
+# that keeps predicting too little; we allow a successful step to be repeated.
+_RULE = RadiusRule(
+    {
+        0.25: Resize(0.25),
+        below(0.75): Resize(1),
+        1.25: Resize(3, only_at_boundary=True),
+        np.inf: Resize(1, least=0.25, most=np.inf),
+    },
+    LARGEST_RADIUS,
+)
 _ORDERS = {"kriging": 0, "first_order": 1, "second_order": 2}
 # The step of the cheap model's slopes: near the root of the precision, where they err least.
 _DIFFERENCE = 1e-7
@@ -133,6 +147,8 @@ class TRMUMS(TrustRegionBase):
     array([1.])
     """
 
+    _rule = _RULE
+
     def __init__(
         self,
         bounds: BoundsLike,
@@ -165,15 +181,6 @@ class TRMUMS(TrustRegionBase):
             remedy = "Use correction='first_order' or 'kriging'."
             d = self._problem.space.n_columns
             check_size("variables for a second-order correction", d, _MOST_QUADRATIC_INPUTS, remedy)
-
-    def _next_radius(self, radius: float, ratio: float, length: float) -> float:
-        if ratio <= _POOR:
-            return _SHRINK * radius
-        if ratio > _TOO_GOOD:
-            # Eq. 14 always shrinks here, and a model that keeps promising too little then stalls
-            # short of the optimum. A step that paid is allowed to be repeated.
-            return max(_SHRINK * radius, length)
-        return _GROW * radius if ratio >= _GOOD and length > 0.99 * radius else radius
 
     def _approximation(self, step: Step, centre: int, radius: float) -> Approximation:
         table, known = step.table, self._cheap_at_runs

@@ -1,18 +1,24 @@
 """The single-fidelity trust region."""
 
+import math
+
 from sklearn_surrogates.optimize._acquisition import Approximation
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._strategies.trust.approximations import (
     matched,
     output_and_gradient,
 )
-from sklearn_surrogates.optimize._strategies.trust.base import TrustRegionBase
+from sklearn_surrogates.optimize._strategies.trust.base import LARGEST_RADIUS, TrustRegionBase
 from sklearn_surrogates.optimize._surrogates import Neighbourhood, Predictor
+from sklearn_surrogates.optimize._trust_region import RadiusRule, Resize, below
 
-# r1, r2, c1 and c2 of eq. 78. The paper's c1 = 0.75 and c2 = 1.25 take many more runs.
-_POOR, _GOOD, _SHRINK, _GROW = 0.1, 0.75, 0.5, 2.0
-# Eq. 78 follows the step's length; one short step must not collapse the region, though.
-_SHORTEST = 0.25
+# Eq. 78, but the paper's factors of 0.75 and 1.25 take many more runs. The radius follows the
+# step's length, taken as at least a quarter of it, so that one short step cannot collapse it.
+_FOLLOW = Resize(1, least=0.25, most=math.inf)
+_RULE = RadiusRule(
+    {below(0.1): _FOLLOW._replace(factor=0.5), 0.75: _FOLLOW, math.inf: _FOLLOW._replace(factor=2)},
+    LARGEST_RADIUS,
+)
 
 
 class TrustRegion(TrustRegionBase):
@@ -52,9 +58,7 @@ class TrustRegion(TrustRegionBase):
     array([ 1. , -0.5])
     """
 
-    def _next_radius(self, radius: float, ratio: float, length: float) -> float:
-        length = max(length, radius * _SHORTEST)
-        return length * (_SHRINK if ratio < _POOR else _GROW if ratio > _GOOD else 1)
+    _rule = _RULE
 
     def _approximation(self, step: Step, centre: int, radius: float) -> Approximation:
         outputs, u = range(step.table.problem.n_outputs), step.table.U[centre]
