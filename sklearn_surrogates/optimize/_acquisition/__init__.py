@@ -1,6 +1,6 @@
 """What a point is worth, and the search for the best one."""
 
-from .acquisition import Acquisition, feasibility_terms, two_stage
+from .acquisition import Acquisition, feasibility_terms, log_improvement, lower_bound, two_stage
 from .envelope import log_knowledge_gradient
 from .infill import (
     ExpectedImprovement,
@@ -10,7 +10,6 @@ from .infill import (
     ProbabilityOfImprovement,
 )
 from .local_steps import LEAST_WEIGHT, constrained_minimum, missing_direction
-from .normal import log_excess
 from .one_stage import (
     ConditionalLowerBound,
     GoalSeeking,
@@ -19,5 +18,7 @@ from .one_stage import (
     one_stage_acquisition,
 )
 from .pareto import FAR, Boxes, hypervolume
-from .search import APART, constrained_hints, log_uniform, maximize, near, ranked_optima
-from .subproblem import Approximation, Subproblem, subproblem_of
+from .refinement import APART, REFINEMENTS
+from .samplers import log_uniform, model_minimum, moved, near, random_subsets
+from .search import maximize, maximize_globally, ranked_optima
+from .subproblem import Approximation, Subproblem, minimize_mean

@@ -9,7 +9,7 @@ import numpy as np
 
 from sklearn_surrogates._gp import central_differences
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._acquisition.infill import InfillCriterion
+from sklearn_surrogates.optimize._acquisition.infill import ExpectedImprovement, InfillCriterion
 from sklearn_surrogates.optimize._acquisition.normal import log_below, log_between
 from sklearn_surrogates.optimize._surrogates import Forecast, Limit, Predictor
 
@@ -73,3 +73,15 @@ def two_stage(criterion: InfillCriterion, forecast: Forecast) -> Acquisition:
         return value, by_mean / spread, by_std / spread
 
     return Acquisition([(predictor, formula), *terms])
+
+
+def lower_bound(predictor: Predictor, n_std: float, U: Array) -> Array:
+    """Minus the lower confidence bound on the latent scale, so that higher is better."""
+    mean, std = predictor.moments(U)
+    return n_std * std - mean
+
+
+def log_improvement(predictor: Predictor, best: float, U: Array, std_factor: float = 1.0) -> Array:
+    """The log of the expected improvement on the latent value `best`."""
+    mean, std = predictor.moments(U)
+    return ExpectedImprovement().log_utility(mean, std_factor * std, best)[0]

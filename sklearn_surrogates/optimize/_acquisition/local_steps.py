@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._acquisition.subproblem import Smooth, subproblem_of
+from sklearn_surrogates.optimize._acquisition.search import maximize
+from sklearn_surrogates.optimize._acquisition.subproblem import Smooth, minimize_mean
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._surrogates import Limit, expected_feasible
 
@@ -54,9 +55,7 @@ def _solved(
 ) -> Array:
     reach = step.space.reach(centre, radius)
     limits = limits + step.models.failure_limits
-    return subproblem_of(predictor, limits, step.domain.region, centre, reach).solve(
-        centre, reach, start
-    )
+    return minimize_mean(predictor, limits, step.domain.region, centre, reach, start)
 
 
 def _less_violating(
@@ -113,18 +112,23 @@ def missing_direction(step: Step, centre: Array, radius: float) -> Array:
     d, region = len(centre), step.domain.region
     offsets = (np.vstack([step.table.U[step.table.top], step.domain.pending]) - centre) / radius
     offsets = offsets[np.abs(offsets).max(axis=1) <= _NEAR]
-    ignorance = np.linalg.inv(offsets.T @ offsets + LEAST_WEIGHT * np.eye(d))
+    inverse_gram = np.linalg.inv(offsets.T @ offsets + LEAST_WEIGHT * np.eye(d))
     moves = step.rng.standard_normal((_DIRECTIONS, d))
     moves = np.vstack([np.eye(d), -np.eye(d), moves / np.linalg.norm(moves, axis=1)[:, None]])
     U = step.space.snap(centre + radius * moves)
     U = np.vstack([region.allowed(U), region.allowed(step.space.neighbours(centre))])
     if region and len(U) < _FEW:
         U = np.vstack([U, region.allowed(_towards(centre, region.pool, radius, step))])
-    moves = (U - centre) / radius
-    overreach = np.maximum((moves**2).sum(axis=1), 1)
-    gains = ((moves @ ignorance) * moves).sum(axis=1) / overreach**2
-    u = step.domain.first_new(U[np.argsort(-gains * np.minimum(step.domain.clearance(U), radius))])
-    return step.domain.far_point() if u is None else u
+
+    def information(V: Array) -> Array:
+        """The leverage of each move, discounted beyond the radius and close to other points."""
+        moves = (V - centre) / radius
+        overreach = np.maximum((moves**2).sum(axis=1), 1)
+        leverage = ((moves @ inverse_gram) * moves).sum(axis=1) / overreach**2
+        return leverage * np.minimum(step.domain.clearance(V), radius)
+
+    found = maximize(information, step, U)
+    return found.u if found else step.domain.far_point()
 
 
 def _towards(centre: Array, targets: Array, radius: float, step: Step) -> Array:

@@ -16,6 +16,12 @@ from sklearn_surrogates.optimize._surrogates import Limit, Transform, input_tran
 # are met when <= 0, then equalities. All should change by about one over the box.
 Approximation: TypeAlias = Callable[[Array], Any]
 
+# SLSQP's defaults here: the change of the scaled objective at which it stops, and its iterations.
+_TOLERANCE, _ITERATIONS = 1e-8, 25
+# Half the squared violation that still counts as feasible, and the share of a larger one that a
+# solve for feasibility alone must get below to be preferred.
+_FEASIBLE, _MOST_LEFT = 1e-12, 0.5
+
 
 class Smooth(Protocol):
     def mean_and_gradient(self, U: Array) -> tuple[Array, Array]: ...
@@ -39,8 +45,8 @@ class Subproblem:
         centre: Array,
         radius: float | Array,
         start: Array | None = None,
-        tolerance: float = 1e-8,
-        iterations: int = 25,
+        tolerance: float = _TOLERANCE,
+        iterations: int = _ITERATIONS,
     ) -> Array:
         """The best valid point within `radius` of `centre`, or the least infeasible one.
 
@@ -110,18 +116,25 @@ class Subproblem:
         modelled = [part("ineq", slice(1, split))] * (split > 1)
         modelled += [part("eq", slice(split, k))] * (k > split)
         best = run(lambda z: (at(z)[0][0], at(z)[1][0].copy()), z, modelled)
-        if infeasibility(best)[0] > 1e-12:
+        if infeasibility(best)[0] > _FEASIBLE:
             # The constraints cannot be met in the box: come as near as possible.
             least = run(infeasibility, z, [])
-            if infeasibility(least)[0] < 0.5 * infeasibility(best)[0]:
+            if infeasibility(least)[0] < _MOST_LEFT * infeasibility(best)[0]:
                 best = least
         return to_unit(best)
 
 
-def subproblem_of(
-    objective: Smooth, limits: Sequence[Limit], region: Region, centre: Array, radius: float | Array
-) -> Subproblem:
-    """The least mean subject to the means of `limits`, scaled for a box around `centre`."""
+def minimize_mean(
+    objective: Smooth,
+    limits: Sequence[Limit],
+    region: Region,
+    centre: Array,
+    radius: float | Array,
+    start: Array | None = None,
+    iterations: int = _ITERATIONS,
+    tolerance: float = _TOLERANCE,
+) -> Array:
+    """The least mean of `objective` in a box, subject to the means of `limits`."""
     limits = sorted(limits, key=lambda limit: limit.is_equality)
     predictors: list[Smooth] = [objective, *(limit.predictor for limit in limits)]
     targets = [(one.low + one.high) / 2 if one.is_equality else one.high for one in limits]
@@ -145,6 +158,6 @@ def subproblem_of(
         means, gradients = raw(u)
         return (means - offsets) / scales, gradients / scales[:, None]
 
-    return Subproblem(
-        approximation, sum(not limit.is_equality for limit in limits), region, transform
-    )
+    n_inequalities = sum(not limit.is_equality for limit in limits)
+    problem = Subproblem(approximation, n_inequalities, region, transform)
+    return problem.solve(centre, radius, start, tolerance, iterations)

@@ -16,7 +16,7 @@ from sklearn.base import BaseEstimator
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, BoundsLike, PointsLike
 from sklearn_surrogates.models._field import FieldSurrogate
-from sklearn_surrogates.optimize._acquisition import missing_direction
+from sklearn_surrogates.optimize._acquisition import maximize, missing_direction
 from sklearn_surrogates.optimize._calibration.posterior import (
     ParameterPosterior,
     degrees_of_freedom,
@@ -41,7 +41,7 @@ _ONE_IN = 3
 # Runs that look elsewhere before a new search begins at the best of them, chosen among many points.
 _EXPLORATION_RUNS, _CANDIDATES = 3, 500
 # They keep this share of the widest gap from every run, and count on this many std of luck.
-_CLEAR, _OPTIMISM = 0.5, 2.0
+_CLEAR, _N_STD = 0.5, 2.0
 # The result's surrogate leaves out runs with this many times the usual misfit of the first ones.
 _WILD = 1000
 # A fit is far worse than sigma allows if its misfit is this many times the expected, and this rare.
@@ -282,10 +282,13 @@ def _explore(step: Step) -> Proposal:
     posterior = ParameterPosterior(step)
     U = step.domain.region.sample(_CANDIDATES, step.rng)
     U = U[expected_feasible(posterior.limits + step.models.failure_limits, U)]
-    if not len(U):
-        return step.fill_space()
     clearance = step.domain.clearance(U)
-    U = U[clearance >= _CLEAR * clearance.max()]
-    residuals, variances = posterior.model.with_variances(U)
-    hope = np.maximum(np.abs(residuals) - _OPTIMISM * np.sqrt(variances), 0)
-    return Proposal(U[(hope**2).sum(axis=1).argmin()], "global")
+    U = U[clearance >= _CLEAR * clearance.max(initial=0)]
+
+    def score(V: Array) -> Array:
+        """Minus the misfit, with each residual as near zero as its error allows."""
+        residuals, variances = posterior.model.with_variances(V)
+        return -(np.maximum(np.abs(residuals) - _N_STD * np.sqrt(variances), 0) ** 2).sum(axis=1)
+
+    found = maximize(score, step, U)
+    return Proposal(found.u, "global") if found else step.fill_space()

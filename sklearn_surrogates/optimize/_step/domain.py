@@ -56,6 +56,10 @@ class Domain:
         assert self.catalogue is not None
         return self.catalogue.U[self._is_unused]
 
+    def allowed(self, U: Array) -> Array:
+        """The valid points nearest U, less those that break a known constraint."""
+        return self.region.allowed(self.region.space.snap(U))
+
     def options(self, U: Array) -> Array:
         """What this ask may give in the place of the allowed points U."""
         if self.catalogue is not None:
@@ -69,7 +73,7 @@ class Domain:
         """
         if not self.is_restricted:
             return None
-        U = self.region.allowed(self.region.space.snap(np.vstack([U, self.pending])))
+        U = self.allowed(np.vstack([U, self.pending]))
         if self.catalogue is None:
             return U
         rows = self.catalogue.U

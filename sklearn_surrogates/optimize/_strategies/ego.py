@@ -14,6 +14,7 @@ from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, BoundsLike, PointsLike
 from sklearn_surrogates.optimize._acquisition import (
     APART,
+    REFINEMENTS,
     Acquisition,
     ConditionalLowerBound,
     ExpectedImprovement,
@@ -24,8 +25,8 @@ from sklearn_surrogates.optimize._acquisition import (
     OneStageCriterion,
     OneStageExpectedImprovement,
     ProbabilityOfImprovement,
-    constrained_hints,
-    maximize,
+    maximize_globally,
+    model_minimum,
     one_stage_acquisition,
     ranked_optima,
     two_stage,
@@ -110,7 +111,7 @@ class EGO(Optimizer):
         if not isinstance(infill, InfillCriterion | OneStageCriterion):
             check_choice("infill", infill, _CRITERIA, other="a criterion object")
             infill = _CRITERIA[infill]
-        check_choice("infill_search", infill_search, ["gradient", "swarm"])
+        check_choice("infill_search", infill_search, REFINEMENTS)
         check_choice("constraint_model", constraint_model, ["each", "max_violation"])
         check_choice("batch", batch, ["imputation", "optima"])
         self._infill, self._infill_search = infill, infill_search
@@ -159,8 +160,8 @@ class EGO(Optimizer):
         if step.models.is_flat and isinstance(self._infill, InfillCriterion):
             return step.fill_space()
         forecast = step.forecast(self._constraint_model)
-        acquisition, hints = self._acquisition(step, forecast), constrained_hints(step, forecast)
-        u, value = maximize(acquisition, step, self._infill_search, hints)
+        acquisition, hints = self._acquisition(step, forecast), model_minimum(step, forecast)
+        u, value = maximize_globally(acquisition, step, self._infill_search, hints)
         notes = step.prediction(u)
         if self._infill == _CRITERIA["ei"] and forecast.best is not None:
             predictor, gain = forecast.objectives[0], np.exp(min(value, 50.0))

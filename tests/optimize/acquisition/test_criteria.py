@@ -19,7 +19,7 @@ from sklearn_surrogates.optimize._acquisition.envelope import (
     log_knowledge_gradient,
 )
 from sklearn_surrogates.optimize._acquisition.pareto import Boxes
-from sklearn_surrogates.optimize._acquisition.search import maximize
+from sklearn_surrogates.optimize._acquisition.search import maximize_globally
 from sklearn_surrogates.optimize._strategies.knowledge_gradient import polytope
 from sklearn_surrogates.optimize._study import pareto_rows
 
@@ -161,4 +161,4 @@ def test_the_infill_search_finds_the_maximum_of_a_grid(surrogate, search):
     acquisition, U = optimizer._acquisition(step, step.forecast()), cube(5, seed=1)
     assert acquisition.with_gradient(U)[1] == pytest.approx(differences(acquisition, U), rel=1e-3)
     grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 120)] * 2), axis=-1).reshape(-1, 2)
-    assert maximize(acquisition, step, search)[1] >= acquisition(grid).max() - 0.01
+    assert maximize_globally(acquisition, step, search)[1] >= acquisition(grid).max() - 0.01

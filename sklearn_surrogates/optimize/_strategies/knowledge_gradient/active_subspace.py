@@ -13,7 +13,7 @@ from sklearn_surrogates._gp import Observations, Settings, fit_values
 from sklearn_surrogates._gp.subspace import active_directions, n_active
 from sklearn_surrogates._utils.checks import check_choice, check_number
 from sklearn_surrogates._utils.typing import Array, BoundsLike
-from sklearn_surrogates.optimize._acquisition import log_uniform, subproblem_of
+from sklearn_surrogates.optimize._acquisition import log_uniform, minimize_mean
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._strategies.knowledge_gradient.plain import (
     KnowledgeGradient,
@@ -38,6 +38,8 @@ _ANCHORS = 3
 _RUNS_PER_INPUT = 5
 # Moves within the subspace go down to this size; rough downhill steps have these two radii.
 _LEAST_MOVE, _DOWNHILL_RADII = 1e-3, (0.05, 0.2)
+# The iterations and the tolerance of those steps.
+_DOWNHILL_EFFORT = 10, 1e-5
 
 
 @dataclass
@@ -152,9 +154,7 @@ class ActiveSubspaceKG(KnowledgeGradient):
         U = np.vstack(
             [reachable(directions, half, rng), table.U[step.models.ranking[0]] + moves, hints]
         )
-        U = np.vstack(
-            [step.domain.region.allowed(step.space.snap(U)), step.domain.region.pool[:half]]
-        )
+        U = np.vstack([step.domain.allowed(U), step.domain.region.pool[:half]])
         kept = plausible(forecast.limits, U, self._constraint_std)
         U = U[kept] if kept.any() else U
         predictor, incumbents = (
@@ -176,19 +176,15 @@ class ActiveSubspaceKG(KnowledgeGradient):
         if len(directions) < step.space.n_columns:
             best = np.clip(step.table.U[step.models.ranking[0]], 0, 1)
             # Random points of a slice with many dimensions are rarely downhill; these are.
+            descend = partial(minimize_mean, forecast.objectives[0], [], step.domain.region, best)
             downhill = np.array(
-                [
-                    subproblem_of(
-                        forecast.objectives[0], [], step.domain.region, best, radius
-                    ).solve(best, radius, tolerance=1e-5, iterations=10)
-                    for radius in _DOWNHILL_RADII
-                ]
+                [descend(radius, None, *_DOWNHILL_EFFORT) for radius in _DOWNHILL_RADII]
             )
             anchors = np.vstack([self._anchors(step, forecast, directions, downhill), downhill[:1]])
             shares = np.array_split(step.rng.permutation(U), len(anchors))
             targets = [np.vstack([share, best, downhill]) for share in shares]
             U = np.vstack([anchors, *map(partial(on_slice, directions), anchors, targets)])
-            U = step.domain.region.allowed(step.space.snap(U))
+            U = step.domain.allowed(U)
         u, kind, notes = self._choose(step, forecast, U)
         return Proposal(u, kind, (*notes, subspace))
 

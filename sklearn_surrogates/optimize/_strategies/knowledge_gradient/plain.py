@@ -13,12 +13,13 @@ from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, BoundsLike
 from sklearn_surrogates.optimize._acquisition import (
     Acquisition,
-    constrained_hints,
     feasibility_terms,
     log_knowledge_gradient,
     maximize,
+    maximize_globally,
+    minimize_mean,
+    model_minimum,
     near,
-    subproblem_of,
 )
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._result import Deferred
@@ -58,13 +59,6 @@ def _incumbents(step: Step, predictor: Predictor, U: Array) -> Array:
     return runs if len(runs) else U[[predictor.mean(U).argmax()]]
 
 
-def _pinned_minimum(step: Step, forecast: Forecast) -> Array:
-    """No run need lie near it, so the alternatives around the best ones would miss it."""
-    start = step.space.snap(step.table.U[step.models.ranking[:1]])[0]
-    problem = subproblem_of(forecast.objectives[0], forecast.limits, step.domain.region, start, 1.0)
-    return step.domain.region.allowed(problem.solve(start, 1.0)[None])
-
-
 def knowledge_gradient(predictor: Predictor, U: Array, incumbents: Array) -> Array:
     """Its logarithm at each row of U, where the final choice is among U and `incumbents`."""
     everything = np.vstack([U, incumbents])
@@ -87,18 +81,14 @@ def _recommendation(step: Step) -> dict[str, Any]:
             step.models.predictor(0),
             step.models.limits() + step.models.failure_limits,
         )
-        U = step.domain.region.allowed(
-            step.space.snap(step.table.U[step.table.ranking[:_RUNS_TRIED]])
-        )
+        U = step.domain.allowed(step.table.U[step.table.ranking[:_RUNS_TRIED]])
         U = np.vstack([U, step.domain.region.sample(_DRAWS, step.rng)])
 
         def ranked(V: Array) -> Array:
             return V[np.lexsort((predictor.mean(V), ~expected_feasible(limits, V)))]
 
         U = ranked(U)[:_BEST_RUNS]
-        polished = [
-            subproblem_of(predictor, limits, step.domain.region, u, 1.0).solve(u, 1.0) for u in U
-        ]
+        polished = [minimize_mean(predictor, limits, step.domain.region, u, 1.0) for u in U]
         best = ranked(np.vstack([U, step.domain.region.allowed(np.array(polished))]))[:1]
         value = float(predictor.prediction(best[0]) * step.table.problem.signs[0])
     return {"x": step.space.point(step.space.from_unit(best)[0]), "fun": value}
@@ -167,20 +157,22 @@ class KnowledgeGradient(Optimizer):
     def _choose(self, step: Step, forecast: Forecast, U: Array) -> Proposal:
         """The alternative with the largest knowledge gradient, among the plausible ones."""
         feasibility = Acquisition(feasibility_terms(forecast.limits))
-        hints = constrained_hints(step, forecast)
-        if step.space.pins:
-            U = np.vstack([U, _pinned_minimum(step, forecast)])
-        U = step.domain.options(U if hints is None else np.vstack([U, hints]))
+        # With fixed variables, no run need lie near the minimum.
+        hints = model_minimum(step, forecast, anywhere=bool(step.space.pins))
+        U = step.domain.options(np.vstack([U, hints]))
         U = U[plausible(forecast.limits, U, self._constraint_std)] if len(U) else U
-        u = None
-        if len(U) and forecast.best is not None and np.ptp(step.models.outputs[:, 0]) > 0:
-            predictor = forecast.objectives[0]
-            values = knowledge_gradient(predictor, U, _incumbents(step, predictor, U))
-            u = step.domain.first_new(U[np.argsort(-(values + feasibility(U)), kind="stable")])
-        if u is not None:
-            return Proposal(u, "global", (step.prediction(u),))
+        objective = forecast.objectives[0]
+
+        def score(V: Array) -> Array:
+            return knowledge_gradient(objective, V, _incumbents(step, objective, V)) + feasibility(
+                V
+            )
+
+        can_improve = forecast.best is not None and np.ptp(step.models.outputs[:, 0]) > 0
+        if can_improve and (found := maximize(score, step, U)):
+            return Proposal(found.u, "global", (step.prediction(found.u),))
         if forecast.limits and (forecast.best is None or not len(U)):
-            return Proposal(maximize(feasibility, step, hints=hints)[0], "feasibility")
+            return Proposal(maximize_globally(feasibility, step, hints=hints).u, "feasibility")
         return step.fill_space()
 
     def _extra_results(self, step: Step) -> dict[str, object]:

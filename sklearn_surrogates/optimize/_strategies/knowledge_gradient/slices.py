@@ -17,8 +17,10 @@ from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._acquisition import (
     Acquisition,
     feasibility_terms,
-    log_excess,
+    log_improvement,
     log_uniform,
+    maximize,
+    moved,
 )
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._surrogates import Forecast, Memory, Predictor, ProcessPredictor
@@ -34,7 +36,7 @@ _FIRST_AXES, MOST_AXES = 2, 5
 # this share of what its last axis has gained.
 _SPARE_RUNS, _LEAST_PROMISE = 2, 0.01
 # The std counts for this much. Exploring is the job of the runs across the subspace.
-_CURIOSITY = 0.3
+_STD_FACTOR = 0.3
 # Each round tries this many moves, whose lengths are shares of the box and then of the last move.
 _MOVES, _LENGTHS = 300, [(1e-3, 1.0), (1e-2, 0.3), (1e-2, 0.3)]
 _MODEL = Settings(effects=False, input_warp=None, steps=12)
@@ -71,20 +73,21 @@ def _best_move(step: Step, forecast: Forecast, best: Array, axes: Array) -> tupl
         Acquisition(feasibility_terms(forecast.limits)),
     )
     level = predictor.mean(np.vstack([best, step.domain.pending])).min(keepdims=True)
+
+    def score(U: Array) -> Array:
+        return log_improvement(predictor, float(level[0]), U, _STD_FACTOR) + feasibility(U)
+
     u, reach, value = best, 1.0, -np.inf
     for lengths in _LENGTHS:
         moves = step.rng.standard_normal((_MOVES, len(axes))) @ axes
         moves /= np.linalg.norm(moves, axis=1, keepdims=True)
         slack = np.where(moves > 0, 1 - u, u) / np.maximum(np.abs(moves), 1e-12)
         sizes = reach * log_uniform(step.rng, *lengths, _MOVES)
-        U = u + moves * np.minimum(sizes, slack.min(axis=1, keepdims=True))
-        if not len(U := step.domain.region.allowed(step.space.snap(U))):
+        U = moved(step, u, moves * np.minimum(sizes, slack.min(axis=1, keepdims=True)))
+        if (found := maximize(score, step, U, only_new=False)) is None:
             break
-        mean, std = predictor.moments(U)
-        std = _CURIOSITY * std
-        values = np.log(std) + log_excess((level - mean) / std)[0] + feasibility(U)
-        if values.max() > value:
-            u, value = U[values.argmax()], values.max()
+        if found.value > value:
+            u, value = found
         reach = float(np.linalg.norm(u - best))
     return u, float(np.exp(value) * predictor.output_slope(level)[0])
 

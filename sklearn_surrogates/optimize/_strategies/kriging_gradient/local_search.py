@@ -1,19 +1,26 @@
 """The local steps of `KrigingGradient`: a trust region that moves from basin to basin."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from sklearn_surrogates._space import SPACING
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._acquisition import ExpectedImprovement, constrained_minimum
+from sklearn_surrogates.optimize._acquisition import (
+    constrained_minimum,
+    log_improvement,
+    lower_bound,
+    maximize,
+    moved,
+)
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._strategies.kriging_gradient.multistart import (
     MOST_SURPRISES,
     is_rugged,
     surprise,
 )
-from sklearn_surrogates.optimize._strategies.kriging_gradient.thompson import moved, thompson_point
+from sklearn_surrogates.optimize._strategies.kriging_gradient.thompson import thompson_point
 from sklearn_surrogates.optimize._study import EARLY_RUNS, Record, Table
 from sklearn_surrogates.optimize._surrogates import Limit, Neighbourhood, Predictor, limits_of
 from sklearn_surrogates.optimize._trust_region import REJECTED, RadiusRule, Resize, RestartingRegion
@@ -53,6 +60,8 @@ _LEAST_JUMP, _SAME_OPTIMUM = 1e-3, 0.02
 _PROBES, _PROBE_LOG_RANGE, _LEAST_PROBE = 200, 3, 1e-6
 # The candidates of a lengthened step, and the largest norm of what is added to its unit direction.
 _TURNS, _LARGEST_TURN = 100, 3
+# They are rated by the mean less this many std.
+_N_STD = 1
 # During multistart, a search ends at a failed step once its predicted gain is below this share of
 # the objective's spread or descent, and its radius is below this.
 _SETTLED, _SETTLED_RADIUS = 0.005, 0.03
@@ -236,8 +245,9 @@ class LocalSearch(RestartingRegion):
         sizes = np.clip(spacing, _LEAST_PROBE, self.radius) * shares
         moves = sizes * step.rng.standard_normal((_PROBES, d)) / np.sqrt(d)
         U = np.vstack([u, moved(step, u, moves)])
-        values = ExpectedImprovement().log_utility(*local.moments(U), float(local.latent(y)))[0]
-        return U[values.argmax()]
+        score = partial(log_improvement, local, float(local.latent(y)))
+        found = maximize(score, step, U, only_new=False)
+        return found.u if found else u
 
     def _lengthened(self, step: Step, predictor: Predictor, centre: Array, u: Array) -> Array:
         """A longer step in about the same direction: a short one would not improve the model."""
@@ -247,6 +257,6 @@ class LocalSearch(RestartingRegion):
         turns *= sizes / np.linalg.norm(turns, axis=1, keepdims=True)
         moves = heading / (np.linalg.norm(heading) + 1e-300) + turns
         moves *= _SHORTEST * self.radius / np.abs(moves).max(axis=1, keepdims=True)
-        U = moved(step, centre, moves)
-        U = U[step.domain.clearance(U) > SPACING]
-        return U[np.subtract(*predictor.moments(U)).argmin()] if len(U) else u
+        U, score = moved(step, centre, moves), partial(lower_bound, predictor, _N_STD)
+        found = maximize(score, step, U, clearance=SPACING, only_new=False)
+        return found.u if found else u

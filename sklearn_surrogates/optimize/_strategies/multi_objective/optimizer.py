@@ -14,9 +14,9 @@ from sklearn_surrogates._utils.typing import Array, BoundsLike
 from sklearn_surrogates.optimize._acquisition import (
     Acquisition,
     Boxes,
-    constrained_hints,
     feasibility_terms,
-    maximize,
+    maximize_globally,
+    model_minimum,
 )
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._result import Deferred
@@ -124,14 +124,14 @@ class MultiObjectiveEGO(Optimizer):
             acquisition = Acquisition(
                 terms, None if scaled_front is None else self._papers_utility(scaled_front)
             )
-            u = maximize(acquisition, step, hints=constrained_hints(step, forecast))[0]
+            u = maximize_globally(acquisition, step, hints=model_minimum(step, forecast)).u
             return Proposal(u, "global", (step.prediction(u),))
         reference = None if self._reference is None else self._reference * self._problem.signs
         gain = VolumeGain(
             terms, scaled_front=scaled_front, boxes=scaled_front.open_boxes(step, reference)
         )
         local = local_step(step, forecast, gain) if is_local_turn(step) else None
-        u = maximize(gain, step, hints=front_hints(step))[0] if local is None else local
+        u = maximize_globally(gain, step, hints=front_hints(step)).u if local is None else local
         return Proposal(u, "global" if local is None else "local", (step.prediction(u),))
 
     def _extra_results(self, step: Step) -> dict[str, object]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._acquisition import constrained_minimum
+from sklearn_surrogates.optimize._acquisition import constrained_minimum, maximize
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._strategies.multi_objective.gain import VolumeGain
 from sklearn_surrogates.optimize._study import Table
@@ -60,12 +60,12 @@ def local_step(step: Step, forecast: Forecast, gain: VolumeGain) -> Array | None
     """The best point near the front, just inside the constraints; None if no new one is found."""
     gain, (U, Y) = replace(gain, std_factor=_STD_FACTOR), _members(step.table)
     U = step.domain.region.allowed(np.vstack([step.space.snap(U[:1]), along(step, U, Y, _STARTS)]))
-    if not len(U):
+    if (start := maximize(gain, step, U, only_new=False)) is None:
         return None
-    start, limits = U[gain(U).argmax()], [limit for limit in forecast.limits if not limit.is_hard]
-    u = constrained_minimum(replace(gain, terms=[]), limits, step, start, _RADIUS)
-    U = step.domain.region.allowed(np.array([u, start]))
-    return step.domain.first_new(U[np.argsort(-gain(U), kind="stable")])
+    limits = [limit for limit in forecast.limits if not limit.is_hard]
+    u = constrained_minimum(replace(gain, terms=[]), limits, step, start.u, _RADIUS)
+    found = maximize(gain, step, step.domain.region.allowed(np.array([u, start.u])))
+    return found.u if found else None
 
 
 def _advances(table: Table, rows: Array) -> Array:
