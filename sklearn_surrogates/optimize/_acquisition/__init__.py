@@ -1,10 +1,18 @@
 """What a point is worth, and the search for the best one."""
 
-from .acquisition import Acquisition, feasibility_terms, log_improvement, lower_bound, two_stage
+from .acquisition import (
+    Acquisition,
+    evaluate_criterion,
+    feasibility_terms,
+    log_improvement,
+    lower_bound,
+    two_stage,
+)
 from .envelope import log_knowledge_gradient
 from .infill import (
     ExpectedImprovement,
     InfillCriterion,
+    LogUtility,
     LowerBound,
     MaximumError,
     ProbabilityOfImprovement,

@@ -1,7 +1,9 @@
 """Two-stage infill criteria: functions of a point's predicted mean and std."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -9,12 +11,20 @@ from sklearn_surrogates._utils.checks import check_number
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._acquisition import normal
 
+# A function with the arguments and the result of `InfillCriterion.log_utility`.
+LogUtility: TypeAlias = Callable[[Array, Array, float], Any]
+
 # Predictions are in units of the data's spread. Gains below this fade out smoothly.
 _SOFTNESS = 0.05
+# The least factor of weighted over plain expected improvement, which keeps its logarithm finite.
+_LEAST_FACTOR = 1e-12
 
 
 class InfillCriterion(ABC):
     """Base class of the criteria that ``EGO(infill=)`` accepts.
+
+    A subclass gives its formula as :meth:`log_utility`. One without settings may as well be a plain
+    function ``infill(mean, std, best)``.
 
     Examples
     --------
@@ -22,12 +32,16 @@ class InfillCriterion(ABC):
     >>> from sklearn_surrogates.optimize import EGO, InfillCriterion
     >>> class Variance(InfillCriterion):
     ...     def log_utility(self, mean, std, best):
-    ...         return 2 * np.log(std), np.zeros_like(mean), 2 / std
-    >>> optimizer = EGO([(0, 1)], infill=Variance())
+    ...         return 2 * np.log(std)
+    >>> result = EGO([(0, 1)], infill=Variance(), random_state=0).run(lambda x: x[0] ** 2, 8)
+    >>> result.nfev
+    8
     """
 
     @abstractmethod
-    def log_utility(self, mean: Array, std: Array, best: float) -> tuple[Array, Array, Array]:
+    def log_utility(
+        self, mean: Array, std: Array, best: float
+    ) -> Array | tuple[Array, Array, Array]:
         """The logarithm of what a run would be worth. The next run maximizes it.
 
         With constraints, the logarithm of the probability of feasibility is added.
@@ -41,8 +55,11 @@ class InfillCriterion(ABC):
 
         Returns
         -------
-        value, by_mean, by_std : ndarray of shape (k,)
-            The log utility and its two derivatives.
+        value : ndarray of shape (k,)
+            The log utility of each point; ``-inf`` or NaN if it is worth nothing. Its derivatives
+            are then taken by finite differences.
+        by_mean, by_std : ndarray of shape (k,), optional
+            Those derivatives, if a tuple ``(value, by_mean, by_std)`` is returned.
         """
 
 
@@ -79,12 +96,13 @@ class ExpectedImprovement(InfillCriterion):
         value, slope = normal.log_excess(z)
         if self.weight != 0.5:
             # Twice the weighted form is the plain one times 2 w + (2 - 4 w) density / excess.
-            share = np.minimum(slope / normal.mills(np.minimum(z, 30)), 1e20)
+            share = np.minimum(slope / normal.mills(np.minimum(z, normal.LARGEST_Z)), 1e20)
             factor = 2 * self.weight + (2 - 4 * self.weight) * share
             by_factor = (4 * self.weight - 2) * share * (z + slope)
             # Above a weight of 0.5 it turns negative far from the incumbent: worth nearly nothing.
-            slope = slope + np.where(factor > 1e-12, by_factor / np.maximum(factor, 1e-12), 0)
-            value = value + np.log(np.maximum(factor, 1e-12))
+            floored = np.maximum(factor, _LEAST_FACTOR)
+            slope = slope + np.where(factor > _LEAST_FACTOR, by_factor / floored, 0)
+            value = value + np.log(floored)
         return value + np.log(std), -slope / std, (1 - z * slope) / std
 
 

@@ -5,7 +5,12 @@ from scipy.special import erfcx, log_ndtr, ndtr
 
 from sklearn_surrogates._utils.typing import Array
 
+# Standardized values are clipped to this, so that their squares stay finite.
 _FAR = 1e8
+# The Mills ratio overflows a little above this, where the cdf has long been 1.
+LARGEST_Z = 30
+# Below this, the first terms of the asymptotic series are exact to round-off.
+_SERIES = -1e3
 
 
 def standardized(gap: Array, std: Array) -> Array:
@@ -26,7 +31,7 @@ def log_excess(z: Array) -> tuple[Array, Array]:
     low, high = np.minimum(z, -1), np.maximum(z, -1)
     ratio = mills(low)
     # 1 + z * ratio cancels in the tail, where its series takes over.
-    rest = np.where(low < -1e3, (1 - 3 / low**2) / low**2, 1 + np.maximum(low, -1e3) * ratio)
+    rest = np.where(low < _SERIES, (1 - 3 / low**2) / low**2, 1 + np.maximum(low, _SERIES) * ratio)
     rest = np.maximum(rest, 1e-300)
     cdf = ndtr(high)
     direct = np.exp(log_density(high)) + high * cdf
@@ -38,7 +43,7 @@ def log_excess(z: Array) -> tuple[Array, Array]:
 def log_below(mean: Array, std: Array, limit: float) -> tuple[Array, Array, Array]:
     """log P[Y <= limit], and its derivatives by mean and std."""
     z = standardized(limit - mean, std)
-    slope = 1 / mills(np.minimum(z, 30))
+    slope = 1 / mills(np.minimum(z, LARGEST_Z))
     return log_ndtr(z), -slope / std, -slope * z / std
 
 
@@ -52,7 +57,7 @@ def log_between(mean: Array, std: Array, low: float, high: float) -> tuple[Array
     half = np.maximum((high - low) / 2, 1e-6 * std)
     near, far = standardized(half - distance, std), standardized(-half - distance, std)
     share = np.minimum(np.exp(log_ndtr(far) - log_ndtr(near)), 1 - 1e-9)
-    by_near = 1 / mills(np.minimum(near, 30)) / (1 - share)
+    by_near = 1 / mills(np.minimum(near, LARGEST_Z)) / (1 - share)
     by_far = share / mills(far) / (1 - share)
     value = log_ndtr(near) + np.log1p(-share)
     return value, side * (by_far - by_near) / std, (by_far * far - by_near * near) / std

@@ -20,11 +20,13 @@ from sklearn_surrogates.optimize._acquisition import (
     ExpectedImprovement,
     GoalSeeking,
     InfillCriterion,
+    LogUtility,
     LowerBound,
     MaximumError,
     OneStageCriterion,
     OneStageExpectedImprovement,
     ProbabilityOfImprovement,
+    evaluate_criterion,
     maximize_globally,
     model_minimum,
     one_stage_acquisition,
@@ -56,6 +58,25 @@ _CRITERIA: dict[str, InfillCriterion | OneStageCriterion] = {
 _LEAST_SHARE = 1e-3
 # A study has converged once this many asks in a row expect under this share of y's spread.
 _QUIET_ASKS, _NEGLIGIBLE = 3, 1e-5
+# A log utility is capped at this before its exponential is taken.
+_LARGEST_LOG = 50.0
+
+
+def _checked_infill(infill: Any) -> InfillCriterion | OneStageCriterion | LogUtility:
+    if isinstance(infill, InfillCriterion | OneStageCriterion):
+        return infill
+    if not callable(infill) or isinstance(infill, type):
+        check_choice("infill", infill, _CRITERIA, other="a criterion object or a function")
+        return _CRITERIA[infill]
+    # Try it now, so that a mistake does not wait until the initial design has been paid for.
+    try:
+        with np.errstate(all="ignore"):
+            evaluate_criterion(infill, np.array([-1.0, 1.0]), np.ones(2))
+    except TypeError as error:
+        raise ValueError(
+            f"infill must work as infill(mean, std, best), with arrays of means and stds: {error}"
+        ) from error
+    return infill
 
 
 class EGO(Optimizer):
@@ -68,10 +89,12 @@ class EGO(Optimizer):
     ----------
     bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
         The design space.
-    infill : str or criterion, default="ei"
+    infill : str, criterion or callable, default="ei"
         ``"ei"``, ``"pi"``, ``"lower_bound"``, ``"mean"``, ``"std"``, ``"goal_seeking"``,
         ``"conditional_lower_bound"``, ``"one_stage_ei"``, or an object such as
-        :class:`ExpectedImprovement` or :class:`GoalSeeking` that carries its settings.
+        :class:`ExpectedImprovement` or :class:`GoalSeeking` that carries its settings. A criterion
+        of your own is a function ``infill(mean, std, best)`` that returns a log utility, as
+        :meth:`InfillCriterion.log_utility` does.
     infill_search : {"gradient", "swarm"}, default="gradient"
         Gradient ascent from the best of many points, or Sekishiro's particle swarm.
     constraint_model : {"each", "max_violation"}, default="each"
@@ -102,19 +125,16 @@ class EGO(Optimizer):
         self,
         bounds: BoundsLike,
         *,
-        infill: str | InfillCriterion | OneStageCriterion = "ei",
+        infill: str | InfillCriterion | OneStageCriterion | LogUtility = "ei",
         infill_search: str = "gradient",
         constraint_model: str = "each",
         batch: str = "imputation",
         **options: Any,
     ) -> None:
-        if not isinstance(infill, InfillCriterion | OneStageCriterion):
-            check_choice("infill", infill, _CRITERIA, other="a criterion object")
-            infill = _CRITERIA[infill]
         check_choice("infill_search", infill_search, REFINEMENTS)
         check_choice("constraint_model", constraint_model, ["each", "max_violation"])
         check_choice("batch", batch, ["imputation", "optima"])
-        self._infill, self._infill_search = infill, infill_search
+        self._infill, self._infill_search = _checked_infill(infill), infill_search
         self._constraint_model, self._batch = constraint_model, batch
         super().__init__(bounds, **options)
 
@@ -145,9 +165,11 @@ class EGO(Optimizer):
         return greedy or EGO._propose(self, step)
 
     def _acquisition(self, step: Step, forecast: Forecast) -> Acquisition:
-        if isinstance(self._infill, InfillCriterion):
-            return two_stage(self._infill, forecast)
-        return one_stage_acquisition(self._infill, step, forecast)
+        infill = self._infill
+        if isinstance(infill, OneStageCriterion):
+            return one_stage_acquisition(infill, step, forecast)
+        log_utility = infill.log_utility if isinstance(infill, InfillCriterion) else infill
+        return two_stage(log_utility, forecast)
 
     def _propose(self, step: Step) -> Proposal:
         u = (
@@ -157,14 +179,14 @@ class EGO(Optimizer):
         )
         if u is not None:
             return Proposal(u, "global")
-        if step.models.is_flat and isinstance(self._infill, InfillCriterion):
+        if step.models.is_flat and not isinstance(self._infill, OneStageCriterion):
             return step.fill_space()
         forecast = step.forecast(self._constraint_model)
         acquisition, hints = self._acquisition(step, forecast), model_minimum(step, forecast)
         u, value = maximize_globally(acquisition, step, self._infill_search, hints)
         notes = step.prediction(u)
         if self._infill == _CRITERIA["ei"] and forecast.best is not None:
-            predictor, gain = forecast.objectives[0], np.exp(min(value, 50.0))
+            predictor, gain = forecast.objectives[0], np.exp(min(value, _LARGEST_LOG))
             lower = predictor.output(forecast.best - gain * predictor.spread)
             notes.expected_improvement = float(predictor.output(forecast.best) - lower)
         return Proposal(u, "global", (notes,))

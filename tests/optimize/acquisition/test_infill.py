@@ -1,16 +1,18 @@
 """What EGO maximizes, against each formula written out on the surrogate's own predictions."""
 
+import pickle
 from functools import cache
 
 import numpy as np
 import pytest
-from helpers import cube
-from optimizers import expected_improvement, fixed, make
+from helpers import cube, differences
+from optimizers import bowl, expected_improvement, fixed, make, points_of
 from scipy.optimize import minimize
 from scipy.stats import chi2, norm, spearmanr
 
 from sklearn_surrogates import optimize
 from sklearn_surrogates.optimize import EGO
+from sklearn_surrogates.optimize._optimizer import table_of
 
 X = np.array([[0], [0.13], [0.3], [0.42], [0.55], [1]])
 Y = np.array([1.0, 0.1, 0.5, -0.4, -0.3, 0.9])
@@ -165,6 +167,76 @@ def test_only_the_swarm_finds_a_maximum_without_derivatives():
         return np.abs(optimizer.ask() - lowest).max()
 
     assert miss("swarm") < 1e-3 < 5e-3 < miss("gradient")
+
+
+def log_ei(mean, std, best):
+    return np.log(np.maximum(expected_improvement(mean, std, best), 0))
+
+
+class FormulaOnly(optimize.InfillCriterion):
+    def log_utility(self, mean, std, best):
+        return log_ei(mean, std, best)
+
+
+class WithDerivatives(optimize.InfillCriterion):
+    """As a release required, with the three parts in any container."""
+
+    def __init__(self, container):
+        self.container = container
+
+    def log_utility(self, mean, std, best):
+        return self.container(optimize.ExpectedImprovement().log_utility(mean, std, best))
+
+
+def acquisition_of(optimizer):
+    step = optimizer._new_step(optimizer._models(table_of(optimizer)))
+    return optimizer._acquisition(step, step.forecast())
+
+
+class TestUsersCriteria:
+    @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+    @pytest.mark.parametrize(
+        "infill", [log_ei, FormulaOnly(), lambda m, s, b: list(log_ei(m, s, b))]
+    )
+    def test_differences_give_the_exact_gradient(self, infill, scale):
+        U = np.array([[0.47], [0.7], [0.85]])  # three, so that a list could pass for a tuple
+        value, gradient = acquisition_of(told(scale * Y, infill=infill)).with_gradient(U)
+        exact = acquisition_of(told(scale * Y)).with_gradient(U)
+        assert value == pytest.approx(exact[0]) and gradient == pytest.approx(exact[1], rel=1e-6)
+
+    def test_the_gradient_holds_next_to_a_run(self):
+        acquisition = acquisition_of(told(infill=lambda mean, std, best: 2 * std - mean))
+        U = np.vstack([X[1:-1] + 1e-3, [[0.8]]])
+        expected = differences(acquisition, U)
+        assert acquisition.with_gradient(U)[1] == pytest.approx(expected, rel=1e-3)
+
+    @pytest.mark.parametrize("cls", [EGO, optimize.KrigingGradient])
+    @pytest.mark.parametrize("infill", [log_ei, FormulaOnly()])
+    def test_a_study_finds_the_constrained_minimum(self, cls, infill):
+        optimizer = pickle.loads(pickle.dumps(make(cls, infill=infill, n_constraints=1)))
+        result = optimizer.run(lambda x: {"y": bowl(x), "constraints": [1.5 - x[1]]}, 18)
+        assert result.x == pytest.approx([0.35, 1.5], abs=0.05)
+
+    @pytest.mark.parametrize("container", [tuple, list, np.array, iter])
+    def test_given_derivatives_are_used_to_the_bit(self, container):
+        own, ours = (make(EGO, infill=i).run(bowl, 9) for i in (WithDerivatives(container), "ei"))
+        assert np.array_equal(points_of(own), points_of(ours))
+
+    @pytest.mark.parametrize("worthless", [-np.inf, np.nan])
+    def test_a_point_may_be_worth_nothing(self, worthless):
+        optimizer = told(infill=lambda mean, std, best: np.where(mean < 0.5, std, worthless))
+        mean, std = predicted()
+        allowed = mean < Y.min() + 0.5 * Y.std()
+        assert optimizer.ask() == pytest.approx(GRID[(std * allowed).argmax()], abs=0.02)
+
+    @pytest.mark.parametrize(
+        "infill",
+        [lambda mean: mean, lambda m, s, b: 0.0, lambda m, s, b: (m, s), FormulaOnly],
+        ids=["arguments", "scalar", "pair", "class"],
+    )
+    def test_a_wrong_function_is_refused_before_any_run(self, infill):
+        with pytest.raises(ValueError, match="infill"):
+            make(EGO, infill=infill)
 
 
 class TestFailures:
