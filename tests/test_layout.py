@@ -33,12 +33,14 @@ OPTIMIZE_LAYERS = [
     {"__init__"},
 ]
 GP_LAYERS = [
-    {"linalg", "observations", "parameters", "scaling", "subspace", "warps"},
+    {"linalg", "observations"},
     {"gls", "prior"},
-    {"learning", "prediction"},
-    {"shapes"},
-    {"fitting"},
-    {"field"},
+    {"spec"},
+    {"likelihood", "posterior"},
+    {"search"},
+    {"structure"},
+    {"fit"},
+    {"variants"},
     {"__init__"},
 ]
 SHARED_LAYERS = [

@@ -1,5 +1,19 @@
 """The mathematics of Kriging on scaled arrays. Nothing here knows scikit-learn.
 
+A fit takes `Observations`, a `ModelSpec`, `FitOptions` and a `Start`, and returns a `FittedGP`.
+Read `spec` first, then `fit`, which calls the rest:
+
+prior
+    The parts of a model: correlation, effects, trend, noise, and the warps of inputs and output.
+gls
+    The dense solver, behind both `likelihood` and `posterior`.
+search
+    Maximizes one likelihood.
+structure
+    Proposes candidate models, selects among them, and screens for outliers.
+variants
+    Derivatives, co-Kriging, Vecchia's approximation and fields, from the same parts.
+
 Notation
 --------
 n, m, d, q, p
@@ -27,18 +41,20 @@ latent
     On the scale of the warped output, where the process is Gaussian.
 """
 
-from sklearn_surrogates._gp.fitting import levels, trend_selection, vecchia
-from sklearn_surrogates._gp.fitting.fit import fit_values
-from sklearn_surrogates._gp.fitting.fit_derivatives import fit_derivatives
-from sklearn_surrogates._gp.learning.search import LOCAL_SEARCHES
-from sklearn_surrogates._gp.learning.settings import CHOICES, SHAPES, Settings
-from sklearn_surrogates._gp.learning.shared_bends import shared_bends
+from sklearn_surrogates._gp.fit import fit_values
+from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._gp.linalg import Z_95
 from sklearn_surrogates._gp.observations import Observations, top_level
-from sklearn_surrogates._gp.parameters import Params
-from sklearn_surrogates._gp.prediction.process import Process
+from sklearn_surrogates._gp.posterior import FittedGP
 from sklearn_surrogates._gp.prior import trends
 from sklearn_surrogates._gp.prior.correlations import CORRELATIONS, Radial
 from sklearn_surrogates._gp.prior.kernel import Kernel
+from sklearn_surrogates._gp.prior.parameters import Params
 from sklearn_surrogates._gp.prior.trends import Polynomial, Term, central_differences, monomials
-from sklearn_surrogates._gp.shapes.outliers import is_astonished
+from sklearn_surrogates._gp.search import LOCAL_SEARCHES
+from sklearn_surrogates._gp.spec import COLD, STRUCTURES, FitOptions, ModelSpec, Start
+from sklearn_surrogates._gp.structure import trend_selection
+from sklearn_surrogates._gp.structure.outliers import is_astonished
+from sklearn_surrogates._gp.structure.shared_warps import shared_warps
+from sklearn_surrogates._gp.variants import cokriging, vecchia
+from sklearn_surrogates._gp.variants.derivatives import fit_derivatives

@@ -71,6 +71,10 @@ class GLS:
         """The fit of other values at the same rows, in O(n^2) for each column."""
         return GLS(self.L, self.F, y)
 
+    def with_constant_trend(self) -> "GLS":
+        """The fit with only the first column of `F`, which is the constant of every `Trend`."""
+        return GLS(self.L, self.F[:, :1], self.y)
+
     def extended(self, cross: Array, K: Array, F: Array, y: Array, scale: Array) -> "GLS":
         """The fit with m more rows, in O(n^2) for each.
 
@@ -149,6 +153,12 @@ class GLS:
         alone = precision < NEGLIGIBLE_PRECISION / np.einsum("ij,ij->i", self.L, self.L)
         variance = 1 / np.where(alone, 1 / _UNPREDICTABLE_VARIANCE, precision)
         return np.where(alone, 0, self.alpha.T * variance).T, variance
+
+    def leave_one_out_matrix(self) -> Array:
+        """H such that H @ y are those residuals, for many y. No row may be unpredictable."""
+        root = self.precision_root()
+        precision = root.T @ root
+        return precision / precision.diagonal()[:, None]
 
     def leave_groups_out(self, groups: list[Array]) -> tuple[Array, Array]:
         """As `leave_one_out`, for the first row of each group given the rows outside that group."""

@@ -1,4 +1,4 @@
-"""Thin wrappers of LAPACK and BLAS, without the checks and copies of the high-level ones."""
+"""Linear algebra. It calls LAPACK and BLAS directly, to avoid the checks and copies of SciPy."""
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -84,3 +84,51 @@ def independent_columns(F: Array, most: int) -> Array:
             basis = np.column_stack([basis, rest / size])
             kept.append(index)
     return np.array(kept, dtype=int)
+
+
+def active_directions(gradients: Array) -> tuple[Array, Array]:
+    """Eigenvalues, summing to one, and eigenvectors (rows) of the mean of g g', largest first."""
+    size = np.abs(gradients).max()
+    d = gradients.shape[1]
+    if size == 0:
+        return np.full(d, 1 / d), np.eye(d)
+    values, vectors = np.linalg.eigh((gradients / size).T @ (gradients / size))
+    values, vectors = np.maximum(values[::-1], 0), vectors.T[::-1]
+    signs = np.sign(vectors[np.arange(d), np.abs(vectors).argmax(axis=1)])
+    return values / values.sum(), vectors * signs[:, None]
+
+
+def n_active(eigenvalues: Array, threshold: float) -> int:
+    """The dimension of the active subspace, which is at least one."""
+    return max(int(np.count_nonzero(eigenvalues > threshold)), 1)
+
+
+class ForwardSelection:
+    """Least squares that adds the columns of `white` one at a time.
+
+    `Q` is an orthonormal basis of the terms that are in already, and `residual` is what they leave.
+    """
+
+    def __init__(self, white: Array, Q: Array, residual: Array) -> None:
+        self.white, self.floor = white, 1e-14 * (white**2).sum(axis=0)
+        # The part of each candidate that is orthogonal to the chosen terms.
+        self.rest = np.asfortranarray(white - Q @ (Q.T @ white))
+        self.residual = residual.copy()
+        self.chosen: list[int] = []
+
+    def sizes(self) -> Array:
+        """The squared size of each candidate's new part; inf for one that adds nothing."""
+        sizes = np.einsum("ij,ij->j", self.rest, self.rest)
+        return np.where(sizes > self.floor, sizes, np.inf)
+
+    def gains(self) -> Array:
+        """By how much each candidate would lower the sum of squares."""
+        return (self.residual @ self.rest) ** 2 / self.sizes()
+
+    def add(self, index: int) -> Array:
+        """Choose a candidate, and return the unit vector that it adds to the basis."""
+        direction = self.rest[:, index] / np.linalg.norm(self.rest[:, index])
+        self.rest = blas.dger(-1.0, direction, direction @ self.rest, a=self.rest, overwrite_a=1)
+        self.residual -= direction * (direction @ self.residual)
+        self.chosen.append(index)
+        return direction

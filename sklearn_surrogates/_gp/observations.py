@@ -59,6 +59,11 @@ def top_level(fidelity: Array | None, n: int) -> Array:
     return np.full(n, True) if fidelity is None or not n else fidelity == fidelity.max()
 
 
+def graded_columns(U: Array) -> Array:
+    """Columns with more than two values, which rules out categories and constants."""
+    return np.flatnonzero(((U > U.min(axis=0)) & (U < U.max(axis=0))).any(axis=0))
+
+
 def site_labels(points: Array) -> Array:
     """A label for each row, shared by rows that coincide."""
     tree = KDTree(points)
@@ -79,10 +84,10 @@ def scatter(labels: Array, y: Array) -> Array:
 
 
 def merge_repeats(data: Observations, interpolate: bool) -> tuple[Observations, Array, bool]:
-    """Merge rows that would make K singular or pass for proof that there is no noise.
+    """Merge repeated rows, which would make K singular or suggest that there is no noise.
 
-    To `interpolate`, the rows of each site are merged. Otherwise they are only if they all agree:
-    once any differ, runs are random, and equal ones count as often as they came.
+    To `interpolate`, the rows of each site are always merged. Otherwise they are merged only if all
+    replicates agree: if any differ, the runs are noisy, and each replicate is an observation.
     Returns the data, each old row's new index, and whether different y were averaged.
     """
     labels = site_labels(data.U)

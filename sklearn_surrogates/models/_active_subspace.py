@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_surrogates._gp.subspace import active_directions, n_active
+from sklearn_surrogates._gp.linalg import active_directions, n_active
 from sklearn_surrogates._utils.checks import (
     check_count,
     check_number,

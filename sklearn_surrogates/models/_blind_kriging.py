@@ -8,11 +8,11 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_surrogates._gp import Polynomial, Process, Term, trend_selection
+from sklearn_surrogates._gp import FittedGP, Polynomial, Term, trend_selection
 from sklearn_surrogates._utils.checks import check_count
 from sklearn_surrogates._utils.typing import Seed
 from sklearn_surrogates.models._shared.base import term_name
-from sklearn_surrogates.models._shared.kriging.base import KrigingBase
+from sklearn_surrogates.models._shared.kriging import KrigingBase
 
 
 @dataclass(eq=False, repr=False)
@@ -81,7 +81,9 @@ class BlindKriging(KrigingBase):
     def _n_terms(self, d: int) -> int:
         return 2 * d * d
 
-    def _with_chosen_terms(self, first: Process, refit: Callable[[Polynomial], Process]) -> Process:
+    def _with_chosen_terms(
+        self, first: FittedGP, refit: Callable[[Polynomial], FittedGP]
+    ) -> FittedGP:
         return trend_selection.blind(first, refit, self._scaler.varying_columns(), self.max_terms)
 
     def _term_name(self, term: Term) -> str:

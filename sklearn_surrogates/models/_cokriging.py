@@ -11,12 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_surrogates._gp import Observations, Process, fit_values, levels
+from sklearn_surrogates._gp import FittedGP, ModelSpec, Observations, cokriging, fit_values
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._shared.data import TrainingData
-from sklearn_surrogates.models._shared.kriging.base import KrigingBase
-from sklearn_surrogates.models._shared.kriging.fitting import Resume
+from sklearn_surrogates.models._shared.kriging import KrigingBase, Resume
 
 
 @dataclass(eq=False, repr=False)
@@ -27,7 +26,7 @@ class CoKriging(KrigingBase):
     There may be any number of levels, and their points need not coincide. A level is predicted
     from its own rows and all cheaper ones. With m and s the mean and std of the level below, its
     prior variance is ``Var[rho] m**2 + E[rho**2] s**2`` plus that of the difference, so ``std``
-    includes the doubt about rho and about every lower level.
+    includes the uncertainty of rho and of every lower level.
 
     Parameters
     ----------
@@ -103,36 +102,39 @@ class CoKriging(KrigingBase):
         self.fidelities_ = np.unique(np.asarray(data.fidelity))
         super()._fit_outputs(data, resume)
 
-    def _fit_output(self, data: Observations, index: int) -> Process:
+    def _spec(self, data: Observations) -> ModelSpec:
+        spec = super()._spec(data)
+        # The levels are linked on one scale, which a warp fitted to the lowest would not suit.
+        is_linked = len(self.fidelities_) > 1 and spec.output_warp == "auto"
+        return replace(spec, output_warp=None) if is_linked else spec
+
+    def _fit_output(self, data: Observations, index: int) -> FittedGP:
         lowest, *higher = (data[data.fidelity == level] for level in self.fidelities_)
-        settings = self._settings(index)
-        if higher and settings.output_warp == "auto":
-            settings = replace(settings, output_warp=None)
         with blas_threads(len(lowest)):
-            process = self._process(lowest, settings, fit_values)
+            process = self._fit_gp(fit_values, lowest, index)
             for level, rows in enumerate(higher, 1):
-                fit = partial(levels.fit_level, below=process)
-                process = self._process(rows, self._settings(index, level), fit)
+                fit = partial(cokriging.fit_level, below=process)
+                process = self._fit_gp(fit, rows, index, level)
         return process
 
-    def _levels(self, output: Process) -> list[Process]:
+    def _levels(self, output: FittedGP) -> list[FittedGP]:
         prior = output.posterior.prior
-        below = self._levels(prior.link.below) if isinstance(prior, levels.LevelPrior) else []
+        below = self._levels(prior.link.below) if isinstance(prior, cokriging.LevelPrior) else []
         return [*below, output]
 
     def _level_of(self, data: TrainingData) -> Array:
         return np.searchsorted(self.fidelities_, np.asarray(data.fidelity))
 
-    def _is_news(self, new: TrainingData) -> bool:
+    def _needs_new_fit(self, new: TrainingData) -> bool:
         known = np.isin(np.asarray(new.fidelity), self.fidelities_).all()
-        return not known or super()._is_news(new)
+        return not known or super()._needs_new_fit(new)
 
-    def _extended(self, output: Process, more: Observations) -> Process:
+    def _extended(self, output: FittedGP, more: Observations) -> FittedGP:
         updated = None
         for level, process in zip(self.fidelities_, self._levels(output)):
             rows = more.fidelity == level
             if updated is not None:
-                process = levels.relinked(process, updated)
+                process = cokriging.relinked(process, updated)
             if rows.any() or updated is not None:
                 updated = process.extended(more[rows]) if rows.any() else process
         assert updated is not None
@@ -141,11 +143,11 @@ class CoKriging(KrigingBase):
     def _publish(self) -> None:
         super()._publish()
         stacks = [self._levels(output) for output in self._outputs]
-        rho = [np.reshape([levels.scale_factor(p) for p in one[1:]], (-1, 2)) for one in stacks]
+        rho = [np.reshape([cokriging.scale_factor(p) for p in one[1:]], (-1, 2)) for one in stacks]
         self.rho_, self.rho_std_ = (self._each([one[:, k] for one in rho]) for k in (0, 1))
         self.level_noise_ = self._each([np.array([p.noise_variance() for p in s]) for s in stacks])
 
-    def _at(self, fidelity: int | None) -> list[Process]:
+    def _at(self, fidelity: int | None) -> list[FittedGP]:
         known = self.fidelities_.tolist()
         if fidelity is not None and (np.ndim(fidelity) or fidelity not in known):
             raise ValueError(f"fidelity must be None or one of {known}; got {fidelity!r}.")

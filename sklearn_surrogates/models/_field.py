@@ -8,9 +8,9 @@ from typing import Any, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_surrogates._gp.field.assembly import Field
-from sklearn_surrogates._gp.field.basis import MOST_COMPONENTS
-from sklearn_surrogates._gp.field.kernels import SharedKernels
+from sklearn_surrogates._gp.variants.field.assembly import Field
+from sklearn_surrogates._gp.variants.field.basis import MOST_COMPONENTS
+from sklearn_surrogates._gp.variants.field.kernels import SharedKernels
 from sklearn_surrogates._utils.checks import check_count
 from sklearn_surrogates._utils.limits import check_memory, check_size
 from sklearn_surrogates._utils.typing import Array

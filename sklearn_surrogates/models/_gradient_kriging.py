@@ -5,25 +5,33 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_surrogates._gp import Observations, Process, Settings, fit_derivatives, fit_values
+from sklearn_surrogates._gp import (
+    FitOptions,
+    FittedGP,
+    ModelSpec,
+    Observations,
+    fit_derivatives,
+    fit_values,
+)
 from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._shared.data import TrainingData
-from sklearn_surrogates.models._shared.kriging.base import KrigingBase
+from sklearn_surrogates.models._shared.kriging import KrigingBase
 from sklearn_surrogates.models._shared.scaling import UnitScaler
 
-# Fewer values tell nothing of the slopes, and more would slow the check down.
+# The gradients are checked against a Kriging of the values alone. Fewer rows than this say nothing
+# of the slopes, and more would slow the check down.
 _LEAST_ROWS, _MOST_ROWS = 6, 150
-# Relative held-out errors at which the values alone tell the slopes: roughly, and one by one.
+# Below the first relative error that model gives the size of the slopes, and below the second
+# each slope.
 _ROUGH, _CLOSE = 0.3, 0.05
-# Told roughly, the sizes may differ by this factor; told closely, the vectors by this share.
+# In the first case the sizes may differ by this factor; in the second, the vectors by this share.
 _MOST_FACTOR, _MOST_GAP = 3, 0.45
 # Otherwise, the change that the gradients imply must be between these multiples of that of y.
 _LEAST_RATIO, _MOST_RATIO = 0.15, 40
@@ -36,7 +44,9 @@ def _plainly_disagree(data: Observations) -> bool:
     data = data[np.arange(min(len(data), _MOST_ROWS))]
     assert data.gradients is not None
     seen, given = ~np.isnan(data.gradients), np.nan_to_num(data.gradients)
-    values = fit_values(Observations(data.U, data.y), Settings(), np.random.default_rng(0))
+    values = fit_values(
+        Observations(data.U, data.y), ModelSpec(), FitOptions(), np.random.default_rng(0)
+    )
     error = np.std(values.leave_one_out()[0] - data.y) / data.y.std()
     if error < _ROUGH:
         implied = values.gradient(data.U) * seen
@@ -161,16 +171,17 @@ class GradientEnhancedKriging(KrigingBase):
         self._has_derivatives = any(_kinds(data)) or (not reset and self._has_derivatives)
         return data
 
-    def _is_news(self, new: TrainingData) -> bool:
+    def _needs_new_fit(self, new: TrainingData) -> bool:
         first = any(now and not before for before, now in zip(_kinds(self._data), _kinds(new)))
-        return first or super()._is_news(new)
+        return first or super()._needs_new_fit(new)
 
-    def _fit_output(self, data: Observations, index: int) -> Process:
-        settings = self._settings(index)
+    def _spec(self, data: Observations) -> ModelSpec:
+        return replace(super()._spec(data), noisy_derivatives=self.gradient_noise == "auto")
+
+    def _fit_output(self, data: Observations, index: int) -> FittedGP:
         if not len(data.derivatives().values):
-            return self._process(replace(data, gradients=None), settings, fit_values)
-        fit = partial(fit_derivatives, noisy=self.gradient_noise == "auto")
-        return self._process(data, settings, fit)
+            return self._fit_gp(fit_values, replace(data, gradients=None), index)
+        return self._fit_gp(fit_derivatives, data, index)
 
     def _publish(self) -> None:
         super()._publish()

@@ -10,34 +10,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sklearn_surrogates._gp import (
-    CHOICES,
     CORRELATIONS,
-    SHAPES,
+    STRUCTURES,
+    FittedGP,
+    ModelSpec,
     Observations,
-    Process,
     Radial,
     vecchia,
 )
 from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._shared.data import TrainingData
-from sklearn_surrogates.models._shared.kriging.base import KrigingBase
+from sklearn_surrogates.models._shared.kriging import KrigingBase
 
 # An exact fit to this many rows takes half of the default memory limit.
 _MOST_EXACT_ROWS = 4000
 
 
-def _found(process: Process, inputs: Array) -> dict[str, Any]:
-    """The shapes of a process, given the input of each of its columns."""
-    sizes = {name: len(process.params.get(name, ())) for name in ("directions", "front_offset")}
-    pairs, noisy = (inputs[np.array(process.params.get(name, ()), int)] for name in CHOICES)
-    shapes = {
-        "directions": sizes["directions"] // len(inputs),
-        "local_scales": sizes["front_offset"],
-        "sparse_pairs": list(map(tuple, pairs.reshape(-1, 2).tolist())),
-        "uneven_noise": np.unique(noisy).tolist(),
+def _selected_structures(spec: ModelSpec, inputs: Array) -> dict[str, Any]:
+    """An entry of ``shapes_``, given the input that each column of U belongs to."""
+    structures = {
+        "directions": spec.n_directions,
+        "local_scales": spec.n_transitions,
+        "sparse_pairs": [(int(inputs[i]), int(inputs[j])) for i, j in spec.pairs],
+        "uneven_noise": sorted({int(inputs[j]) for j in spec.noisy_inputs}),
     }
-    return {name: shape for name, shape in shapes.items() if shape}
+    return {name: found for name, found in structures.items() if found}
 
 
 @dataclass(eq=False, repr=False)
@@ -45,7 +43,7 @@ class Kriging(KrigingBase):
     """Kriging, or Gaussian process regression, on raw units and with nothing to tune.
 
     The papers' Kriging is ``correlation="gaussian", noise=0, input_warp=None,
-    output_warp=None, estimation="ml"``. It looks for none of the shapes below.
+    output_warp=None, estimation="ml"``. It looks for none of the structures below.
 
     Parameters
     ----------
@@ -70,12 +68,12 @@ class Kriging(KrigingBase):
         Whether the covariance may gain a smooth random effect of each input and of each pair
         (for 2 to 16 inputs). ``"auto"`` allows them with the default correlation and trend.
     directions, local_scales, sparse_pairs, uneven_noise, outliers : "auto" or bool, default="auto"
-        The shapes that the fit may look for, and keep if the evidence is clear: a few combinations
-        of the inputs that decide y; length scales that shorten across a plane; effects of a few
-        pairs among up to 64 inputs; a noise that varies over the inputs; and wrong rows, which are
-        left out with a warning. They need the default ``estimation``, ``optimizer`` and a search
-        with restarts. ``"auto"`` also asks for the default correlation, and leaves out
-        ``sparse_pairs`` without polynomial effects and ``outliers`` with ``noise=0``.
+        The structures that the fit may add to the model, if the evidence is clear: a few
+        combinations of the inputs that decide y; length scales that shorten across a plane; effects
+        of a few pairs among up to 64 inputs; heteroscedastic noise; and wrong rows, which are left
+        out with a warning. They need the default ``estimation``, ``optimizer`` and a search with
+        restarts. ``"auto"`` also asks for the default correlation, and leaves out ``sparse_pairs``
+        without polynomial effects and ``outliers`` with ``noise=0``.
     estimation : {"map", "reml", "ml"}, default="map"
         Restricted likelihood with weak priors, restricted likelihood, or likelihood. Only
         ``"map"`` widens ``std`` for the uncertainty of the hyperparameters.
@@ -85,9 +83,9 @@ class Kriging(KrigingBase):
         and ``"annealing"``. None keeps ``length_scale``, and fits no warp or effect.
     n_restarts : "auto" or int, default="auto"
         Further searches from random length scales; ``0`` is one local search from
-        ``length_scale``. ``"auto"`` races rival models under the default search, and otherwise
-        restarts until the best value repeats. Except with ``0``, residuals that look like a wave or
-        a kink earn a search from short length scales.
+        ``length_scale``. ``"auto"`` selects among candidate models under the default search, and
+        otherwise restarts until the best value repeats. Except with ``0``, residuals that look like
+        a wave or a kink lead to another search from short length scales.
     uncertainty : {"observation", "latent", "reinterpolation"}, default="observation"
         What ``std`` is about: a new noisy observation, the function without its noise, or the
         error of interpolating the smoothed values, which is zero at the samples.
@@ -114,18 +112,18 @@ class Kriging(KrigingBase):
     noise_ : float or ndarray of shape (m,)
         Noise variance in the units of y², averaged over the rows.
     shapes_ : dict, or list of m dicts
-        The shapes that the fit kept, by their arguments: the number of ``directions``, the number
-        of planes of ``local_scales``, and lists of the input indices of ``sparse_pairs`` and of
-        ``uneven_noise``.
+        The structures that the fit kept, by their arguments: the number of ``directions``, the
+        number of planes of ``local_scales``, and lists of the input indices of ``sparse_pairs`` and
+        of ``uneven_noise``.
     outliers_ : ndarray of int, or list of m arrays
-        The positions of the rows that the model distrusts and leaves out.
+        The positions of the rows that the model leaves out as outliers.
     log_likelihood_ : float or ndarray of shape (m,)
         Of y in its own units, without the prior; restricted unless ``estimation="ml"``.
     n_likelihood_evals_ : int
         Evaluations of the likelihood in the last fit.
     hyperparameters_, hyperparameters_std_ : dict, or list of m dicts
         Every hyperparameter on the scale of the search, and its standard error. For diagnosis:
-        the keys depend on the model that won.
+        the keys depend on the selected model.
     trend_terms_ : list of str, or list of m lists
         The terms of a polynomial trend, by feature name.
     n_features_in_, feature_names_in_
@@ -174,31 +172,33 @@ class Kriging(KrigingBase):
     def _check_params(self) -> None:
         super()._check_params()
         check_choice("approximation", self.approximation, ["auto", "exact", "vecchia"])
-        for name in SHAPES:
+        for name in STRUCTURES:
             check_choice(name, getattr(self, name), ["auto", True, False])
             if getattr(self, name) not in ("auto", False) and (need := self._lacks(name)):
                 raise ValueError(f"{name}=True needs {need}. Use that, or {name}='auto'.")
 
-    def _lacks(self, shape: str) -> str | None:
-        """What the other arguments would have to be for the search of `shape`, if they are not."""
+    def _lacks(self, structure: str) -> str | None:
+        """What the other arguments must be to allow `structure`; None if they do allow it."""
         if (self.estimation, self.optimizer) != ("map", "auto") or self.n_restarts == 0:
             return "estimation='map', optimizer='auto' and n_restarts='auto'"
         radial = isinstance(CORRELATIONS[self.correlation], Radial)
-        if shape in ("directions", "local_scales") and not radial:
+        if structure in ("directions", "local_scales") and not radial:
             return "a correlation that depends on distance alone, such as 'matern52'"
-        return "noise='auto'" if shape == "uneven_noise" and self.noise != "auto" else None
+        return "noise='auto'" if structure == "uneven_noise" and self.noise != "auto" else None
 
-    def _shapes(self) -> frozenset[str]:
-        usual = dict.fromkeys(SHAPES, self.correlation == "auto")
+    def _structures(self) -> frozenset[str]:
+        usual = dict.fromkeys(STRUCTURES, self.correlation == "auto")
         usual["sparse_pairs"] &= self._has_effects()
         usual["outliers"] &= self.noise != 0
-        asked = {name: getattr(self, name) for name in SHAPES}
+        asked = {name: getattr(self, name) for name in STRUCTURES}
         wanted = [name for name, how in asked.items() if (usual[name] if how == "auto" else how)]
         return frozenset(name for name in wanted if not self._lacks(name))
 
     def _publish(self) -> None:
         super()._publish()
-        self.shapes_ = self._each([_found(p, self._scaler.groups) for p in self._outputs])
+        self.shapes_ = self._each(
+            [_selected_structures(gp.spec, self._scaler.groups) for gp in self._outputs]
+        )
         rows = [np.flatnonzero(output.rows < 0) for output in self._outputs]
         self.outliers_ = rows[0] if self._flat else rows
 
@@ -211,11 +211,13 @@ class Kriging(KrigingBase):
         n = len(data.X)
         return min(n, vecchia.SUBSET_ROWS) if self._approximates(n) else n
 
-    def _is_news(self, new: TrainingData) -> bool:
+    def _needs_new_fit(self, new: TrainingData) -> bool:
         n = len(self._data.X)
-        return self._approximates(n) != self._approximates(n + len(new.X)) or super()._is_news(new)
+        return self._approximates(n) != self._approximates(
+            n + len(new.X)
+        ) or super()._needs_new_fit(new)
 
-    def _fit_output(self, data: Observations, index: int) -> Process:
+    def _fit_output(self, data: Observations, index: int) -> FittedGP:
         if self._approximates(len(data)):
-            return self._process(data, self._settings(index), vecchia.fit_vecchia)
+            return self._fit_gp(vecchia.fit_vecchia, data, index)
         return super()._fit_output(data, index)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 
 from sklearn_surrogates._gp import Observations
-from sklearn_surrogates._gp.scaling import Scaling
+from sklearn_surrogates._gp.variants.scaling import Scaling
 from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._kriging import Kriging

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import SVR, NuSVR
 
-from sklearn_surrogates._gp import Observations, Settings, fit_values
+from sklearn_surrogates._gp import FitOptions, ModelSpec, Observations, fit_values
 from sklearn_surrogates._utils.checks import check_choice, check_count, check_number
 from sklearn_surrogates._utils.limits import check_size, in_batches
 from sklearn_surrogates._utils.typing import Array
@@ -260,9 +260,10 @@ class SupportVectorRegressor(HeldOutSurrogate):
         if self.kernel == "gaussian":
             return [GaussianKernel(width) for width in table.widths(self.width, *_WIDTHS)]
         if self.kernel == "kriging":
-            settings = Settings("power_exponential", effects=False).without_warps()
+            spec = ModelSpec("power_exponential", effects=False).without_warps()
             data = Observations(table.Z + 0.5, table.y)
-            return [KrigingKernel(fit_values(data, settings, np.random.default_rng(0)).kernel)]
+            gp = fit_values(data, spec, FitOptions(), np.random.default_rng(0))
+            return [KrigingKernel(gp.kernel)]
         return [
             PowerKernel(1 if self.kernel == "linear" else self.degree, self.kernel == "polynomial")
         ]

@@ -81,6 +81,11 @@ def test_held_out_rows_match_a_fit_without_them(case, size):
         assert_allclose(variances[row], covariance[0, 0])
 
 
+def test_the_leave_one_out_matrix_gives_the_residuals(case):
+    gls = fitted(*case)
+    assert_allclose(gls.leave_one_out_matrix() @ gls.y, gls.leave_one_out()[0])
+
+
 def test_an_update_matches_a_new_fit(case):
     K, F, y = case
     updated = fitted(*case).extended(K[N:, :N], K[N:, N:], F[N:], y[N:], np.ones(3))

@@ -9,14 +9,12 @@ from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 from sklearn_surrogates import Kriging
-from sklearn_surrogates._gp.fitting import fit_derivatives, maximum
-from sklearn_surrogates._gp.learning import search, vecchia_likelihood
-from sklearn_surrogates._gp.learning.settings import Settings
-from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._gp.parameters import Block, Layout
+from sklearn_surrogates._gp import FitOptions, ModelSpec, Observations, Polynomial, search
+from sklearn_surrogates._gp.likelihood import value_likelihood
 from sklearn_surrogates._gp.prior.correlations import Blend
-from sklearn_surrogates._gp.prior.trends import Polynomial
-from sklearn_surrogates._gp.shapes import score_test
+from sklearn_surrogates._gp.prior.parameters import Block, Layout
+from sklearn_surrogates._gp.structure.proposals import score_matrix
+from sklearn_surrogates._gp.variants import derivatives, vecchia_likelihood
 
 X = cube(24, 3)
 Y = wave(X) + np.sin(7 * X[:, 2])
@@ -30,8 +28,8 @@ def somewhere(likelihood):
     return likelihood(theta)
 
 
-def likelihood_of(data, settings):
-    return maximum._likelihood(data, replace(settings, trend=TREND))
+def likelihood_of(data, spec, estimation="map"):
+    return value_likelihood(data, replace(spec, trend=TREND), FitOptions(estimation))
 
 
 def assert_gradient(at):
@@ -44,8 +42,8 @@ def assert_gradient(at):
 @pytest.mark.parametrize("correlation", CORRELATIONS)
 def test_gradient_and_full_hessian(correlation, estimation, noise):
     data = Observations(X, Y, noise)
-    settings = Settings(correlation, estimation=estimation, effects=correlation == "auto")
-    at = somewhere(likelihood_of(data, settings))
+    spec = ModelSpec(correlation, effects=correlation == "auto")
+    at = somewhere(likelihood_of(data, spec, estimation))
     assert_gradient(at)
     hessian = differences(lambda theta: at.likelihood(theta).gradient, at.theta)
     block = slice(-1 if "output_warp" in at.params else None)
@@ -54,27 +52,21 @@ def test_gradient_and_full_hessian(correlation, estimation, noise):
     )
 
 
-SHAPED = {
-    "directions": np.array([1.0, -2, 0.5, 0.3, 1, 1]),
-    "normals": np.array([0.6, 0.5, -0.4]),
-    "front_offset": np.array([0.1]),
-    "pairs": np.array([0, 2, 1, 2]),
-    "noisy_inputs": np.array([1]),
-}
-
-
 @pytest.mark.parametrize("noise", [None, np.linspace(0.001, 0.01, 24)])
 @pytest.mark.parametrize("correlation", ["auto", "matern32"])
-def test_gradient_with_every_shape(correlation, noise):
-    at = somewhere(likelihood_of(Observations(X, Y, noise), Settings(correlation, start=SHAPED)))
+def test_gradient_with_every_structure(correlation, noise):
+    spec = ModelSpec(
+        correlation, n_directions=2, n_transitions=1, pairs=((0, 2), (1, 2)), noisy_inputs=(1,)
+    )
+    at = somewhere(likelihood_of(Observations(X, Y, noise), spec))
     assert {"directions", "front_height", "pair_variance", "noise_profile"} <= at.params.keys()
     assert_gradient(at)
 
 
 def test_the_score_of_a_new_direction_is_the_slope_of_the_likelihood():
     data, axis = Observations(X, Y), np.array([0.6, -0.8, 0.2])
-    settings = Settings(start={"directions": axis}).without_warps()
-    likelihood = likelihood_of(data, settings)
+    spec = ModelSpec(n_directions=1).without_warps()
+    likelihood = likelihood_of(data, spec)
     params = somewhere(likelihood).params
 
     def at(square):
@@ -82,20 +74,20 @@ def test_the_score_of_a_new_direction_is_the_slope_of_the_likelihood():
 
     z = (X - 0.5) @ axis[:, None]
     slope = (at(1e-7).log_likelihood - at(0).log_likelihood) / 1e-7
-    assert (z.T @ score_test.pull(at(0), z)).item() == pytest.approx(slope, rel=1e-3)
+    assert (z.T @ score_matrix(at(0), z)).item() == pytest.approx(slope, rel=1e-3)
 
 
 @pytest.mark.parametrize("proportions", [False, True])
 @pytest.mark.parametrize("correlation", ["auto", "gaussian", "matern52"])
 def test_gradient_with_derivative_observations(correlation, proportions, monkeypatch):
-    monkeypatch.setattr(fit_derivatives, "_MOST_FREE_INPUTS", 1 if proportions else 8)
+    monkeypatch.setattr(derivatives, "_MOST_FREE_INPUTS", 1 if proportions else 8)
     points = cube(8)
     gradients = wave_gradient(points)
     gradients[2, 1] = np.nan
     data = Observations(points, wave(points), gradients=gradients)
-    settings = Settings(correlation, effects=False)
+    spec = ModelSpec(correlation, effects=False)
     assert_gradient(
-        somewhere(fit_derivatives._likelihood(data, settings, np.array([2, 0.5]), True)[0])
+        somewhere(derivatives._likelihood(data, spec, FitOptions(), np.array([2, 0.5]))[0])
     )
 
 
@@ -105,16 +97,16 @@ def test_vecchia_gradient(rng):
     sizes = {"length": 3, "roughness": 1, "nugget": 1, "variance": 1}
     layout = Layout([Block(name, size, -0.5, -9, 9, 0, 3) for name, size in sizes.items()])
     likelihood = vecchia_likelihood.VecchiaLikelihood(
-        X[sets], Y[sets], rng.random(24)[sets] / 10, Blend(), np.arange(3), layout
+        X[sets], Y[sets], rng.random(24)[sets] / 10, Blend(), np.arange(3), layout, True
     )
     assert_gradient(somewhere(likelihood))
 
 
 def test_expected_information_is_the_variance_of_the_score(rng):
-    settings = Settings("matern52", estimation="reml", effects=False).without_warps()
-    at = somewhere(likelihood_of(Observations(X, Y), settings))
+    spec = ModelSpec("matern52", effects=False).without_warps()
+    at = somewhere(likelihood_of(Observations(X, Y), spec, "reml"))
     draws = rng.multivariate_normal(np.zeros(24), at.covariance(), 1500)
-    scores = [likelihood_of(Observations(X, y), settings)(at.theta).gradient for y in draws]
+    scores = [likelihood_of(Observations(X, y), spec, "reml")(at.theta).gradient for y in draws]
     expected = at.information("expected")
     # Profiling the variance costs the score a share 2 / (freedom + 2) of its variance.
     assert np.cov(scores, rowvar=False) * 24 / 22 == pytest.approx(
@@ -170,8 +162,8 @@ def test_every_search_reaches_the_same_maximum():
 
 @pytest.mark.parametrize("optimizer", SEARCHES)
 def test_a_search_slides_along_a_bound(optimizer):
-    settings = Settings("matern52", estimation="ml", effects=False, noise=0).without_warps()
-    likelihood = likelihood_of(Observations(X, Y), settings)
+    spec = ModelSpec("matern52", effects=False, noise=0).without_warps()
+    likelihood = likelihood_of(Observations(X, Y), spec, "ml")
     likelihood.layout.high[1] = -2.0
     found = search.LOCAL_SEARCHES[optimizer](likelihood(likelihood.layout.pack({})))
     assert found.theta[1] == pytest.approx(-2.0)

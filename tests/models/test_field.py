@@ -16,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sklearn_surrogates as ss
 from sklearn_surrogates import FieldSurrogate, plot
-from sklearn_surrogates._gp.field import basis as field_basis
+from sklearn_surrogates._gp.variants.field import basis as field_basis
 
 T, X, Z = np.linspace(0, 1, 50), cube(24), cube(100, seed=1)
 PLANE = ss.PolynomialRegressor(1)

@@ -10,7 +10,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklearn_surrogates import Kriging
-from sklearn_surrogates._gp import warps
+from sklearn_surrogates._gp.prior import warps
 
 X, Z = cube(25), np.random.default_rng(1).uniform(-0.1, 1.1, (30, 2))
 Y = wave(X) + 2
@@ -107,7 +107,7 @@ def test_an_irrelevant_input_gets_a_long_scale():
 
 @given(st.floats(-25, 25), arrays(float, 8, elements=st.floats(-1e6, 1e6)))
 def test_the_output_warp_is_a_finite_rising_bijection(a, y):
-    warp, y = warps.Bend(-1.0, 3.0, a), np.sort(y)
+    warp, y = warps.ShiftedLog(-1.0, 3.0, a), np.sort(y)
     t = warp.forward(y)
     assert np.isfinite(t).all() and (np.diff(t) >= -1e-4).all()
     assert warp.inverse(t) == pytest.approx(y, rel=1e-4, abs=1e-4)

@@ -5,7 +5,7 @@ import pytest
 from helpers import differences, error
 
 from sklearn_surrogates import BlindKriging, CoKriging, GradientEnhancedKriging, Kriging
-from sklearn_surrogates._gp.learning import fine_scales
+from sklearn_surrogates._gp.structure import fine_scales
 
 FAMILY = [Kriging, BlindKriging, CoKriging, GradientEnhancedKriging]
 

@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sklearn_surrogates import BlindKriging, CoKriging, GradientEnhancedKriging, Kriging
-from sklearn_surrogates._gp.fitting.levels import relinked
 from sklearn_surrogates._gp.prior.kernel import Kernel
+from sklearn_surrogates._gp.variants.cokriging import relinked
 from sklearn_surrogates.problems import branin, forrester, forrester_cheap
 from sklearn_surrogates.sampling import latin_hypercube
 

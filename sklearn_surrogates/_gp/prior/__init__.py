@@ -1,1 +1,1 @@
-"""What is assumed before any data: correlations, the matrices made of them, and trends."""
+"""The parts of a model: correlations and their matrices, trends, noise and warps."""

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from sklearn_surrogates._gp.parameters import Block, Params
+from sklearn_surrogates._gp.prior.parameters import Block, Params
 from sklearn_surrogates._utils.typing import Array
 
 
@@ -18,12 +18,12 @@ class Radial(ABC):
     smooth = True
 
     def blocks(self, d: int) -> list[Block]:
-        """The hyperparameters of the shape."""
+        """Its own hyperparameters, which set its smoothness."""
         return []
 
     @abstractmethod
     def evaluate(self, r2: Array, params: Params) -> tuple[Array, Array, list[Array]]:
-        """k, G = -2 dk/dr2, and the derivative of k by each hyperparameter of the shape."""
+        """k, G = -2 dk/dr2, and the derivative of k by each hyperparameter in `blocks`."""
 
     @abstractmethod
     def curvature(self, r2: Array, params: Params) -> Array:
@@ -106,7 +106,7 @@ class Blend(Radial):
     """
 
     def blocks(self, d: int) -> list[Block]:
-        return [Block("roughness", 1, -2.0, -30.0, 8.0, -3.0, 8.0, reach=4.0)]
+        return [Block("roughness", 1, -2.0, -30.0, 8.0, -3.0, 8.0, max_step=4.0)]
 
     @staticmethod
     def _share(params: Params) -> Array:
@@ -142,7 +142,7 @@ class Blend(Radial):
 
 class Separable(ABC):
     def blocks(self, d: int) -> list[Block]:
-        """The hyperparameters of the shape: none, or one for each input."""
+        """Its own hyperparameters: none, or one for each input."""
         return []
 
     @abstractmethod
@@ -151,7 +151,7 @@ class Separable(ABC):
 
     @abstractmethod
     def log_slopes(self, h: Array, column: int, params: Params) -> list[Array]:
-        """Derivatives of the factor's logarithm: by h, then by its shape parameter, if any."""
+        """Derivatives of the factor's logarithm: by h, then by its own hyperparameter, if any."""
 
 
 class PowerExponential(Separable):
@@ -159,7 +159,7 @@ class PowerExponential(Separable):
 
     def blocks(self, d: int) -> list[Block]:
         # p = 2 - exp(theta), since the likelihood changes fastest right below p = 2.
-        return [Block("exponent", d, -3.0, -25.0, 0.0, -4.0, 6.0, reach=3.0)]
+        return [Block("exponent", d, -3.0, -25.0, 0.0, -4.0, 6.0, max_step=3.0)]
 
     @staticmethod
     def exponents(params: Params) -> Array:
@@ -178,16 +178,16 @@ class PowerExponential(Separable):
 class CubicSpline(Separable):
     """The cubic B-spline, stretched to the Gaussian's curvature at zero. Its support is compact."""
 
-    reach = math.sqrt(12)
+    support = math.sqrt(12)
 
     def factor(self, h: Array, column: int, params: Params) -> Array:
-        t = np.minimum(np.abs(h) / self.reach, 1)
+        t = np.minimum(np.abs(h) / self.support, 1)
         return np.where(t < 0.5, 1 - 6 * t * t * (1 - t), 2 * (1 - t) ** 3)
 
     def log_slopes(self, h: Array, column: int, params: Params) -> list[Array]:
-        t = np.minimum(np.abs(h) / self.reach, 1)
+        t = np.minimum(np.abs(h) / self.support, 1)
         slope = np.where(t < 0.5, 18 * t * t - 12 * t, -6 * (1 - t) ** 2)
-        return [np.sign(h) / self.reach * _over(slope, self.factor(h, column, params))]
+        return [np.sign(h) / self.support * _over(slope, self.factor(h, column, params))]
 
 
 CORRELATIONS: dict[str, Radial | Separable] = {

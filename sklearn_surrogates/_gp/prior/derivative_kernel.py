@@ -5,16 +5,15 @@ from functools import reduce
 
 import numpy as np
 
-from sklearn_surrogates._gp.parameters import Block, Params
 from sklearn_surrogates._gp.prior.correlations import Radial
 from sklearn_surrogates._gp.prior.gram import Gram
 from sklearn_surrogates._gp.prior.kernel import Kernel, KernelForm, Pullback, Sites
-from sklearn_surrogates._gp.warps import bend_sensitivity
+from sklearn_surrogates._gp.prior.parameters import Block, Params
+from sklearn_surrogates._gp.prior.warps import log_warp_sensitivity
 from sklearn_surrogates._utils.typing import Array
 
 # Derivatives by hyperparameters come from a complex step, which is exact to round-off.
 _STEP = 1e-30
-NOISE_BLOCKS = ("gradient_nugget", "hessian_nugget")
 
 
 class _Rows:
@@ -79,12 +78,15 @@ def _covariance(correlation: Radial, params: Params, a: _Rows, b: _Rows) -> Arra
 
 
 class DerivativeKernel(Kernel):
-    """A radial kernel whose sites may be derivatives. `typical` is their noise's scale by axis."""
+    """A radial kernel whose sites may be derivatives.
 
-    def __init__(self, form: KernelForm, params: Params, typical: Array) -> None:
+    `nuggets` are those of gradients and of Hessians, and `typical` is their scale along each axis.
+    """
+
+    def __init__(self, form: KernelForm, params: Params, nuggets: Array, typical: Array) -> None:
         super().__init__(form, params)
         assert isinstance(form.correlation, Radial)
-        self.correlation, self.typical = form.correlation, typical
+        self.correlation, self.nuggets, self.typical = form.correlation, nuggets, typical
 
     def between(self, a: Sites, b: Sites) -> Array:
         return _covariance(self.correlation, self.params, _Rows.of(a), _Rows.of(b))
@@ -99,11 +101,11 @@ class DerivativeKernel(Kernel):
         return along(-1), lambda w: np.column_stack([(w * along(j)).sum(1) for j in range(d)])
 
     def derivative_noise(self, axes: Array) -> Array:
-        levels = [np.exp(self.params.get(name, [-np.inf])[0]) for name in NOISE_BLOCKS]
-        return np.where(axes[:, 1] < 0, *levels) * noise_scale(self.typical, axes)
+        return np.where(axes[:, 1] < 0, *self.nuggets) * noise_scale(self.typical, axes)
 
 
 def noise_scale(typical: Array, axes: Array) -> Array:
+    """The squared typical size of derivatives along `axes`, to which their nugget is relative."""
     return np.append(typical, 1.0)[axes].prod(axis=1) ** 2
 
 
@@ -157,7 +159,9 @@ class _DerivativeGram(Gram):
                 Z, slopes = self.Z * shrink, self.slopes * shrink
                 if block.name == "input_warp":
                     j = form.warped[i]
-                    by_value, by_log = bend_sensitivity(design.U[:, j], self.params[block.name][i])
+                    by_value, by_log = log_warp_sensitivity(
+                        design.U[:, j], self.params[block.name][i]
+                    )
                     Z[:, j] += step[i] * by_value * np.exp(-lengths[form.groups[j]])
                     slopes[:, j] *= 1 + step[i] * by_log
                 yield self._build(Z, slopes, params).imag / _STEP

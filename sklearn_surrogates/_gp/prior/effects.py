@@ -11,21 +11,21 @@ from itertools import combinations
 import numpy as np
 from numpy.polynomial.legendre import leg2poly
 
-from sklearn_surrogates._gp.parameters import Block, Params
+from sklearn_surrogates._gp.prior.parameters import Block, Params
 from sklearn_surrogates._utils.typing import Array
 
-# Of one input's effect. Finer detail is left to the correlation.
-_DEGREE = 10
-# Of a chosen pair's, up to 8 in all. A series that is cut sooner gives too narrow a band.
+# The degree of one input's effect. Finer detail is left to the correlation.
+MOST_DEGREE = 10
+# The degrees of a chosen pair's terms, up to 8 in all. A shorter series understates the std.
 _PAIR_DEGREES = [(a, b) for a in range(1, 8) for b in range(1, 9 - a)]
 # Column k holds the coefficients, by power, of the k-th orthonormal Legendre polynomial.
 _VALUES = np.column_stack(
     [
-        np.pad(leg2poly(np.sqrt(2 * k + 1) * np.eye(k + 1)[k]), (0, _DEGREE - k))
-        for k in range(_DEGREE + 1)
+        np.pad(leg2poly(np.sqrt(2 * k + 1) * np.eye(k + 1)[k]), (0, MOST_DEGREE - k))
+        for k in range(MOST_DEGREE + 1)
     ]
 )
-_SLOPES = np.roll(np.arange(_DEGREE + 1)[:, None] * _VALUES, -1, axis=0)
+_SLOPES = np.roll(np.arange(MOST_DEGREE + 1)[:, None] * _VALUES, -1, axis=0)
 # Outside the cube, a series follows its polynomials for one margin, then levels off.
 _WIDEST_MARGIN = 0.15
 
@@ -35,7 +35,7 @@ def _powers(U: Array, margin: float) -> tuple[Array, Array]:
     t = 2 * U.reshape(-1, 1) - 1
     inside = np.minimum(np.maximum(t, -1 - margin), 1 + margin)
     beyond = np.tanh((t - inside) / margin)
-    powers = np.ones((len(t), _DEGREE + 1))
+    powers = np.ones((len(t), MOST_DEGREE + 1))
     powers[:, 1:] = inside + margin * beyond
     return powers.cumprod(axis=1), 2 - 2 * beyond**2
 
@@ -50,11 +50,11 @@ class Effects:
     n_pairs = 0
 
     def __init__(
-        self, U: Array, columns: Array, most_degree: int = _DEGREE, pairs: Array | None = None
+        self, U: Array, columns: Array, most_degree: int = MOST_DEGREE, pairs: Array | None = None
     ) -> None:
         self.columns, n, d = columns, len(U), len(columns)
         self.margin = _WIDEST_MARGIN
-        # A polynomial swings freely in a gap of the data that is wider than its own waves.
+        # The degree is limited by the widest gap in the data, where a polynomial could oscillate.
         gaps = np.diff(np.sort(U[:, columns], axis=0), axis=0, prepend=0, append=1).max(axis=0)
         degrees = np.clip(1.01 / gaps, 1, most_degree).astype(int)
         rows = [(i, degree, i, 0) for i in range(d) for degree in range(1, degrees[i] + 1)]
@@ -70,7 +70,7 @@ class Effects:
         for first, second in [(1, 1), (1, 2), (2, 1)][: (0, 1, 3)[self.n_orders]]:
             rows += [(i, first, j, second) for i, j in combinations(range(d), 2)]
         i, first, j, second = np.array(rows).T
-        self.first, self.second = i * (_DEGREE + 1) + first, j * (_DEGREE + 1) + second
+        self.first, self.second = i * (MOST_DEGREE + 1) + first, j * (MOST_DEGREE + 1) + second
         self.first_input, self.second_input = np.eye(d)[i], np.eye(d)[j]
         self.mean_squared_slopes = sum(
             inputs * (2 * k * (k + 1) * (2 * k + 1))[:, None]
@@ -92,22 +92,22 @@ class Effects:
             ]
         )
 
-    def trust(self, relative_error: float) -> None:
+    def limit_extrapolation(self, relative_error: float) -> None:
         """Follow the polynomials outside the data only as far as the model's accuracy allows.
 
         At a distance x outside, a polynomial of degree k is magnified by cosh(k sqrt(2 x)).
         """
         magnification = max(0.5 / (relative_error + 1e-12), 1.5)
-        self.margin = min((np.arccosh(magnification) / _DEGREE) ** 2 / 4, _WIDEST_MARGIN)
+        self.margin = min((np.arccosh(magnification) / MOST_DEGREE) ** 2 / 4, _WIDEST_MARGIN)
 
     def blocks(self) -> list[Block]:
         d = len(self.columns)
         blocks = [
-            Block("effect_variance", d, -2.0, -25.0, 25.0, -3.0, 2.0, 4.0, reach=4.0),
-            Block("effect_decay", d, -1.5, -8.0, 0.0, -2.0, 0.5, 1.0, reach=1.0),
-            Block("interaction", self.n_orders, -3.0, -25.0, 5.0, -4.0, 3.0, reach=4.0),
-            Block("pair_variance", self.n_pairs, 0.0, -25.0, 25.0, -2.0, 2.0, 4.0, reach=4.0),
-            Block("pair_decay", min(self.n_pairs, 1), -2.0, -20.0, 0.0, -2.0, 3.0, reach=2.0),
+            Block("effect_variance", d, -2.0, -25.0, 25.0, -3.0, 2.0, 4.0, max_step=4.0),
+            Block("effect_decay", d, -1.5, -8.0, 0.0, -2.0, 0.5, 1.0, max_step=1.0),
+            Block("interaction", self.n_orders, -3.0, -25.0, 5.0, -4.0, 3.0, max_step=4.0),
+            Block("pair_variance", self.n_pairs, 0.0, -25.0, 25.0, -2.0, 2.0, 4.0, max_step=4.0),
+            Block("pair_decay", min(self.n_pairs, 1), -2.0, -20.0, 0.0, -2.0, 3.0, max_step=2.0),
         ]
         return [block for block in blocks if block.size]
 
@@ -118,7 +118,7 @@ class Effects:
 
     def features(self, U: Array) -> Array:
         values = (_powers(U[:, self.columns], self.margin)[0] @ _VALUES).reshape(len(U), -1)
-        # By rows, or BLAS would copy them for every product.
+        # In C order, or BLAS would copy them for every product.
         return np.multiply(values[:, self.first], values[:, self.second], order="C")
 
     def overshoot(self, U: Array) -> tuple[Array, Array]:

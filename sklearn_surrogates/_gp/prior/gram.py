@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from sklearn_surrogates._gp.linalg import add_product, lower_times, lower_trace
-from sklearn_surrogates._gp.parameters import Block, Params
 from sklearn_surrogates._gp.prior.correlations import Radial, Separable
 from sklearn_surrogates._gp.prior.kernel import KernelForm, separable_product, squared_distances
-from sklearn_surrogates._gp.warps import bend_sensitivity
+from sklearn_surrogates._gp.prior.parameters import Block, Params
+from sklearn_surrogates._gp.prior.warps import log_warp_sensitivity
 from sklearn_surrogates._utils.typing import Array
 
 
@@ -48,11 +48,11 @@ class _ValueGram(Gram):
             yield (self.effects * loading) @ self.effects.T
 
     def _moves(self) -> tuple[Array, Array]:
-        """Hyperparameters move columns of Z: which one each move does, and by how much."""
+        """The columns of Z that hyperparameters move (k,), and those derivatives (n, k)."""
         form, params, d = self.form, self.params, len(self.form.groups)
         columns, moves, by_warp = [np.arange(d)], [-self.Z[:, :d]], self.Z[:, :0]
         if len(form.warped):
-            by_warp = bend_sensitivity(self.design.U[:, form.warped], params["input_warp"])[0]
+            by_warp = log_warp_sensitivity(self.design.U[:, form.warped], params["input_warp"])[0]
             columns.append(form.warped)
             moves.append(by_warp * np.exp(-params["length"])[form.groups[form.warped]])
         if form.directions:
@@ -81,7 +81,7 @@ class RadialGram(_ValueGram):
     def __init__(self, design: "ValueDesign", params: Params, correlation: Radial) -> None:
         super().__init__(design, params)
         self.correlation = correlation
-        self.matrix, self.G, self.by_shape = correlation.evaluate(self._distances(), params)
+        self.matrix, self.G, self.by_smoothness = correlation.evaluate(self._distances(), params)
         self._add_effects()
 
     def _distances(self) -> Array:
@@ -94,7 +94,7 @@ class RadialGram(_ValueGram):
 
     def derivatives(self) -> Iterator[Array]:
         yield from self._scale_derivatives()
-        yield from self.by_shape
+        yield from self.by_smoothness
         yield from self._effect_derivatives()
 
     def contract(self, W: Array, alpha: Array) -> tuple[Array, Array]:
@@ -111,7 +111,7 @@ class RadialGram(_ValueGram):
         by_t, by_zt = sums[:, -2 * k : -k], sums[:, -k:]
         traces = [2 * np.einsum("ij,ij->j", pull[:, columns], T) @ self.design.tie]
         products = [(Z * by_t + T * (by_z - Z * by_one) - by_zt) @ self.design.tie]
-        for dK in self.by_shape:
+        for dK in self.by_smoothness:
             traces.append([lower_trace(W, dK)])
             products.append(dK @ alpha)
         if self.form.effects:
@@ -169,7 +169,7 @@ class ValueDesign:
         owners, size = [form.groups, warps], form.n_scales + len(warps)
         if extra := form.directions:
             own = size + np.arange(sum(block.size for block in extra.blocks()))
-            owners += [own, np.tile(warps, extra.n_directions + extra.n_fronts)]
+            owners += [own, np.tile(warps, extra.n_directions + extra.n_transitions)]
             size += len(own)
         self.tie = np.eye(size)[np.concatenate(owners)]
 

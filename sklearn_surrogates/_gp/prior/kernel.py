@@ -1,4 +1,4 @@
-"""The prior correlation between points: warp, length scales, correlation and effects."""
+"""The prior correlation: input warps, length scales and directions, a correlation, and effects."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,19 +8,87 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._gp.linalg import add_product
-from sklearn_surrogates._gp.parameters import Block, Params
 from sklearn_surrogates._gp.prior.correlations import Radial, Separable
-from sklearn_surrogates._gp.prior.directions import Directions
 from sklearn_surrogates._gp.prior.effects import Effects
-from sklearn_surrogates._gp.warps import bend
+from sklearn_surrogates._gp.prior.parameters import Block, Params
+from sklearn_surrogates._gp.prior.warps import log_warp
 from sklearn_surrogates._utils.typing import Array
 
 # Takes weights (m, n) to the gradients (m, d) of each query's weighted sum of covariances.
 Pullback: TypeAlias = Callable[[Array], Array]
-# A matrix product gives distances faster from this many terms on, and well up to this coordinate.
+# A matrix product gives distances faster from this many terms on, and accurately up to this
+# coordinate.
 _LEAST_TERMS, _FARTHEST = 20_000, 15
-# Beside directions, the inputs' own log length scales are expected to be this much longer.
-_IDLE = 2.0
+# With directions, the prior of the inputs' own log length scales is this much longer.
+_LENGTH_SHIFT = 2.0
+# The prior std of an input's weight in a direction, which is an inverse length scale.
+_WEIGHT_STD = 1.5
+# The log sharpness of a transition a hundredth of the range wide. Rows cannot locate a sharper one.
+_SHARPEST = 4.6
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Coordinates that the correlation sees beside the inputs: directions, and transitions.
+
+    A direction is a linear combination of the inputs. With long scales for the inputs themselves, a
+    few directions make a ridge function; with usual ones, they rotate the correlation's axes.
+
+    A transition is the tanh of a direction. It shortens the length scale across a plane and leaves
+    it alone elsewhere, which makes the process nonstationary. The keys of its hyperparameters,
+    which users and journals see, are "normals" and "front_...".
+
+    Every method takes the warped and centred inputs V, of shape (n, d).
+    """
+
+    d: int
+    n_directions: int
+    n_transitions: int
+
+    def blocks(self) -> list[Block]:
+        d, k, m = self.d, self.n_directions, self.n_transitions
+        blocks = [
+            Block("directions", k * d, 0.0, -200.0, 200.0, 0.0, _WEIGHT_STD, max_step=1.0),
+            Block("normals", m * d, 0.0, -5.0, 5.0, 0.0, d**-0.5, max_step=0.2),
+            Block("front_offset", m, 0.0, -5.0, 5.0, 0.0, 0.4, max_step=0.1),
+            Block("front_sharpness", m, 2.0, 0.0, _SHARPEST, 2.0, 1.5, max_step=0.7),
+            Block("front_height", m, 0.0, -8.0, 4.0, 0.0, 1.5, max_step=1.0),
+        ]
+        return [block for block in blocks if block.size]
+
+    def axes(self, params: Params) -> Array:
+        """The weights (k + m, d) of the directions, then of the transitions."""
+        directions = params["directions"] if self.n_directions else ()
+        normals = params["normals"] if self.n_transitions else ()
+        return np.r_[directions, normals].reshape(-1, self.d)
+
+    def coordinates(self, V: Array, params: Params) -> tuple[Array, Array]:
+        """Their values (n, k + m), and their slopes along their axes."""
+        Z, k = V @ self.axes(params).T, self.n_directions
+        rates = np.ones(Z.shape)
+        if self.n_transitions:
+            sharpness, height = np.exp(params["front_sharpness"]), np.exp(params["front_height"])
+            level = np.tanh(sharpness * (Z[:, k:] - params["front_offset"]))
+            Z[:, k:], rates[:, k:] = height * level, height * sharpness * (1 - level**2)
+        return Z, rates
+
+    def mean_squared_slopes(self, params: Params) -> Array:
+        """Summed over the coordinates, by input. A transition is taken to lie inside the cube."""
+        weights = np.ones(self.n_directions + self.n_transitions)
+        if self.n_transitions:
+            logs = 2 * params["front_height"] + params["front_sharpness"]
+            weights[self.n_directions :] = 4 / 3 * np.exp(logs)
+        return weights @ self.axes(params) ** 2
+
+    def moves(self, V: Array, params: Params) -> tuple[Array, Array]:
+        """For each hyperparameter, the coordinate that it moves, and by how much (n, p)."""
+        (Z, rates), k = self.coordinates(V, params), self.n_directions
+        every = np.arange(Z.shape[1])
+        moves = [(rates[:, :, None] * V[:, None]).reshape(len(V), -1)]
+        if self.n_transitions:
+            across = V @ self.axes(params)[k:].T - params["front_offset"]
+            moves += [-rates[:, k:], rates[:, k:] * across, Z[:, k:]]
+        return np.r_[every.repeat(self.d), np.tile(every[k:], 3)], np.hstack(moves)
 
 
 @dataclass(frozen=True)
@@ -31,8 +99,7 @@ class KernelForm:
     groups: Array  # (d,) the length scale of each column; the levels of a category share one
     warped: Array  # indices of the columns with an input warp
     effects: Effects | None = None
-    # The prior of the log length scales: its shift from the usual centre, and its deviation.
-    length_prior: tuple[float, float] = (0.0, 2.5)
+    length_prior_std: float = 2.5  # of their logarithms
     directions: Directions | None = None
 
     @property
@@ -40,15 +107,13 @@ class KernelForm:
         return int(self.groups.max()) + 1
 
     def blocks(self) -> list[Block]:
-        """In the order that every list of derivatives follows."""
-        shift, deviation = self.length_prior
-        centre = np.log(np.sqrt(self.n_scales) / 2) + shift
-        length = Block(
-            "length", self.n_scales, centre, np.log(1e-3), np.log(1e4), centre, deviation
-        )
+        """The hyperparameters, in the order that every list of derivatives follows."""
+        centre, std = np.log(np.sqrt(self.n_scales) / 2), self.length_prior_std
+        length = Block("length", self.n_scales, centre, np.log(1e-3), np.log(1e4), centre, std)
         if self.directions and self.directions.n_directions:
-            # Directions may leave every input idle at once.
-            length = length._replace(prior_mean=centre + _IDLE, prior_std=2.0, common_std=3.0)
+            # Directions may explain everything, so the inputs' scales may all grow together.
+            mean = centre + _LENGTH_SHIFT
+            length = length._replace(prior_mean=mean, prior_std=2.0, common_std=3.0)
         blocks = [length]
         if len(self.warped):
             blocks.append(Block("input_warp", len(self.warped), 0.0, -10.0, 10.0, 0.0, 1.0, 0.5))
@@ -64,7 +129,7 @@ class KernelForm:
         inverse = np.exp(-params["length"])[self.groups]
         Z, slopes = (U - 0.5) * inverse, inverse + np.zeros(U.shape)
         if len(self.warped):
-            bent, slope = bend(U[:, self.warped], params["input_warp"])
+            bent, slope = log_warp(U[:, self.warped], params["input_warp"])
             Z[:, self.warped] = (bent - 0.5) * inverse[self.warped]
             slopes[:, self.warped] *= slope
         if self.directions:
@@ -76,13 +141,11 @@ class KernelForm:
         return Z[:, : len(self.groups)] * np.exp(params["length"])[self.groups]
 
     def on_inputs(self, by_z: Array, Z: Array, params: Params) -> Array:
-        """Gradients by all of Z as those by its first d columns, from which the rest follow."""
+        """The chain rule from gradients by all of Z to those by its first d columns."""
         if not self.directions:
             return by_z
-        d, rates = (
-            len(self.groups),
-            self.directions.coordinates(self.unscaled(Z, params), params)[1],
-        )
+        d, V = len(self.groups), self.unscaled(Z, params)
+        rates = self.directions.coordinates(V, params)[1]
         by_v = (by_z[:, d:] * rates) @ self.directions.axes(params)
         return by_z[:, :d] + by_v * np.exp(params["length"])[self.groups]
 
@@ -107,7 +170,7 @@ def separable_product(correlation: Separable, A: Array, B: Array, params: Params
 
 
 class Sites(NamedTuple):
-    """Points as a kernel sees them."""
+    """Points, with all that a kernel computes from each one alone."""
 
     U: Array
     Z: Array
@@ -128,7 +191,7 @@ class Prior(Protocol):
     def sites(self, U: Array) -> Sites: ...
 
     def adopted(self, a: Sites) -> Sites:
-        """`a` as `sites` would give it, though it was joined, loaded or made by another prior."""
+        """`a` made valid for this prior, after it was joined, loaded or made by another."""
 
     def pullback(self, a: Sites, terms: Sequence[tuple[Sites, Array]]) -> Array:
         """The gradients at `a` of a sum of covariances with sites, each under its weights."""
@@ -201,7 +264,7 @@ class Kernel:
     def variance(self, a: Sites) -> Array:
         variance = 1 + np.einsum("ij,ij->i", a.effects, a.effects)
         if effects := self._levelled(a):
-            # Where a series has levelled off, the function may have gone on at its slope.
+            # Far outside the data the effects level off, but the function may keep its slope.
             variance += effects.overshoot(a.U)[0] ** 2 @ self._squared_slopes(effects)
         return variance
 

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from sklearn_surrogates._gp.linalg import independent_columns
 from sklearn_surrogates._gp.prior.kernel import Sites
 from sklearn_surrogates._utils.typing import Array
 
@@ -133,6 +134,14 @@ class FunctionTrend(Trend):
         trend = copy(self)
         trend.columns = self.columns[columns]
         return trend
+
+
+def estimable(trend: Trend, F: Array) -> tuple[Trend, Array]:
+    """The trend and its basis F, without terms that are collinear or leave under two residuals."""
+    if F.shape[1] == 1:
+        return trend, F
+    columns = independent_columns(F, max(len(F) - 2, 1))
+    return trend.select(columns), F[:, columns]
 
 
 def trend_rows(trend: Trend, U: Array, axes: Array) -> Array:

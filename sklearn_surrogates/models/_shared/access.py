@@ -11,12 +11,11 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_surrogates._gp import Params, Process
+from sklearn_surrogates._gp import FittedGP, Params
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.base import Surrogate
 from sklearn_surrogates.models._shared.data import TrainingData
-from sklearn_surrogates.models._shared.kriging.base import KrigingBase
-from sklearn_surrogates.models._shared.kriging.fitting import Resume
+from sklearn_surrogates.models._shared.kriging import KrigingBase, Resume, journal_record
 from sklearn_surrogates.models._shared.scaling import Categories, UnitScaler
 
 
@@ -83,11 +82,11 @@ def resuming(model: KrigingBase, resume: Resume) -> Iterator[None]:
 class KrigingFit(NamedTuple):
     """A Kriging model of one output."""
 
-    process: Process
+    process: FittedGP
     # From X to the inputs of the process: first the categories' codes, then the scaler.
     categories: Categories
     scaler: UnitScaler
-    # For each level, as `Resume` takes them.
+    # The `journal_record` of each level, as `Resume` takes them.
     params: list[Params]
     # The log-likelihood of the standardized y, as Gano takes it: y's units then drop out.
     likelihood: float
@@ -95,8 +94,10 @@ class KrigingFit(NamedTuple):
 
 def kriging_fit(model: KrigingBase) -> KrigingFit:
     (process,), (params,) = model._outputs, model._hyperparameters()
-    posteriors = [level.posterior for level in model._levels(process)]
-    freedom = sum(len(p.y) - p.F.shape[1] * (model.estimation != "ml") for p in posteriors)
+    levels = model._levels(process)
+    params = [journal_record(level.spec, one) for level, one in zip(levels, params)]
+    shapes = [level.posterior.gls.F.shape for level in levels]
+    freedom = sum(n - q * (model.estimation != "ml") for n, q in shapes)
     likelihood = float(model.log_likelihood_ + freedom * np.log(model._data.y.std() or 1.0))
     return KrigingFit(process, model._categories, model._scaler, params, likelihood)
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from sklearn_surrogates._gp.field.assembly import TINY
-from sklearn_surrogates._gp.field.basis import Basis, sample, without_folds
+from sklearn_surrogates._gp.variants.field.assembly import TINY
+from sklearn_surrogates._gp.variants.field.basis import Basis, sample, without_folds
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.data import TrainingData

@@ -7,15 +7,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from sklearn_surrogates._gp import Observations, Process, Settings, fit_derivatives, fit_values
-from sklearn_surrogates._gp.fitting.axes import curvature_axes, likelier_axes
+from sklearn_surrogates._gp import (
+    COLD,
+    FitOptions,
+    FittedGP,
+    ModelSpec,
+    Observations,
+    Start,
+    fit_derivatives,
+    fit_values,
+)
+from sklearn_surrogates._gp.structure.axes import curvature_axes, likelier_axes
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._surrogates.models import Models
 from sklearn_surrogates.optimize._surrogates.predictor import Predictor, ProcessPredictor
 from sklearn_surrogates.optimize._surrogates.rows import winsorized_outputs
 from sklearn_surrogates.optimize._surrogates.transforms import transforms
 
-_SETTINGS = Settings(input_warp=None, effects=False, n_restarts=0, calibrate=False, steps=10)
+_SPEC = ModelSpec(input_warp=False, effects=False)
+_OPTIONS = FitOptions(n_restarts=0, calibrate=False, steps=10)
 # The neighbourhood changes by one run at a time, so a few steps follow its likelihood.
 _WARM_STEPS = 4
 # These bound the time of a step, without gradients and with them.
@@ -111,22 +121,23 @@ class Neighbourhood:
 
     def _fitted(
         self, k: int, offsets: Array, axes: Array, rng: np.random.Generator, hold: bool
-    ) -> Process:
+    ) -> FittedGP:
         """Of output k, with the `offsets` along `axes` stretched to the unit cube."""
         table, transform, memory = self.models.table, self.transforms[k], self.models.memory
-        turned, y, settings = offsets @ axes.T, table.outputs[self.rows, k], _SETTINGS
+        turned, y = offsets @ axes.T, table.outputs[self.rows, k]
+        options, start = _OPTIONS, COLD
         low, span = _box(turned)
         if str(k) in memory.local_models:
-            start = memory.local_models[str(k)]
-            settings = replace(settings, start=start, warm=True, steps=_WARM_STEPS, hold=hold)
+            start = Start(memory.local_models[str(k)])
+            options = replace(options, steps=_WARM_STEPS, hold=hold)
         data = Observations((turned - low) / span, transform.values(y, self.outputs[:, k]))
         told, stretch = table.unit_gradients(), transform.slopes(table.U[self.rows])[:, : len(axes)]
         slopes = np.nan if told is None else told[self.rows, k] / stretch @ axes.T * span
         slopes = np.where((data.y == transform.values(y, y))[:, None], slopes, np.nan)
         if np.isnan(slopes).all():
-            process = fit_values(data, settings, rng)
+            process = fit_values(data, _SPEC, options, rng, start)
         else:
-            process = fit_derivatives(replace(data, gradients=slopes), settings, rng, True)
+            process = fit_derivatives(replace(data, gradients=slopes), _SPEC, options, rng, start)
         if np.ptp(data.y) > 0:
             memory.local_models[str(k)] = process.params
         memory.count(len(table), process.n_evaluations)

@@ -10,7 +10,7 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
-from sklearn_surrogates._gp import SHAPES, Process
+from sklearn_surrogates._gp import STRUCTURES, FittedGP
 from sklearn_surrogates._space import PointEncoder, scaled_features
 from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.typing import Array
@@ -18,8 +18,7 @@ from sklearn_surrogates.models._cokriging import CoKriging
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._shared import access, members
 from sklearn_surrogates.models._shared.data import TrainingData
-from sklearn_surrogates.models._shared.kriging.base import KrigingBase
-from sklearn_surrogates.models._shared.kriging.fitting import Resume
+from sklearn_surrogates.models._shared.kriging import KrigingBase, Resume
 from sklearn_surrogates.optimize._study import Problem, Table
 from sklearn_surrogates.optimize._surrogates.memory import LastSearch, Memory
 from sklearn_surrogates.optimize._surrogates.predictor import (
@@ -39,7 +38,7 @@ from sklearn_surrogates.optimize._surrogates.rows import model_rows, winsorized_
 # One more run moves the optimum of the likelihood little, so two steps follow it.
 _WARM_STEPS = 2
 # Shapes would triple the time of a refit, and local models already resolve what a search needs.
-_NO_SHAPES: dict[str, Any] = dict.fromkeys(SHAPES, False)
+_NO_SHAPES: dict[str, Any] = dict.fromkeys(STRUCTURES, False)
 
 
 class Modeller:
@@ -164,7 +163,7 @@ class Modeller:
     def predictor(self, model: BaseEstimator, data: TrainingData, sign: float) -> Predictor:
         plain_columns = not (self.one_hot and self.space.choices)
         fit = access.kriging_fit(model) if self.is_kriging and plain_columns else None
-        if fit is None or type(fit.process) is not Process:
+        if fit is None or type(fit.process) is not FittedGP:
             return EstimatorPredictor(model, self.features, data, sign)
         space, scaler, n = self.space, fit.scaler, len(self.space.numbers)
         jacobian = np.zeros((len(scaler.groups), space.n_columns))

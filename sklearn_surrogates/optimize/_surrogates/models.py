@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sklearn_surrogates._gp import Observations, Settings, fit_values
+from sklearn_surrogates._gp import FitOptions, ModelSpec, Observations, fit_values
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._study import Problem, Table
 from sklearn_surrogates.optimize._surrogates.forecast import (
@@ -26,7 +26,8 @@ from sklearn_surrogates.optimize._surrogates.rows import (
 )
 
 # Labels jump, so the correlation is rough; their noise lets a stray crash be just that.
-_OF_LABELS = Settings("matern32", effects=False, steps=8).without_warps()
+_OF_LABELS = ModelSpec("matern32", effects=False).without_warps()
+_LABEL_OPTIONS = FitOptions(steps=8)
 # A point whose label is predicted above this is expected to fail: under a half, to keep clear.
 _MOST_LABEL = 0.3
 # Failed runs beyond these numbers add little but time, as labels and as imputed values.
@@ -116,7 +117,7 @@ class Models:
         groups = (np.flatnonzero(table.failed), np.flatnonzero(~table.failed))
         rows = np.concatenate([thinned(table.U, group, centre, _MOST_LABELLED) for group in groups])
         labels = Observations(table.U[rows], 1.0 * table.failed[rows])
-        process = fit_values(labels, _OF_LABELS, np.random.default_rng(0))
+        process = fit_values(labels, _OF_LABELS, _LABEL_OPTIONS, np.random.default_rng(0))
         predictor = ProcessPredictor(process, np.asarray, np.eye(len(centre)))
         return [Limit(predictor, -np.inf, _MOST_LABEL, is_hard=True)]
 

@@ -4,11 +4,12 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.stats import median_abs_deviation
 
-from sklearn_surrogates._gp import Observations, Process, Settings, fit_values
+from sklearn_surrogates._gp import FitOptions, FittedGP, ModelSpec, Observations, fit_values
 from sklearn_surrogates._utils.typing import Array
 
 # One short search: these models only judge rows.
-_SETTINGS = Settings(input_warp=None, effects=False, n_restarts=0, calibrate=False, steps=12)
+_SPEC = ModelSpec(input_warp=False, effects=False)
+_OPTIONS = FitOptions(n_restarts=0, calibrate=False, steps=12)
 # Normal noise passes this many std once in 30000 runs.
 _STANDS_OUT = 4.0
 # With fewer runs, there is no telling the odd one from the rest.
@@ -23,10 +24,10 @@ _PRIOR = 0.02
 _NEAR = 0.1
 
 
-def _fit(U: Array, y: Array, kept: Array) -> tuple[Process, Array]:
+def _fit(U: Array, y: Array, kept: Array) -> tuple[FittedGP, Array]:
     """A model of the kept runs, and each run's residual in std, given the other kept ones."""
-    settings = _SETTINGS if kept.all() else _SETTINGS.without_warps()
-    process = fit_values(Observations(U[kept], y[kept]), settings, np.random.default_rng(0))
+    spec = _SPEC if kept.all() else _SPEC.without_warps()
+    process = fit_values(Observations(U[kept], y[kept]), spec, _OPTIONS, np.random.default_rng(0))
     mean, std = process.mean_and_std(U)
     mean[kept], std[kept] = process.leave_one_out()
     return process, (y - mean) / np.maximum(std, 1e-9 * np.ptp(y))

@@ -18,7 +18,7 @@ from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_surrogates._gp import Process, central_differences
+from sklearn_surrogates._gp import FittedGP, central_differences
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.data import TrainingData
@@ -79,7 +79,7 @@ class ProcessPredictor(Predictor):
     """A process whose inputs are `embed(U)`, a map with the constant `jacobian` (inputs, d)."""
 
     def __init__(
-        self, process: Process, embed: Callable[[Array], Array], jacobian: Array, sign: float = 1.0
+        self, process: FittedGP, embed: Callable[[Array], Array], jacobian: Array, sign: float = 1.0
     ) -> None:
         self.process, self.embed, self.jacobian, self.sign = process, embed, jacobian, sign
         # One run with a large known noise says little of the next.

@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_surrogates._gp import shared_bends
-from sklearn_surrogates._gp.warps import bend
+from sklearn_surrogates._gp import shared_warps
+from sklearn_surrogates._gp.prior.warps import log_warp
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._study import Table
 from sklearn_surrogates.optimize._surrogates.predictor import Predictor
@@ -30,11 +30,11 @@ class Transform:
     floor: float | None = None
 
     def points(self, U: Array) -> Array:
-        return U if self.bends is None else bend(U, self.bends)[0]
+        return U if self.bends is None else log_warp(U, self.bends)[0]
 
     def slopes(self, U: Array) -> Array:
         """The derivatives of `points`."""
-        return np.ones(U.shape) if self.bends is None else bend(U, self.bends)[1]
+        return np.ones(U.shape) if self.bends is None else log_warp(U, self.bends)[1]
 
     def unit_points(self, Z: Array) -> Array:
         """The inverse of `points`, within the cube."""
@@ -74,7 +74,9 @@ class _TransformedPredictor(Predictor):
         return self.inner.moments(self.transform.points(U))
 
     def mean_and_gradient(self, U: Array) -> tuple[Array, Array]:
-        points, slopes = (U, 1.0) if self.transform.bends is None else bend(U, self.transform.bends)
+        points, slopes = (
+            (U, 1.0) if self.transform.bends is None else log_warp(U, self.transform.bends)
+        )
         mean, gradient = self.inner.mean_and_gradient(points)
         return mean, gradient * slopes
 
@@ -101,7 +103,7 @@ def input_transform_of(predictors: Sequence[object]) -> Transform:
 def _scales(data: bytes, d: int, m: int) -> tuple[Array, Array]:
     """For each output the bends (m, d), and how far below its least value its logarithm starts."""
     U, Y = np.split(np.frombuffer(data).reshape(-1, d + m), [d], axis=1)
-    bends, tails = shared_bends(U, Y)
+    bends, tails = shared_warps(U, Y)
     return bends, np.ptp(Y, axis=0) / np.expm1(np.where(tails > _LONG_TAIL, tails, np.nan))
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from optimizers import make
 
-from sklearn_surrogates._gp import Observations, Settings, fit_values
-from sklearn_surrogates._gp.fitting.axes import _misfit, likelier_axes
+from sklearn_surrogates._gp import FitOptions, ModelSpec, Observations, fit_values
+from sklearn_surrogates._gp.structure.axes import _misfit, likelier_axes
 from sklearn_surrogates.optimize import KrigingGradient
 from sklearn_surrogates.optimize._optimizer import table_of
 from sklearn_surrogates.optimize._surrogates import Neighbourhood
 
-PLAIN = Settings(effects=False, calibrate=False).without_warps()
+PLAIN = ModelSpec(effects=False).without_warps(), FitOptions(calibrate=False)
 ACROSS = np.array([2, -1, 2]) / 3
 
 
@@ -21,7 +21,7 @@ def waves(U):
 
 def test_the_gradient_of_the_likelihood_matches_differences(rng):
     U, move = rng.random((20, 3)), 1e-6 * rng.normal(size=(20, 3))
-    process = fit_values(Observations(U, waves(U)), PLAIN, rng)
+    process = fit_values(Observations(U, waves(U)), *PLAIN, rng)
     change = (_misfit(process, 3 * U + move)[0] - _misfit(process, 3 * U - move)[0]) / 2
     assert np.vdot(_misfit(process, 3 * U)[1], move) == pytest.approx(change, rel=1e-4)
 
@@ -38,4 +38,4 @@ def test_the_local_model_turns_to_waves_that_run_askew(rng):
 def test_axes_stay_where_no_turn_is_clearly_likelier(rng):
     U = rng.random((60, 4))
     y = np.exp(-((U - 0.5) ** 2) @ [9, 5, 2, 1]) + rng.normal(0, 0.02, 60)
-    assert likelier_axes(fit_values(Observations(U, y), PLAIN, rng), np.ones(4)) is None
+    assert likelier_axes(fit_values(Observations(U, y), *PLAIN, rng), np.ones(4)) is None

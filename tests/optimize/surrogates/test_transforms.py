@@ -7,7 +7,7 @@ from optimizers import make
 
 from sklearn_surrogates import optimize
 from sklearn_surrogates._gp import central_differences
-from sklearn_surrogates._gp.learning.shared_bends import misfits, shared_bends
+from sklearn_surrogates._gp.structure.shared_warps import misfits, shared_warps
 from sklearn_surrogates.optimize._optimizer import table_of
 from sklearn_surrogates.optimize._surrogates import Neighbourhood
 
@@ -31,14 +31,14 @@ def test_the_shared_likelihood_has_the_gradient_of_its_values():
 
 def test_products_of_powers_bend_the_inputs_to_their_logarithms():
     U = cube(20, 3)
-    bends, tails = shared_bends(U, np.c_[products(0.1 + 9.9 * U), U @ [1, 2, 3]])
+    bends, tails = shared_warps(U, np.c_[products(0.1 + 9.9 * U), U @ [1, 2, 3]])
     assert bends[:4] == pytest.approx(np.log(100), rel=0.2) and (tails[1:4] > 5).all()
     assert not bends[4].any() and tails[4] == 0
 
 
 def test_outputs_that_are_simple_as_they_are_bend_nothing():
     U = cube(20, 3)
-    assert not shared_bends(U, np.c_[((U - 0.4) ** 2).sum(axis=1), np.sin(3 * U)])[0].any()
+    assert not shared_warps(U, np.c_[((U - 0.4) ** 2).sum(axis=1), np.sin(3 * U)])[0].any()
 
 
 @pytest.mark.parametrize("with_gradients", [False, True])

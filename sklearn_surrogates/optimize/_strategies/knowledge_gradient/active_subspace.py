@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates._gp import Observations, Settings, fit_values
-from sklearn_surrogates._gp.subspace import active_directions, n_active
+from sklearn_surrogates._gp import FitOptions, ModelSpec, Observations, fit_values
+from sklearn_surrogates._gp.linalg import active_directions, n_active
 from sklearn_surrogates._utils.checks import check_choice, check_number
 from sklearn_surrogates._utils.typing import Array, BoundsLike
 from sklearn_surrogates.optimize._acquisition import log_uniform, minimize_mean
@@ -31,7 +31,8 @@ from sklearn_surrogates.optimize._study import Record, Table
 from sklearn_surrogates.optimize._surrogates import Forecast, Predictor, ProcessPredictor
 
 # What the subspace leaves out shows as noise, which this model estimates.
-_SUBSPACE_MODEL = Settings(effects=False, input_warp=None, steps=12)
+_SUBSPACE_MODEL = ModelSpec(effects=False, input_warp=False)
+_SUBSPACE_OPTIONS = FitOptions(steps=12)
 # The subspace's model is crude, so its best few coordinates go on to the second step.
 _ANCHORS = 3
 # The threshold moves from its first value to its last over this many runs for each input.
@@ -141,7 +142,7 @@ class ActiveSubspaceKG(KnowledgeGradient):
             return U @ jacobian.T - low / span
 
         data = Observations(embed(step.table.U[step.models.rows[top]]), step.models.outputs[top, 0])
-        process = fit_values(data, _SUBSPACE_MODEL, step.rng)
+        process = fit_values(data, _SUBSPACE_MODEL, _SUBSPACE_OPTIONS, step.rng)
         step.memory.count(len(step.table), process.n_evaluations)
         return step.models.imputed(ProcessPredictor(process, embed, jacobian), step.domain.pending)
 

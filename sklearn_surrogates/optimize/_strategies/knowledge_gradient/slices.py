@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import null_space
 
-from sklearn_surrogates._gp import Observations, Settings, fit_values
-from sklearn_surrogates._gp.subspace import active_directions
+from sklearn_surrogates._gp import FitOptions, ModelSpec, Observations, fit_values
+from sklearn_surrogates._gp.linalg import active_directions
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._acquisition import (
     Acquisition,
@@ -39,7 +39,7 @@ _SPARE_RUNS, _LEAST_PROMISE = 2, 0.01
 _STD_FACTOR = 0.3
 # Each round tries this many moves, whose lengths are shares of the box and then of the last move.
 _MOVES, _LENGTHS = 300, [(1e-3, 1.0), (1e-2, 0.3), (1e-2, 0.3)]
-_MODEL = Settings(effects=False, input_warp=None, steps=12)
+_MODEL, _OPTIONS = ModelSpec(effects=False, input_warp=False), FitOptions(steps=12)
 
 
 @dataclass
@@ -61,7 +61,7 @@ def _predictor(step: Step, best: Array, axes: Array) -> Predictor:
 
     data = Observations(embed(step.table.U[step.models.rows[top]]), step.models.outputs[top, 0])
     groups = np.minimum(np.arange(len(best)), len(axes))
-    process = fit_values(data, replace(_MODEL, groups=groups), step.rng)
+    process = fit_values(data, replace(_MODEL, groups=tuple(groups)), _OPTIONS, step.rng)
     step.memory.count(len(step.table), process.n_evaluations)
     return step.models.imputed(ProcessPredictor(process, embed, frame), step.domain.pending)
 

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy.stats import rankdata
 
-from sklearn_surrogates._gp import Observations, Settings, fit_values
+from sklearn_surrogates._gp import FitOptions, ModelSpec, Observations, Start, fit_values
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._acquisition import (
     Acquisition,
@@ -96,9 +96,11 @@ def _trend(step: Step, rows: Array, centre: Array, root: Array) -> ProcessPredic
     Z = (table.U[rows] - centre) @ frame.T
     near = np.argsort((Z**2).sum(axis=1), kind="stable")[:_TREND_ROWS]
     params = {"length": np.zeros(d), "nugget": np.log([_NUGGET])}
-    settings = Settings("gaussian", effects=False, calibrate=False, start=params, hold=True)
+    spec = ModelSpec("gaussian", effects=False).without_warps()
     ranks = Observations(Z[near], rankdata(table.rank[rows[near]]))
-    process = fit_values(ranks, settings.without_warps(), step.rng)
+    process = fit_values(
+        ranks, spec, FitOptions(calibrate=False, hold=True), step.rng, Start(params)
+    )
     return ProcessPredictor(process, lambda U: (U - centre) @ frame.T, frame)
 
 

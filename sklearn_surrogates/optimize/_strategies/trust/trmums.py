@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from sklearn_surrogates._gp.scaling import Scaling
+from sklearn_surrogates._gp.variants.scaling import Scaling
 from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.limits import check_size
 from sklearn_surrogates._utils.typing import Array, BoundsLike

@@ -1,0 +1,190 @@
+"""Fitting a Gaussian process to function values, from the data to a `FittedGP`.
+
+`fit_values` merges repeated rows, finds the best model and its outliers, and conditions on the data
+with a calibrated variance. The kinds of Kriging in `variants` share the first and last step.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sklearn_surrogates._gp.likelihood import Evaluation
+from sklearn_surrogates._gp.linalg import Z_95
+from sklearn_surrogates._gp.observations import Observations, merge_repeats
+from sklearn_surrogates._gp.posterior import FittedGP, Posterior
+from sklearn_surrogates._gp.prior.kernel import Kernel
+from sklearn_surrogates._gp.search import parameter_covariance
+from sklearn_surrogates._gp.spec import COLD, FitOptions, ModelSpec, Start
+from sklearn_surrogates._gp.structure import outliers
+from sklearn_surrogates._gp.structure.selection import SINGLE_MODEL_STEPS, ModelSearch
+from sklearn_surrogates._utils.typing import Array
+
+# Above this many rows, the search starts on a subset of them.
+_STAGE_ROWS = 450
+# The subset has a third of the rows, and at least enough to determine the length scales.
+_SUBSET_DIVISOR, _LEAST_SUBSET_ROWS = 3, 200
+# The steps that then follow on all rows. Twice as many improve predictions by under 5 %.
+_FULL_STEPS = 4
+
+# The variance grows by this times the effective number of hyperparameters for each row. Set on 34
+# smooth, rough and noisy data sets, for 95 % intervals that cover about 94 % on average.
+_OPTIMISM = 9.0
+# Student's 97.5 % quantile is about the normal one times 1 + this / (degrees of freedom).
+_STUDENT_EXCESS = 1.25
+# With fewer rows, the 95 % quantile of the leave-one-out residuals means nothing.
+_LEAST_CALIBRATION_ROWS = 8
+# Accurate fits were measured to overstate their errors, and poor ones to understate theirs. So the
+# variance is scaled by this power of the relative error over the usual one, within these limits.
+_ERROR_POWER, _USUAL_ERROR, _ERROR_FACTOR_LIMITS = 0.2, 0.01, (0.65, 1.25)
+
+
+def fit_values(
+    data: Observations,
+    spec: ModelSpec,
+    options: FitOptions,
+    rng: np.random.Generator,
+    start: Start = COLD,
+) -> FittedGP:
+    """The best model of `data` that `spec` and `options` allow."""
+    (data, rows, averaged), search = prepared(data, spec), ModelSearch(rng)
+    at, kept = _best_model(data, spec, options, start, search)
+    gp = conditioned(at, data[kept], options).of_rows(rows, data.U, kept)
+    return replace(gp, averaged=averaged, n_evaluations=search.n_evaluations)
+
+
+def prepared(data: Observations, spec: ModelSpec) -> tuple[Observations, Array, bool]:
+    """As `merge_repeats`, with all known noise in the data. Under such noise no row is merged."""
+    noise = np.full(len(data), 0.0 if isinstance(spec.noise, str) else float(spec.noise))
+    if data.noise is not None:
+        noise += data.noise
+    if noise.any():
+        return replace(data, noise=noise), np.arange(len(data)), False
+    return merge_repeats(replace(data, noise=None), interpolate=spec.noise != "auto")
+
+
+def subset(y: Array, size: int, rng: np.random.Generator) -> Array:
+    """Random rows that include both extremes of y, so that an output warp has the same range."""
+    order = rng.permutation(len(y))
+    extreme = np.isin(order, [y.argmin(), y.argmax()])
+    return np.concatenate([order[extreme], order[~extreme]])[:size]
+
+
+def _best_model(
+    data: Observations, spec: ModelSpec, options: FitOptions, start: Start, search: ModelSearch
+) -> tuple[Evaluation, Array]:
+    """The likelihood's maximum for the selected model, and a mask of the rows that it keeps."""
+    explores, n = options.explores(start), len(data)
+    first_spec, first_options = spec, options
+    if options.is_default_search and options.searches_afresh(start) and n > _STAGE_ROWS:
+        part = data[subset(data.y, max(n // _SUBSET_DIVISOR, _LEAST_SUBSET_ROWS), search.rng)]
+        coarse = _best_model(part, spec, options, start, search)[0]
+        first_spec, start = spec.with_structures_of(coarse.spec), Start(coarse.params)
+        first_options = replace(options, steps=_FULL_STEPS)
+
+    def base_model(rows: Observations) -> Evaluation:
+        fine_scale_options = options if explores else None
+        return search.base_model(rows, first_spec, first_options, start, fine_scale_options)
+
+    base = base_model(data)
+    if not (kept := _inliers(base, data, first_spec, first_options, start, search)).all():
+        base = base_model(data[kept])
+    if not explores:
+        return base, kept
+    at = search.add_structures(base, data[kept], spec, options)
+    if at is base or "outliers" not in options.structures:
+        return at, kept
+
+    # The new structure changes the residuals, so the outliers are judged again.
+    found, start, again = spec.narrowed_to(at.spec, options.structures), Start(at.params), kept
+    if (found.n_directions and not base.spec.n_directions) or (found.pairs and not base.spec.pairs):
+        # These reduce the errors everywhere, which may uncover more outliers.
+        whole = at if kept.all() else search.base_model(data, found, options, start)
+        again = _inliers(whole, data, found, options, start, search)
+    elif not kept.all():
+        # The other structures can only explain a row that seemed wrong.
+        again = ~outliers.guilty(conditioned(at, data[kept], options), data, kept)
+    if (again != kept).any():
+        at = search.base_model(data[again], found, options, start)
+        at = search.add_structures(at, data[again], spec, options)
+    return at, again
+
+
+def _inliers(
+    at: Evaluation,
+    data: Observations,
+    spec: ModelSpec,
+    options: FitOptions,
+    start: Start,
+    search: ModelSearch,
+) -> Array:
+    """Which rows are no outliers, given the maximum `at` for all of them."""
+    if "outliers" not in options.structures:
+        return np.full(len(data), True)
+    # Many rows start from the fit of a subset, which was screened already.
+    steps = 1 if start.warm and len(data) > _STAGE_ROWS else SINGLE_MODEL_STEPS
+    quick = replace(options, n_restarts=0, steps=min(options.steps, steps), calibrate=False)
+
+    def refit(kept: Array, warped: bool) -> tuple[Evaluation, FittedGP]:
+        model = spec if warped else replace(spec, output_warp=None)
+        found = search.base_model(data[kept], model, quick, start)
+        return found, conditioned(found, data[kept], quick)
+
+    return outliers.trusted(at, data, refit)
+
+
+def conditioned(
+    at: Evaluation,
+    data: Observations,
+    options: FitOptions,
+    kernel: Kernel | None = None,
+    posterior: Posterior | None = None,
+) -> FittedGP:
+    """The model at the hyperparameters of `at`. A variant brings its own kernel and posterior."""
+    likelihood, kernel = at.likelihood, kernel or at.kernel()
+    posterior = posterior or Posterior(kernel, at.spec.trend, kernel.sites(data.U), at.gls)
+    variance, covariance = at.variance, np.zeros_like(likelihood.layout.prior_precision)
+    if options.calibrate:
+        covariance, held_out = parameter_covariance(at, options), posterior.leave_one_out()
+        if kernel.form.effects and (np.abs(data.U - 0.5) <= 0.5).all():
+            kernel.form.effects.limit_extrapolation(held_out[0].std() / (at.y.std() or 1.0))
+        if options.estimation == "map" and options.optimizer is not None:
+            variance *= _calibration_factor(at, held_out, covariance)
+    if at.profiled and len(at.y) == 1:
+        variance = 1.0  # one value says nothing of the spread: take it to be of the value's size
+    return FittedGP(
+        spec=at.spec,
+        posterior=posterior,
+        kernel=kernel,
+        warp=likelihood.targets.warp(at.params),
+        variance=variance,
+        fitted_variance=at.variance,
+        known_noise=0.0 if data.noise is None else float(data.noise.mean()),
+        uncertainty=options.uncertainty,
+        t=at.latent.values[: len(data)],
+        noise=at.noise(),
+        rows=np.arange(len(data)),
+        errors=likelihood.layout.unpack(np.sqrt(covariance.diagonal())),
+        log_likelihood=at.log_likelihood,
+        n_evaluations=likelihood.n_evaluations,
+    )
+
+
+def _calibration_factor(at: Evaluation, held_out: tuple[Array, Array], covariance: Array) -> float:
+    """By how much the plug-in variance understates the errors on new points.
+
+    It misses two things. Hyperparameters fitted to the data make that data look easier than new
+    data, in proportion to how many of them the data determines. And the model may be wrong, which
+    shows as leave-one-out residuals beyond their 95 % interval.
+    """
+    n, layout = len(at.likelihood.targets.y), at.likelihood.layout
+    free = np.count_nonzero(layout.low < layout.high)
+    determined = np.clip(free - np.vdot(covariance, layout.prior_precision), 0, n)
+    # The variance too is estimated, so the interval should be Student's.
+    student = (1 + _STUDENT_EXCESS / max(at.likelihood.freedom, 1)) ** 2
+    excess = by_error = 1.0
+    if n >= _LEAST_CALIBRATION_ROWS:
+        residuals, variances = held_out
+        excess = np.quantile(residuals**2 / (variances * at.variance), 0.95) / Z_95**2
+        error = np.sqrt(np.mean(residuals**2)) / (at.latent.values[:n].std() or 1.0)
+        by_error = np.clip((error / _USUAL_ERROR) ** _ERROR_POWER, *_ERROR_FACTOR_LIMITS)
+    return float(by_error * student * (1 + _OPTIMISM * determined / n) * np.sqrt(max(excess, 1)))

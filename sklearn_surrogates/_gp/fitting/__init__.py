@@ -1,1 +1,0 @@
-"""From observations to a `Process`, for each kind of Kriging."""

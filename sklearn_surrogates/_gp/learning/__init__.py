@@ -1,1 +1,0 @@
-"""Learning the hyperparameters: their likelihood, and the search for its maximum."""

@@ -1,1 +1,0 @@
-"""The process given its data and its hyperparameters."""

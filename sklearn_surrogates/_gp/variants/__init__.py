@@ -1,0 +1,1 @@
+"""Kriging beyond one set of values: derivatives, fidelities, many rows and many outputs."""

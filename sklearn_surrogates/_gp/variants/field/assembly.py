@@ -1,0 +1,124 @@
+"""A field put together from predictions of the scores of its basis."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from sklearn_surrogates._gp.variants.field.basis import Basis, blocks
+from sklearn_surrogates._utils.typing import Array
+
+# Keeps the errors of a node that never changes away from 0 / 0.
+TINY = 1e-300
+# A rival's share falls with this power of its squared error: twice the error leaves it 1 / 256.
+_SHARPNESS = 4
+# No row counts for more than this many typical ones.
+_MOST_SAY = 3.0
+
+
+def row_weights(squares: Array) -> Array:
+    """For rows with these squared errors, so that a few wild runs do not drown a tight cluster."""
+    return 1 / (squares / (np.median(squares) or 1.0) + _MOST_SAY)
+
+
+def _product(stack: Array, matrix: Array) -> Array:
+    """As one product, which is quicker than NumPy's loop over the stack."""
+    rows = stack.reshape(np.prod(stack.shape[:-1]), len(matrix))
+    return (rows @ matrix).reshape(*stack.shape[:-1], -1)
+
+
+class ScoreModel(Protocol):
+    """Makes b rival predictions of the r scores of `basis`. The last is the best on the whole."""
+
+    basis: Basis
+    n_components: int
+    rows: Array  # the training rows that can be held out
+    held_out: Array  # (b, rows, r), each row by models and a basis that have not seen it
+    held_out_variances: Array  # (rows, r)
+    kept: Array  # (rows, r): what such a basis keeps of the row
+
+    def means(self, U: Array) -> Array:
+        """Shape (b, k, r)."""
+
+    def variances(self, U: Array) -> Array:
+        """Shape (k, r)."""
+
+    def gradients(self, U: Array) -> Array:
+        """Shape (b, k, d, r)."""
+
+
+def _shares(errors: Array) -> Array:
+    shares = ((errors.min(axis=0) + TINY) / (errors + TINY)) ** _SHARPNESS
+    return shares / shares.sum(axis=0)
+
+
+class Field:
+    """Each node blends the rivals by their held-out errors there, and sizes its std by them."""
+
+    def __init__(self, model: ScoreModel, Y: Array) -> None:
+        self.model, self.basis, self.Y, m = model, model.basis, Y, Y.shape[1]
+        self.shares = np.empty((len(model.held_out), m))
+        self.dropped, self.factors = np.empty(m), np.ones(m)
+        self.weights = row_weights(
+            ((model.held_out[-1] - self.basis.scores[model.rows]) ** 2).sum(1)
+        )
+        for nodes, T, misses in self._held_out():
+            rest = T - model.kept @ self.basis.components[:, nodes]
+            self.dropped[nodes] = np.mean(rest**2, axis=0)
+            shares = _shares(np.einsum("n,bnm,bnm->bm", self.weights, misses, misses))
+            self.shares[:, nodes] = shares
+            if len(shares) > 1:  # a lone estimator's std is its own affair
+                squares = np.einsum("bnm,bm->nm", misses, shares) ** 2
+                ratios = squares / (self._variance(model.held_out_variances, nodes) + TINY)
+                self.factors[nodes] = ratios.mean(axis=0)
+        if len(Y) == 1:
+            self.dropped = Y[0] ** 2  # one run says nothing of the spread: take it to be its size
+
+    def _held_out(self) -> Iterator[tuple[slice, Array, Array]]:
+        """Blocks of nodes, their centred values (rows, w), and the rivals' misses (b, rows, w)."""
+        for nodes in blocks(len(self.dropped), len(self.shares) * len(self.Y)):
+            T = self.basis.centred(self.Y, nodes)[self.model.rows]
+            yield nodes, T, _product(self.model.held_out, self.basis.components[:, nodes]) - T
+
+    def _variance(self, variances: Array, nodes: slice) -> Array:
+        spread = variances @ self.basis.components[:, nodes] ** 2
+        return self.factors[nodes] * (spread + self.dropped[nodes])
+
+    def _expanded(self, rivals: Array, nodes: slice) -> Array:
+        fields = _product(rivals, self.basis.components[:, nodes])
+        return np.einsum("b...m,bm->...m", fields, self.shares[:, nodes])
+
+    def _latent(self, means: Array, depth: int = 1) -> Iterator[tuple[slice, Array]]:
+        for nodes in blocks(len(self.dropped), depth * len(means) * means.shape[1]):
+            yield nodes, self.basis.mean[nodes] + self._expanded(means, nodes)
+
+    def _moments(self, latent: Iterator[tuple[slice, Array]], variances: Array) -> Array:
+        scale, moments = self.basis.scale, np.empty((2, len(variances), len(self.dropped)))
+        for nodes, T in latent:
+            std = np.sqrt(self._variance(variances, nodes))
+            moments[:, :, nodes] = scale.inverse(T, nodes), scale.spread(T, std, nodes)
+        return moments
+
+    def mean(self, U: Array) -> Array:
+        latent = self._latent(self.model.means(U))
+        return np.hstack([self.basis.scale.inverse(T, nodes) for nodes, T in latent])
+
+    def mean_and_std(self, U: Array) -> Array:
+        return self._moments(self._latent(self.model.means(U)), self.model.variances(U))
+
+    def leave_one_out(self) -> Array:
+        def latent() -> Iterator[tuple[slice, Array]]:
+            for nodes, T, misses in self._held_out():
+                # A row has no say in the blend that predicts it.
+                squares = self.weights[:, None] * misses**2
+                shares = _shares(squares.sum(axis=1, keepdims=True) - squares)
+                yield nodes, self.basis.mean[nodes] + T + (shares * misses).sum(axis=0)
+
+        return self._moments(latent(), self.model.held_out_variances)
+
+    def gradient(self, U: Array) -> Array:
+        slopes, result = self.model.gradients(U), np.empty((len(U), len(self.dropped), U.shape[1]))
+        for nodes, T in self._latent(self.model.means(U), U.shape[1]):
+            stretch = self.basis.scale.stretch(T, nodes)
+            result[:, nodes] = self._expanded(slopes, nodes).swapaxes(1, 2) * stretch[..., None]
+        return result

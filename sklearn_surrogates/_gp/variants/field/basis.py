@@ -1,0 +1,127 @@
+"""The principal components of a field Y of n runs by m nodes, found a block of nodes at a time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sklearn_surrogates._gp.prior.warps import ShiftedLog
+from sklearn_surrogates._utils.typing import Array
+
+# Numbers in a block of nodes. Temporary arrays are of this size, however long the field is.
+_BLOCK, _LEAST_WIDTH = 2**18, 16
+# Choices that concern the whole field are made on this many nodes.
+_SAMPLE = 500
+# Further components of a simulation are noise, and only take memory.
+MOST_COMPONENTS = 200
+# A component below this share of the first is round-off.
+_ROUND_OFF = 1e-13
+# A node that varies less than this share of the widest may be in other units. It is magnified
+# to that share, and never bent, or round-off would wipe it out.
+_FAINT = 1e-7
+# The exponential of a bend must stay finite.
+_STRONGEST = 300.0
+# Bases that each lack a twentieth of the runs stand in for the n that lack one each.
+_FOLDS = 20
+
+
+def blocks(m: int, height: int) -> Iterator[slice]:
+    """Slices of m nodes, each with `height` numbers."""
+    width = max(_BLOCK // height, _LEAST_WIDTH)
+    return (slice(start, start + width) for start in range(0, m, width))
+
+
+def sample(Y: Array) -> Array:
+    """Some of the nodes that vary. They are drawn, since a stride could follow a line of a grid."""
+    nodes = np.flatnonzero(np.ptp(Y, axis=0))
+    return np.sort(np.random.default_rng(0).permutation(nodes)[:_SAMPLE])
+
+
+class Bending(NamedTuple):
+    """A logarithm-like bend of the range of the whole field, or `by_node` of each node's own."""
+
+    strength: float = 0.0
+    by_node: bool = False
+    exact: bool = False  # whether a positive field takes the strength that gives log y
+
+
+STRAIGHT = Bending()
+
+
+class Scale:
+    """The latent scale of a field. It keeps the size of the values, so units stay comparable."""
+
+    def __init__(self, Y: Array, bending: Bending) -> None:
+        low, high = Y.min(axis=0), Y.max(axis=0)
+        self.spans, strength = high - low, bending.strength
+        self.bent = (self.spans > _FAINT * self.spans.max()) & (bending.strength != 0)
+        if bending.by_node:  # from the end where most of the runs lie
+            falling = Y.mean(axis=0) > (low + high) / 2
+            low, high = np.where(falling, high, low), np.where(falling, low, high)
+        elif self.bent.any():
+            low, high = low[self.bent].min(), high[self.bent].max()
+            if bending.exact and low > 0:
+                strength = min(np.log(high) - np.log(low), _STRONGEST)
+        self.warp = ShiftedLog(0.0, 1.0, strength)
+        self.start, self.reach = np.where(self.bent, low, 0), np.where(self.bent, high - low, 1)
+
+    def forward(self, Y: Array, nodes: slice | Array) -> Array:
+        bent, start, reach = self.bent[nodes], self.start[nodes], self.reach[nodes]
+        return (
+            np.where(bent, reach * self.warp.forward((Y - start) / reach), Y) if bent.any() else Y
+        )
+
+    def inverse(self, T: Array, nodes: slice | Array) -> Array:
+        bent, start, reach = self.bent[nodes], self.start[nodes], self.reach[nodes]
+        return np.where(bent, start + reach * self.warp.inverse(T / reach), T) if bent.any() else T
+
+    def stretch(self, T: Array, nodes: slice) -> Array:
+        return np.where(self.bent[nodes], self.warp.stretch(T / self.reach[nodes]), 1)
+
+    def spread(self, T: Array, std: Array, nodes: slice) -> Array:
+        reach, size = self.reach[nodes], np.abs(self.reach[nodes])
+        return np.where(self.bent[nodes], size * self.warp.spread(T / reach, std / size), std)
+
+
+class Basis:
+    """On the latent scale, Y is `mean` (m,) + `scores` (n, r) @ `components` (r, m)."""
+
+    def __init__(self, Y: Array, bending: Bending = STRAIGHT) -> None:
+        (n, m), self.scale = Y.shape, Scale(Y, bending)
+        spans = np.where(self.scale.spans > 0, self.scale.spans, np.inf)
+        # The size of each node's unit, in which the largest span is one.
+        self.units = np.minimum(self.scale.spans.max() or 1.0, spans / _FAINT)
+        self.mean, triangle = np.empty(m), np.empty((0, n))
+        for nodes in blocks(m, min(n, _BLOCK // n + 1)):  # no narrower than the triangle
+            T = self.scale.forward(Y[:, nodes], nodes)
+            self.mean[nodes] = T[0] + (T - T[0]).mean(axis=0)  # exact for a constant
+            # A QR factor keeps the digits of the small components, which Y Y' would lose.
+            rows = ((T - self.mean[nodes]) / self.units[nodes]).T
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
+        left, sizes, _ = np.linalg.svd(triangle.T, full_matrices=False)
+        rank = min(np.count_nonzero(sizes > _ROUND_OFF * sizes[0]), n - 1, MOST_COMPONENTS)
+        left, sizes = left[:, :rank], sizes[:rank] * self.units.max()
+        self.components = np.empty((rank, m))
+        for nodes in blocks(m, n):
+            self.components[:, nodes] = (left / sizes).T @ self.centred(Y, nodes)
+        # The signs are LAPACK's whim. With these, a single node is its own score.
+        signs = np.where(self.components.sum(axis=1) < 0, -1, 1)
+        self.components *= signs[:, None]
+        self.scores = left * sizes * signs
+
+    def centred(self, Y: Array, nodes: slice | Array) -> Array:
+        return self.scale.forward(Y[:, nodes], nodes) - self.mean[nodes]
+
+    def slopes(self, derivatives: Array) -> Array:
+        """Derivatives (n, m, d) of an unbent field as those (n, r, d) of its scores."""
+        return self.components * (self.units.max() / self.units) ** 2 @ derivatives
+
+
+def without_folds(scores: Array, rows: Array) -> Iterator[tuple[Array, Array, Array, int]]:
+    """For folds of `rows`: their positions, and the mean, axes (r, r) and rank of other scores."""
+    for fold in range(min(_FOLDS, len(rows))):
+        held = np.arange(fold, len(rows), _FOLDS)
+        others = np.delete(scores, rows[held], axis=0)
+        centre = others.mean(axis=0)
+        axes = np.linalg.svd(others - centre, full_matrices=len(others) < len(centre))[2]
+        yield held, centre, axes, len(others) - 1

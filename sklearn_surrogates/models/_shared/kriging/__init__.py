@@ -1,1 +1,0 @@
-"""The Kriging family's base class, in steps: `arguments`, `fitting`, `updating`, then `base`."""
