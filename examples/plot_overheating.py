@@ -33,7 +33,7 @@ def hottest(x):
     return 35 + spsolve(losses + 2 * x["airflow"] * area, x["power"] * heat / heat.sum()).max()
 
 
-laws = {
+distributions = {
     "power": stats.norm(8, 0.6),  # W
     "conductivity": stats.norm(160, 10),  # W / m K
     "airflow": stats.lognorm(0.25, scale=20),  # W / m² K
@@ -44,17 +44,19 @@ laws = {
 # %%
 # The study and the probability take three lines.
 
-bounds = {name: law.ppf([1e-7, 1 - 1e-7]) for name, law in laws.items()}
-result = AdaptiveSampling(bounds, laws, threshold=LIMIT, random_state=0).run(hottest, 30)
-found = propagate(result.surrogate, laws, threshold=LIMIT)
+bounds = {name: distribution.ppf([1e-7, 1 - 1e-7]) for name, distribution in distributions.items()}
+result = AdaptiveSampling(bounds, distributions, threshold=LIMIT, random_state=0).run(hottest, 30)
+found = propagate(result.surrogate, distributions, threshold=LIMIT)
 print(found)
 
 # %%
 # Brute force runs the finite elements for each of 3000 random parts.
 
 rng = np.random.default_rng(0)
-parts = np.column_stack([law.rvs(3000, random_state=rng) for law in laws.values()])
-temperatures = np.array([hottest(dict(zip(laws, part))) for part in parts])
+parts = np.column_stack(
+    [distribution.rvs(3000, random_state=rng) for distribution in distributions.values()]
+)
+temperatures = np.array([hottest(dict(zip(distributions, part))) for part in parts])
 count = stats.binomtest(int((temperatures > LIMIT).sum()), len(parts))
 low, high = count.proportion_ci()
 print(f"Brute force: {count.statistic:.4f} ({low:.4f} to {high:.4f})")

@@ -41,10 +41,17 @@ def test_a_product_of_lognormals():
         FunctionTransformer(np.log),
         TransformedTargetRegressor(LinearRegression(), func=np.log, inverse_func=np.exp),
     ).fit(points, points.prod(axis=1))
-    found, law = propagate(model, [stats.lognorm(0.3), stats.lognorm(0.4)], 4), stats.lognorm(0.5)
-    assert (found.mean, found.std) == pytest.approx((law.mean(), law.std()), rel=3e-3)
-    assert found.quantile([0.05, 0.99]) == pytest.approx(law.ppf([0.05, 0.99]), rel=5e-3)
-    assert found.probability == pytest.approx(law.sf(4), rel=0.02) and holds(found, law.sf(4))
+    found, distribution = (
+        propagate(model, [stats.lognorm(0.3), stats.lognorm(0.4)], 4),
+        stats.lognorm(0.5),
+    )
+    assert (found.mean, found.std) == pytest.approx(
+        (distribution.mean(), distribution.std()), rel=3e-3
+    )
+    assert found.quantile([0.05, 0.99]) == pytest.approx(distribution.ppf([0.05, 0.99]), rel=5e-3)
+    assert found.probability == pytest.approx(distribution.sf(4), rel=0.02) and holds(
+        found, distribution.sf(4)
+    )
     assert not found.has_model_error
 
 
@@ -104,24 +111,26 @@ def test_noise_does_not_count_as_an_error_of_the_model(rng):
 @pytest.mark.parametrize(
     "model", [Kriging(), LinearRegression(), make_pipeline(StandardScaler(), Kriging())]
 )
-def test_laws_by_name_in_any_order(model):
+def test_distributions_by_name_in_any_order(model):
     model.fit(FRAME, 3 * X[:, 0] + X[:, 1])
-    laws = {"gap": stats.Normal(mu=1, sigma=0.4), "load": stats.uniform(0, 2)}
+    distributions = {"gap": stats.Normal(mu=1, sigma=0.4), "load": stats.uniform(0, 2)}
     with warnings.catch_warnings(action="error"):
-        found = pickle.loads(pickle.dumps(propagate(model, laws, n_samples=2048)))
-        indices = sobol_indices(model, distributions=laws)
+        found = pickle.loads(pickle.dumps(propagate(model, distributions, n_samples=2048)))
+        indices = sobol_indices(model, distributions=distributions)
     assert (found.mean, found.std**2) == pytest.approx((4, 3.16), rel=0.01)
     assert found.probability is None
     assert indices.first_order == pytest.approx([3 / 3.16, 0.16 / 3.16], abs=0.01)
 
 
 def test_one_output_or_the_largest():
-    model, laws = (
+    model, distributions = (
         FieldSurrogate().fit(X, X @ [[1, 0, -1], [0, 1, 0]]),
         [NORMAL, stats.norm(-3, 0.1)],
     )
-    assert propagate(model, laws, output=1, n_samples=512).mean == pytest.approx(-3, abs=0.01)
-    found = propagate(model, laws, 3, output="max", n_samples=4096)
+    assert propagate(model, distributions, output=1, n_samples=512).mean == pytest.approx(
+        -3, abs=0.01
+    )
+    found = propagate(model, distributions, 3, output="max", n_samples=4096)
     assert found.probability == pytest.approx(2 * NORMAL.sf(3), rel=0.05)
 
 
@@ -135,16 +144,16 @@ def test_one_output_or_the_largest():
 )
 def test_weight_outside_the_data_draws_a_warning(model, given):
     model.fit(X, X[:, 0])
-    with pytest.warns(UserWarning, match="the laws lies outside the training data"):
+    with pytest.warns(UserWarning, match="the inputs lies outside the training data"):
         propagate(model, [stats.norm(0, 6), NORMAL], X=given, n_samples=256)
     with pytest.warns(UserWarning, match="the rare event lies outside"):
         propagate(model, [stats.norm(0, 2), NORMAL], 8, X=given, n_samples=256)
 
 
 @pytest.mark.parametrize(
-    ("laws", "options", "message"),
+    ("distributions", "options", "message"),
     [
-        ([NORMAL], {}, "1 laws for 2 inputs"),
+        ([NORMAL], {}, "1 entries for 2 inputs"),
         (NORMAL, {}, "for each input"),
         ({"load": NORMAL, "gpa": NORMAL}, {}, r"names \['gpa'\]"),
         ({"load": NORMAL}, {}, r"lacks \['gap'\]"),
@@ -155,9 +164,9 @@ def test_weight_outside_the_data_draws_a_warning(model, given):
         ([NORMAL] * 2, {"output": 1}, "index below 1"),
     ],
 )
-def test_bad_input(laws, options, message):
+def test_bad_input(distributions, options, message):
     with pytest.raises(ValueError, match=message):
-        propagate(LinearRegression().fit(FRAME, X[:, 0]), laws, **options)
+        propagate(LinearRegression().fit(FRAME, X[:, 0]), distributions, **options)
 
 
 def test_the_plot_is_a_density_with_the_threshold():
@@ -168,18 +177,18 @@ def test_the_plot_is_a_density_with_the_threshold():
 
 
 def test_a_field_warns_until_its_output_is_chosen_and_outputs_have_names():
-    X, laws = latin_hypercube(12, [(0, 1)], random_state=0), [stats.uniform()]
+    X, distributions = latin_hypercube(12, [(0, 1)], random_state=0), [stats.uniform()]
     Y = pd.DataFrame(X * [1, 2, 3], columns=["root", "middle", "tip"])
     field = FieldSurrogate().fit(X, Y)
     with pytest.warns(UserWarning, match="first value of the field alone"):
-        assert propagate(field, laws).mean == pytest.approx(0.5, rel=1e-3)
+        assert propagate(field, distributions).mean == pytest.approx(0.5, rel=1e-3)
     with warnings.catch_warnings(action="error"):
-        means = [propagate(field, laws, output=k).mean for k in (0, "middle", "max")]
+        means = [propagate(field, distributions, output=k).mean for k in (0, "middle", "max")]
     assert means == pytest.approx([0.5, 1, 1.5], rel=1e-3)
-    assert propagate(field, laws, output="tip").output_name == "tip"
+    assert propagate(field, distributions, output="tip").output_name == "tip"
 
 
-def test_a_result_for_a_model_laws_for_x_and_a_number_for_a_law_are_named():
+def test_a_result_for_a_model_distributions_for_x_and_a_number_for_a_distribution_are_named():
     result = AdaptiveSampling([(0, 1), (0, 1)], random_state=0).run(np.sum, 10)
     with pytest.raises(ValueError, match="pass its surrogate"):
         propagate(result, [stats.uniform()] * 2)

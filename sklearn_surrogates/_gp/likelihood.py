@@ -159,7 +159,7 @@ class Evaluation:
         likelihood, layout = self.likelihood, self.likelihood.layout
         self.y = self.latent.values - likelihood.offset
         self.gls = GLS(L, likelihood.F, self.y)
-        self.misfit = self.gls.misfit
+        self.misfit = float(self.gls.misfit)
         freedom = likelihood.freedom
         if self.profiled:
             self.variance = max(self.misfit / max(freedom, 1), LEAST_VARIANCE)

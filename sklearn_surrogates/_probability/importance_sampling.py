@@ -1,6 +1,6 @@
 """Importance sampling of a rare event, in standard normal coordinates.
 
-The sampler is a mixture of normal laws. The cross-entropy method moves some of them towards the
+The sampler is a mixture of normals. The cross-entropy method moves some of them towards the
 event, one level at a time. They keep a unit variance, which bounds the weights in many inputs.
 """
 
@@ -14,10 +14,10 @@ from scipy.stats import qmc
 
 from sklearn_surrogates._utils.typing import Array
 
-# These shares of every sample come from the laws themselves, and from them made this much wider.
-# They bound the weights, and find parts of the event that no centre has.
+# These shares of every sample come from the standard normal, and from one this much wider.
+# They bound the weights, and find parts of the event that no centre covers.
 _PLAIN, _WIDE, _WIDTH = 0.1, 0.15, 2.5
-# Each level is passed by this share of a sample. So many reach an event of 1e-12, and more.
+# This share of a sample exceeds each level. This many levels reach an event of 1e-12 or rarer.
 _ELITE, _MOST_LEVELS = 0.1, 10
 # An event has rarely more separate parts. A few rounds of k-means place them well enough.
 _CENTRES, _ROUNDS = 12, 4
@@ -72,7 +72,7 @@ def focused(excess: Callable[[Array], Array], d: int, n: int, rng: np.random.Gen
         Z, weights = sampler.draw(n, rng)
         values = excess(Z)
         level = min(float(np.quantile(values, 1 - _ELITE)), 0.0)
-        # On a plateau, only what rises above it shows the way.
+        # On a plateau, only the points above it say where the event is.
         elite = values > level if (values > level).any() else values >= level
         sampler = _fitted(Z[elite], weights[elite], rng)
         if level <= last:

@@ -22,11 +22,11 @@ from sklearn_surrogates.models._shared.scaling import Categories
 _LABEL_KINDS = ("O", "String", "Categorical", "Enum")
 
 
-class _Unsaid(int):
+class _Default(int):
     """A default that can be told from the same number when it is passed."""
 
 
-FIRST = _Unsaid(0)
+FIRST = _Default(0)
 
 
 def chosen_output(model: BaseEstimator, output: int | str) -> int | str:

@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 from sklearn.base import BaseEstimator
 
 from sklearn_surrogates._gp import Z_95
-from sklearn_surrogates._probability.distributions import LawsLike
+from sklearn_surrogates._probability.distributions import DistributionsLike
 from sklearn_surrogates._probability.importance_sampling import focused, normal_points
 from sklearn_surrogates._utils.checks import check_count, check_threshold, generator
 from sklearn_surrogates._utils.compat import Versioned
@@ -23,19 +23,19 @@ from sklearn_surrogates.inspection._probe import FIRST
 from sklearn_surrogates.inspection._scattered import Scattered
 from sklearn_surrogates.models._shared import access, members
 
-# The sample of the event is this many independent ones, whose scatter shows its error.
+# The event is sampled this many times independently, and their scatter gives the sampling error.
 _REPEATS = 16
 # Each level on the way to the event takes this many points.
 _LEVEL_POINTS = 4096
-# With fewer points in the event, only a bound is known: the weight of so many that come nearest.
+# With fewer points in the event, only a bound is known: the weight of this many nearest to it.
 _LEAST_HITS = 10
 # The sampler was not tried on rarer events, so no bound is lower.
 _LEAST_BOUND = 1e-9
-# A close fit's std and a skewed sample's scatter can both be too small. So the place of the limit
-# is never taken to be surer than this many deviations of the inputs: 4 % of a chance of 1e-4.
-_SHARPEST = 0.01
-# A warning is due if this share of the laws lies outside the data, or this share of the event.
-_OF_THE_LAWS, _OF_THE_EVENT = 0.05, 0.5
+# The model's std and the sampling error can both be too small. So the interval always spans at
+# least this shift of the reliability index each way: 4 % of a probability of 1e-4.
+_LEAST_INDEX_SHIFT = 0.01
+# A warning is due if this share of the inputs' mass, or of the event's, lies outside the data.
+_OF_THE_INPUTS, _OF_THE_EVENT = 0.05, 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +45,7 @@ class Propagation(Versioned):
     Attributes
     ----------
     mean, std : float
-        Of the model's prediction under the laws.
+        Of the model's prediction under the distributions.
     samples : ndarray of shape (n_samples,)
         Equally likely predictions, in no order.
     threshold, probability : float or None
@@ -108,7 +108,7 @@ def _rare_side(
         return side * (mean - threshold) + np.outer([0, -Z_95, Z_95], std) + 1e-300 * (side < 0)
 
     # Half for what the model predicts, and half for what it cannot rule out.
-    d = len(model.laws)
+    d = len(model.marginals)
     samplers = [focused(lambda Z, k=k: excess(Z)[k], d, _LEVEL_POINTS, rng) for k in (0, 2)]  # type: ignore[misc]
     sampler = samplers[0].joined(samplers[1])
     Z, weights = map(np.concatenate, zip(*[sampler.draw(n, rng) for _ in range(_REPEATS)]))
@@ -119,17 +119,21 @@ def _rare_side(
     if (values[2] > 0).sum() < _LEAST_HITS:
         nearest = np.argsort(-values[2], kind="stable")[:_LEAST_HITS]
         found[2] = max(found[2], _LEAST_HITS * weights[nearest].max() / _REPEATS)
-    least, most = ndtr(ndtri(min(found[0], 1)) + np.array([-_SHARPEST, _SHARPEST]))
+    least, most = ndtr(
+        ndtri(min(found[0], 1)) + np.array([-_LEAST_INDEX_SHIFT, _LEAST_INDEX_SHIFT])
+    )
     found[1:] = min(found[1], least), max(found[2], most, _LEAST_BOUND)
     hits = values[0 if found[0] else 2] > 0
     outside = np.average(model.is_outside(Z[hits]), weights=weights[hits]) if hits.any() else 0
     return np.clip(found, 0, 1), float(outside)
 
 
-def _warn_if_outside(of_the_laws: float, of_the_event: float) -> None:
-    if of_the_laws > _OF_THE_LAWS or of_the_event > _OF_THE_EVENT:
-        is_event = of_the_laws <= _OF_THE_LAWS
-        share, what = (of_the_event, "the rare event") if is_event else (of_the_laws, "the laws")
+def _warn_if_outside(of_the_inputs: float, of_the_event: float) -> None:
+    if of_the_inputs > _OF_THE_INPUTS or of_the_event > _OF_THE_EVENT:
+        is_event = of_the_inputs <= _OF_THE_INPUTS
+        share, what = (
+            (of_the_event, "the rare event") if is_event else (of_the_inputs, "the inputs")
+        )
         warnings.warn(
             f"{share:.0%} of the weight of {what} lies outside the training data, where the model "
             "extrapolates. Add runs there: AdaptiveSampling takes the same distributions.",
@@ -140,7 +144,7 @@ def _warn_if_outside(of_the_laws: float, of_the_event: float) -> None:
 
 def propagate(
     model: BaseEstimator,
-    distributions: LawsLike,
+    distributions: DistributionsLike,
     threshold: float | None = None,
     output: int | str = FIRST,
     random_state: Seed = 0,
@@ -152,13 +156,13 @@ def propagate(
 
     Mean, std and quantiles come from scrambled Sobol points. The chance of passing the threshold
     comes from importance sampling, and is good to a few per cent down to 1e-6 and below. All are
-    those of the function without its noise. It warns if the laws reach well outside the data.
+    those of the function without its noise. It warns if the inputs reach well outside the data.
 
     Parameters
     ----------
     model : fitted regressor
         Any regressor or Pipeline, such as the ``surrogate`` of a result.
-    distributions : list or dict of frozen scipy.stats laws
+    distributions : list or dict of frozen scipy.stats distributions
         One for each input, in order or by name; they are independent. That of a category draws
         the index of its choice.
     threshold : float, default=None
@@ -199,7 +203,7 @@ def propagate(
     check_threshold(threshold)
     check_count("n_samples", n_samples, least=4 * _REPEATS)
     scattered, rng = Scattered(model, distributions, X, output), generator(random_state)
-    n, d = 1 << int(n_samples - 1).bit_length(), len(scattered.laws)
+    n, d = 1 << int(n_samples - 1).bit_length(), len(scattered.marginals)
     check_memory(f"{n} samples of {d} inputs", n * (12 * d + 80), "Lower n_samples.")
     y = scattered.mean(Z := normal_points(n, d, rng))
     moments = float(y.mean()), float(y.std()), y, scattered.has_std

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from sklearn.base import BaseEstimator
 from sklearn.utils import Bunch
 
-from sklearn_surrogates._probability.distributions import LawsLike
+from sklearn_surrogates._probability.distributions import DistributionsLike
 from sklearn_surrogates._utils.checks import check_count, generator
 from sklearn_surrogates._utils.limits import check_memory
 from sklearn_surrogates._utils.typing import Array, Seed
@@ -24,7 +24,7 @@ def sobol_indices(
     output: int | str = FIRST,
     n_samples: int = 4096,
     random_state: Seed = 0,
-    distributions: LawsLike | None = None,
+    distributions: DistributionsLike | None = None,
 ) -> Bunch:
     """The share of a model's variance that each input explains, by SciPy's estimator.
 
@@ -43,7 +43,7 @@ def sobol_indices(
         Rounded up to a power of two. The model predicts ``d + 2`` times as many points.
     random_state : int, Generator, RandomState or None, default=0
         Seed of the sample.
-    distributions : list or dict of frozen scipy.stats laws, default=None
+    distributions : list or dict of frozen scipy.stats distributions, default=None
         One for each input, as in :func:`propagate`. X is then not needed.
 
     Returns
@@ -64,7 +64,7 @@ def sobol_indices(
     check_count("n_samples", n_samples, least=2)
     parts = X.values() if isinstance(X, dict) else X if isinstance(X, list | tuple) else []
     if any(hasattr(part, "ppf") or hasattr(part, "icdf") for part in parts):
-        raise ValueError("X holds laws. Pass them as distributions=.")
+        raise ValueError("X holds distributions. Pass them as distributions=.")
     scattered = None if distributions is None else Scattered(model, distributions, X, output)
     probe = Probe(model, X, output) if scattered is None else scattered.probe
     d = len(probe.names)

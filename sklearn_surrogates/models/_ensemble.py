@@ -25,7 +25,8 @@ from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 # One of our own models on many rows is slow to refit, so it gets fewer folds.
 _FEW_FOLDS, _MANY_ROWS = 3, 300
-# With fewer groups for each site than this, twins flatter a member that leaves out single rows.
+# With fewer groups for each site than this, the rows are clustered, and leaving out single rows
+# understates a member's error.
 _CLUSTERED = 0.75
 
 
@@ -48,11 +49,11 @@ def _per_sample(data: Observations) -> dict[str, Array | None]:
 
 
 def _held_out(model: BaseEstimator, data: Observations, top: Array) -> tuple[Array, Array]:
-    """Mean and std at the rows `top`, where no twin has helped."""
+    """Mean and std at the rows `top`, each predicted without its cluster."""
     U = UnitScaler(data.U[top]).transform(data.U[top])
     groups, own = group_labels(U, sites := site_labels(U)), hasattr(model, "leave_one_out")
-    honest = isinstance(model, HeldOutSurrogate) or groups.max() > _CLUSTERED * sites.max()
-    if (own and honest) or not groups.any():
+    is_unbiased = isinstance(model, HeldOutSurrogate) or groups.max() > _CLUSTERED * sites.max()
+    if (own and is_unbiased) or not groups.any():
         return members.held_out(model, data.U, data.y, **_per_sample(data))
     folds = groups % (_FEW_FOLDS if own and len(top) > _MANY_ROWS else members.FOLDS)
     return members.cross_validated(model, data.U, data.y, folds, **_per_sample(data))
@@ -68,8 +69,8 @@ class _Mixture:
         self.used = [model for w, model in zip(self.weights, self.models) if w > 0]
         self.widening = 1.0
         mean, std = self._mixed([pair for pair, w in zip(held_out, self.weights) if w > 0])
-        misses = np.divide(np.abs(y - mean), std, out=np.zeros(len(y)), where=std > 0)
-        self.widening = max(1.0, float(np.quantile(misses, 0.95)) / Z_95)
+        scores = np.divide(np.abs(y - mean), std, out=np.zeros(len(y)), where=std > 0)
+        self.widening = max(1.0, float(np.quantile(scores, 0.95)) / Z_95)
         self.held_out = mean, self.widening * std
 
     def _weighted(self, parts: ArrayLike) -> Array:

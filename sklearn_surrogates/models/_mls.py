@@ -22,12 +22,12 @@ from sklearn_surrogates.models._shared.holdout.standardized import Standardized
 from sklearn_surrogates.models._shared.holdout.table import Table
 from sklearn_surrogates.models._shared.holdout.tuning import weighed
 
-# Each of these rows is predicted from all the others, so a few see the finest pattern.
+# Tuning predicts this many rows, each from all the others, so it still sees the finest pattern.
 _TUNING_ROWS = 300
 # With many terms each of them is slow, so there are no more rows times terms than this.
 _TUNING_VALUES = 12_000
-# Every query solves for all terms. A tuned degree also needs this many facts for each of them.
-_MOST_TUNED_TERMS, _MOST_TERMS, _FACTS_PER_TERM = 70, 300, 1.5
+# Every query solves for all terms. A tuned degree also needs this many observations for each.
+_MOST_TUNED_TERMS, _MOST_TERMS, _OBSERVATIONS_PER_TERM = 70, 300, 1.5
 # Widths run from this share of the rows' spacing to this many diagonals, which is one global fit.
 _LEAST_WIDTH, _MOST_WIDTH = 0.2, 2.0
 # A slope counts as much as the change in y that it makes over this share of the rows' spacing.
@@ -35,7 +35,7 @@ _SLOPE_REACH = 0.3
 # Each limit is about half a minute on one core: the rows, which leave-one-out pairs, rows times
 # inputs, and the entries of all rows' normal equations.
 _MOST_ROWS, _MOST_VALUES, _MOST_ENTRIES = 20_000, 2_000_000, 60_000_000
-# Ridges on all but the constant. They level off a polynomial that the near rows cannot fix.
+# Ridges on all terms but the constant, which flatten a polynomial that near rows cannot determine.
 _RIDGES = (1e-10, 1e-7, 1e-4)
 # A polynomial is followed this far from the middle of the data, and is level beyond.
 _REACH = 1.5
@@ -119,25 +119,25 @@ class _MovingFit:
     def _solve(self, Z: Array, without: Array | None = None) -> _Solution:
         return self.equations.local(Z, self.width, without).solved(self.ridge)
 
-    def _shapes(self, Z: Array, at: _Solution) -> tuple[Array, Array]:
+    def _error_terms(self, Z: Array, at: _Solution) -> tuple[Array, Array]:
         """The squared Taylor terms that the fit ignores, and its gain on the noise."""
         e, weights = self.equations, at.sums.weights
         gains, remainders = weights * (at.influence @ e.P.T), at.sums.r2 ** (e.degree + 1)
         # Where the ridge levels the polynomial off, even the slope is missed.
         missed = ((self.by_slope * (gains @ e.Z - Z)) ** 2).sum(axis=1)
         if e.members is not None:
-            # Twins share their error, so their huge and opposite gains cancel.
+            # Near duplicates share their error, so their huge and opposite gains cancel.
             gains, weights = gains @ e.members, weights @ e.members
             remainders = remainders @ e.members / e.members.sum(axis=0)
         remainder = ((gains**2 + weights**2) * remainders).sum(axis=1)
         return remainder + missed, 1 + (gains**2).sum(axis=1)
 
     def _held_out(self, rows: Array) -> Array:
-        """The residuals at `rows`, and their two shapes."""
+        """The residuals at `rows`, and their two error terms."""
 
         def batch(rows: Array) -> Array:
             at = self._solve(Z := self.equations.Z[rows], rows)
-            return np.column_stack([self.equations.y[rows] - at.mean(), *self._shapes(Z, at)])
+            return np.column_stack([self.equations.y[rows] - at.mean(), *self._error_terms(Z, at)])
 
         return in_batches(batch, rows, self.equations.floats_each()).T
 
@@ -152,7 +152,7 @@ class _MovingFit:
 
     def std(self, Z: Array) -> Array:
         each = self.equations.floats_each()
-        return in_batches(lambda Z: self.scale.std(*self._shapes(Z, self._solve(Z))), Z, each)
+        return in_batches(lambda Z: self.scale.std(*self._error_terms(Z, self._solve(Z))), Z, each)
 
     def gradient(self, Z: Array) -> Array:
         return in_batches(self._gradient, Z, self.equations.floats_each())
@@ -167,8 +167,8 @@ class _MovingFit:
 
     @cached_property
     def _left_out(self) -> tuple[Array, Array]:
-        residuals, *shapes = self._held_out(np.arange(len(self.equations.Z)))
-        return residuals, self.scale.std(*shapes)
+        residuals, *terms = self._held_out(np.arange(len(self.equations.Z)))
+        return residuals, self.scale.std(*terms)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         return self._left_out
@@ -178,7 +178,7 @@ class _MovingFit:
 class MLSRegressor(HeldOutSurrogate):
     """Moving least squares: a polynomial fitted anew, with Gaussian weights, at each query.
 
-    Where the near rows cannot fix the polynomial, a small ridge levels it off, so that far from
+    Where the near rows cannot determine the polynomial, a small ridge flattens it, so that far from
     the data the prediction tends to the nearest value.
 
     The prediction is a weighted sum of the values, with gains l. ``std**2`` is
@@ -260,9 +260,11 @@ class MLSRegressor(HeldOutSurrogate):
 
     def _polynomials(self, n: int, slopes: Array | None) -> list[Polynomial]:
         columns = self._scaler.varying_columns().tolist()
-        d, n_facts = len(columns), n + (0 if slopes is None else np.isfinite(slopes).sum())
+        d, n_observed = len(columns), n + (0 if slopes is None else np.isfinite(slopes).sum())
         if isinstance(self.degree, str):
-            most = min(n_facts / _FACTS_PER_TERM, _MOST_TUNED_TERMS, np.sqrt(_MOST_ENTRIES / n))
+            most = min(
+                n_observed / _OBSERVATIONS_PER_TERM, _MOST_TUNED_TERMS, np.sqrt(_MOST_ENTRIES / n)
+            )
             degrees = [1] + [k for k in (2, 3) if comb(d + k, d) <= most]
         else:
             degrees = [self.degree]
@@ -292,7 +294,7 @@ class MLSRegressor(HeldOutSurrogate):
             for ridge in _RIDGES
         )
         best = min(trials, key=lambda trial: float(trial[0]))[1]
-        return best.calibrated(table.judges)
+        return best.calibrated(table.calibration_rows)
 
     def _publish(self) -> None:
         self.degree_ = self._each([output.model.equations.degree for output in self._outputs])

@@ -30,7 +30,7 @@ _RIDGES = np.geomspace(1e-8, 10, 10).tolist()
 _MOST_VALUES, _MOST_STEPS = 10**8, 15 * 10**10
 # Arrays of rows times terms that are held at once.
 _MATRICES = 3
-# The least share of a row that the others are taken to leave unexplained: below it is round-off.
+# The least value of 1 - leverage. Anything smaller is round-off.
 _LEAST_REST = 1e-12
 # The most rows for which a matrix of rows by rows is cheap.
 _EXACT_ROWS = 1000
@@ -54,7 +54,7 @@ def _held_out(table: Table, left: Array, shares: Array) -> tuple[Array, Array, A
         L = np.dstack([constant[rows], left[rows] * np.sqrt(shares)])
         if len(table) <= _EXACT_ROWS and shares.min(initial=1) == 1:
             # Whole rows of the projector give the roots of its block's eigenvalues, which for
-            # twins are too small to find otherwise.
+            # near duplicates are too small to find otherwise.
             rest = np.eye(len(table))[rows] - L @ np.c_[constant, left].T
             axes, roots, turned = np.linalg.svd(rest, full_matrices=False)
             axes /= np.maximum(roots, _LEAST_REST)[:, None]
@@ -86,7 +86,7 @@ class _LeastSquares:
         def held_out(ridge: float) -> tuple[Array, Array, Array]:
             return _held_out(table, left, singular**2 / (singular**2 + ridge))
 
-        # The twins of a cluster may fix terms that its site alone cannot.
+        # The rows within a cluster may determine terms that its centre alone cannot.
         spare = len(table) - table.sizes.max() > rank
         if spare and rank >= n - 1:
             # Unless they are so close that their held-out errors are round-off.
@@ -120,7 +120,7 @@ class _LeastSquares:
     def _std(self, Z: Array) -> Array:
         f = self.polynomial.basis(Z + 0.5) - self.means
         seen = f @ self.right.T
-        # Terms that the data cannot fix keep their prior variance.
+        # Terms that the data cannot determine keep their prior variance.
         unseen = ((f - seen @ self.right) ** 2).sum(axis=1) / (self.ridge or 1e-4)
         return self.scale.std(1 + 1 / self.n + seen**2 @ self.inverse + unseen)
 
@@ -215,17 +215,17 @@ class PolynomialRegressor(HeldOutSurrogate):
         if not isinstance(self.degree, str):
             return _LeastSquares(table, columns, self.degree)
         best = _LeastSquares(table, columns, 1)
-        # Held-out errors tell whether twins add facts. An F test would take it for granted.
-        facts = n + 1 - table.sizes.max() if self.degree == "cv" else n_groups
+        # Held-out errors show whether clustered rows add information. An F test would assume so.
+        n_informative = n + 1 - table.sizes.max() if self.degree == "cv" else n_groups
         for degree in range(2, min(self.max_degree, MOST_DEGREE) + 1):
             q = comb(d + degree, d)
-            # Two degrees of grace: an even or an odd function gains nothing from the next one.
+            # Two more degrees are tried, as an even or odd function gains nothing from the next.
             # The slopes within clusters pay off only at a high degree, so then all are tried.
             stalled = degree > best.degree + 2 and n < 2 * n_groups
             exact = np.abs(best.residuals).max() < 1e-9
             # The lower degrees have had their share of the time.
             too_large = 2 * n * q > _MOST_VALUES or 2 * _steps(n, q) > _MOST_STEPS
-            if stalled or exact or too_large or q > min(facts - 2, _MOST_TUNED_TERMS):
+            if stalled or exact or too_large or q > min(n_informative - 2, _MOST_TUNED_TERMS):
                 break
             trial = _LeastSquares(table, columns, degree)
             if self._is_better(trial, best, n_groups):

@@ -23,10 +23,14 @@ from sklearn_surrogates.models._shared.holdout.tuning import tuned
 
 # Every trial is an eigendecomposition, so tuning takes this many rows.
 _TUNING_ROWS = 250
-# As shares of the data's diagonal: from the gap between rows to nearly flat.
+# Widths, as shares of the data's diagonal: from the gap between rows to nearly flat.
 _WIDTHS = 0.03, 4.0
 # A basis that is too flat to solve is narrowed by this factor, if the loss falls to this share.
 _NARROWING, _NARROWING_GAIN = 3, 0.5
+# The narrowing stops at this width.
+_LEAST_WIDTH = 1e-3
+# With regularization=0, the loss grows by this times the largest miss at a training row.
+_SMOOTHING_PENALTY = 1e3
 # Forward selection stops after this many centres in a row that do not lower the error.
 _PATIENCE = 10
 # Each limit is about half a minute on one core: an eigendecomposition, the tail's terms, rows
@@ -37,7 +41,7 @@ _WORKING, _KEPT = 5, 2
 
 
 class _Basis(NamedTuple):
-    """Of the distance over the width, signed to be conditionally positive definite."""
+    """A function of distance over width, signed to be conditionally positive definite."""
 
     value: Callable[[Array], Array]
     slope_over_r: Callable[[Array], Array]
@@ -79,8 +83,10 @@ class _Expansion:
         if not len(smoother.values):
             self.loss = np.inf
         elif regularization == 0:
-            # Asked to interpolate, a basis must not win by smoothing with its round-off.
-            self.loss += 1e3 * np.abs(self.ridge * smoother.coefficients(self.ridge)[0]).max()
+            # An interpolant is penalized for the smoothing that round-off forces on it.
+            self.loss += (
+                _SMOOTHING_PENALTY * np.abs(self.ridge * smoother.coefficients(self.ridge)[0]).max()
+            )
 
     @property
     def basis(self) -> _Basis:
@@ -107,7 +113,7 @@ class _Network:
         self.error = float(table.norm(self.residuals))
         noisy = centres != "all" or self.ridge > smoother.floor
         # If the tail alone passes through the rows, no residual tells the size of the error.
-        rows = table.judges if len(smoother.values) else table.judges[:0]
+        rows = table.calibration_rows if len(smoother.values) else table.calibration_rows[:0]
         self.scale = ErrorScale.calibrated(
             self.residuals[rows], self.held_out_power[rows], noisy=noisy
         )
@@ -140,7 +146,7 @@ class _Network:
             residual = residual - direction * (direction @ residual)
             leverage += direction**2
             held_out.append(residual / np.maximum(1 - leverage, 1e-6))
-            # Picking the best of n columns flatters the error by about log n degrees of freedom.
+            # Picking the best of many columns biases the error down, so each centre is charged.
             errors.append(np.linalg.norm(held_out[-1]) * (1 + len(chosen) / len(K)))
         size = len(chosen) if count else int(np.argmin(errors))
         self.centres = rows[np.array(chosen[:size], dtype=int)]
@@ -253,10 +259,10 @@ class RBFRegressor(HeldOutSurrogate):
 
     def _fit_output(self, data: Observations, index: int) -> Standardized:
         output, weigh = Standardized(data), self.weigh_inputs and self.width == "auto"
-        network, judged = tuned(output, self._best, _TUNING_ROWS, weigh)
+        network, validation = tuned(output, self._best, _TUNING_ROWS, weigh)
         expansion, table = network.expansion, output.table(output.weights)
-        if len(judged) > len(expansion.Z):
-            expansion = self._solvable(expansion.on(table[judged], self.degree))
+        if len(validation) > len(expansion.Z):
+            expansion = self._solvable(expansion.on(table[validation], self.degree))
         if len(table) > len(expansion.Z):
             expansion = expansion.on(table, self.degree)
         if self.width != "auto" and expansion.basis.has_width and expansion.width != self.width:
@@ -292,7 +298,7 @@ class RBFRegressor(HeldOutSurrogate):
         """`expansion`, narrowed for as long as round-off rather than the data limits its fit."""
         best = trial = expansion
         while best.basis.has_width and trial.smoother.rank() < len(trial.smoother.values):
-            if trial.width <= 1e-3:
+            if trial.width <= _LEAST_WIDTH:
                 break
             trial = _Expansion(
                 best.table, best.name, trial.width / _NARROWING, best.tail, self.regularization

@@ -30,7 +30,7 @@ class _Scaled:
 
     def _applied(self, X: Array, mean: Array, std: Array) -> tuple[Array, Array]:
         low = self.cheap(X)
-        # A cheap value nearer zero than any seen is no reason to be surer.
+        # The std must not shrink where the cheap value is nearer zero than at any row.
         factor = np.maximum(np.abs(self.scaling.slopes(low, mean)[1]), self.least_factor)
         return self.scaling.apply(low, mean), factor * std
 

@@ -19,11 +19,11 @@ from sklearn_surrogates.models._shared.low_fidelity import CheapFunction, Correc
 
 # Each costs a call of the cheap function in every step of the fit.
 _MOST_PARAMETERS = 1000
-# A pull towards the identity, which settles the parameters that the data leaves open.
-_PULL = 1e-3
-# Shifts to start from, as shares of an input's range: half a wave is a local optimum.
+# A ridge towards the identity map, for the parameters that the data does not determine.
+_RIDGE = 1e-3
+# Shifts to start from, as shares of an input's range: a wave has several local optima.
 _SHIFTS = (-0.2, -0.1, 0.1, 0.2)
-# Kriging takes up what the map leaves, so its fit need not be finished.
+# Kriging models the map's residuals, so the map's fit need not converge.
 _MOST_STEPS = 50
 
 
@@ -53,7 +53,7 @@ class _Mapping:
         def misfit(theta: Array) -> Array:
             low = self.cheap(self.moved(X, theta))
             low = low - low.mean()
-            return np.concatenate([t - low * (low @ t) / (low @ low or 1.0), _PULL * theta])
+            return np.concatenate([t - low * (low @ t) / (low @ low or 1.0), _RIDGE * theta])
 
         shifts = np.eye(len(self.theta))[: X.shape[1]]
         starts = [step * shift for shift in shifts for step in _SHIFTS]

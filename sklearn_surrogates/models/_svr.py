@@ -33,22 +33,27 @@ Solver: TypeAlias = SVR | NuSVR
 
 # The rows that tuning takes, and those of the power function: both cost their cube.
 _TUNING_ROWS, _POWER_ROWS = 200, 1000
-# Every fold is a refit: few to compare solvers or on many rows, and many to size the band.
+# Every fold is a refit: few to compare solvers or on many rows, and many to calibrate the std.
 _FEW_FOLDS, _MANY_FOLDS, _MOST_FOLDS = 5, 20, 200
-# The twin's widths, as shares of the data's diagonal, and its ridges, from exact to flat.
+# Kernel ridge regression is the pilot that tunes the kernel. Its widths, as shares of the data's
+# diagonal, and its ridges, from exact to flat.
 _WIDTHS, _RIDGES = (0.04, 3.0), np.geomspace(1e-6, 10, 15)
-# Tubes to try, as shares of the twin's error. The solver is too slow for an error below the least.
+# Tubes to try, as shares of the pilot's error. The solver is too slow for an error below the least.
 _TUBES, _LEAST_ERROR = np.array([0.1, 0.5]), 3e-3
 # The solver keeps the kernel in single precision, which a larger C would turn into noise.
 _LARGEST_C = 1e4
-# The solver cannot follow a twin with huge weights. If it misses by this many times more, and by
-# this share of the deviation of y, the kernel is narrowed by this factor for as long as that helps.
+# The solver cannot match a pilot with huge weights. If its error is this multiple of the pilot's
+# and this share of the std of y, the kernel is narrowed by this factor while that helps.
 _LAG, _ROUGH, _NARROWING = 2.0, 0.1, 1.4
 # Each limit is about half a minute on one core: the rows, rows times inputs, and the inputs of
 # the Kriging fit behind kernel="kriging".
 _MOST_ROWS, _MOST_VALUES, _MOST_KRIGING_INPUTS = 8000, 2_000_000, 100
 # The kernel matrix, a fold's part of it, and what making either takes.
 _MATRICES = 3
+# The solver's tolerance is the pilot's error over this, and no more than the second number.
+_TOLERANCE_DIVISOR, _MOST_TOLERANCE = 30, 3e-4
+# Its steps are capped at this many for each row, plus this many over the rows: few rows are cheap.
+_STEPS_PER_ROW, _STEP_BUDGET = 20, 6_000_000
 _KERNELS = ("gaussian", "kriging", "linear", "polynomial", "homogeneous_polynomial")
 
 
@@ -60,7 +65,7 @@ def _fitted(solver: Solver, K: Array, table: Table) -> Solver:
 
 
 def _converges(solver: Solver, K: Array, table: Table) -> bool:
-    """Stopped early, the solver's answer would hang on round-off."""
+    """Whether the solver finishes. If it is stopped early, its answer depends on round-off."""
     return np.ptp(table.y) == 0 or _fitted(solver, K, table).n_iter_ < solver.max_iter
 
 
@@ -97,7 +102,9 @@ class _Machine:
         power = self._power(self.Z)
         power[rows] = self.smoother.held_out_power(ridge, table[rows])[1]
         self.held_out_power = power[leaders][table.groups]
-        self.scale = ErrorScale.calibrated(residuals[table.judges], power[table.judges])
+        self.scale = ErrorScale.calibrated(
+            residuals[table.calibration_rows], power[table.calibration_rows]
+        )
 
     def _matrix(self) -> Array:
         return in_batches(lambda Z: self.kernel(Z, self.Z), self.Z, 10 * len(self.Z))
@@ -128,7 +135,7 @@ class _Machine:
 
 
 class _Ridge:
-    """The least-squares twin of the machine, whose leave-one-out error has a closed form."""
+    """Kernel ridge regression: the pilot, whose leave-one-out error has a closed form."""
 
     def __init__(self, table: Table, kernel: SVRKernel) -> None:
         self.table, self.kernel = table, kernel
@@ -170,7 +177,7 @@ class _Screened(Standardized):
 class SupportVectorRegressor(HeldOutSurrogate):
     """Support vector regression that tunes itself, on scikit-learn's solver.
 
-    The kernel is tuned on the machine's least-squares twin, by closed-form leave-one-out; C and
+    The kernel is tuned on kernel ridge regression, by closed-form leave-one-out; C and
     epsilon then by cross-validation. ``std**2`` is ``a P(x)**2 + b``. P is the kernel's power
     function, which bounds the error of any function of limited norm, and grows away from the data;
     b covers the noise and the tube. Both are calibrated on cross-validated residuals.
@@ -268,29 +275,31 @@ class SupportVectorRegressor(HeldOutSurrogate):
             PowerKernel(1 if self.kernel == "linear" else self.degree, self.kernel == "polynomial")
         ]
 
-    def _solvers(self, twin: _Ridge, spread: float, n: int) -> list[Solver]:
-        error = max(float(np.sqrt(np.mean(twin.residuals[twin.table.leaders] ** 2))), _LEAST_ERROR)
-        # The weights that the twin needed tell the size of C.
-        guess = float(np.clip(np.abs(twin.weights / twin.table.counts).max(), 0.1, _LARGEST_C))
+    def _solvers(self, pilot: _Ridge, spread: float, n: int) -> list[Solver]:
+        error = max(
+            float(np.sqrt(np.mean(pilot.residuals[pilot.table.leaders] ** 2))), _LEAST_ERROR
+        )
+        # The weights that the pilot needed tell the size of C.
+        guess = float(np.clip(np.abs(pilot.weights / pilot.table.counts).max(), 0.1, _LARGEST_C))
         costs = {guess / 100, guess / 10, guess} if self.C == "auto" else {self.C}
         shared = {
             "kernel": "precomputed",
-            "tol": min(error / 30, 3e-4),
-            "max_iter": 20 * n + 6_000_000 // max(n, 30),
+            "tol": min(error / _TOLERANCE_DIVISOR, _MOST_TOLERANCE),
+            "max_iter": _STEPS_PER_ROW * n + _STEP_BUDGET // max(n, 30),
         }
         if self.nu is not None:
             return [NuSVR(nu=self.nu, C=C, **shared) for C in sorted(costs)]
         tubes = error * _TUBES if isinstance(self.epsilon, str) else [self.epsilon / spread]
         return [SVR(epsilon=tube, C=C, **shared) for C in sorted(costs) for tube in tubes]
 
-    def _best_twin(self, table: Table) -> _Ridge:
-        twins = (_Ridge(table, kernel) for kernel in self._kernels(table))
-        return min(twins, key=lambda twin: twin.error)
+    def _best_pilot(self, table: Table) -> _Ridge:
+        pilots = (_Ridge(table, kernel) for kernel in self._kernels(table))
+        return min(pilots, key=lambda pilot: pilot.error)
 
-    def _best_solver(self, twin: _Ridge, output: Standardized) -> tuple[float, Solver]:
-        """With its cross-validated error on the twin's rows."""
-        table, K = twin.table, twin.kernel(twin.table.Z, twin.table.Z)
-        solvers = self._solvers(twin, output.spread, len(output.y))
+    def _best_solver(self, pilot: _Ridge, output: Standardized) -> tuple[float, Solver]:
+        """With its cross-validated error on the pilot's rows."""
+        table, K = pilot.table, pilot.kernel(pilot.table.Z, pilot.table.Z)
+        solvers = self._solvers(pilot, output.spread, len(output.y))
         solvers = [solver for solver in solvers if _converges(solver, K, table)] or solvers[:2]
         errors = [
             float(table.norm(_cross_validate(solver, K, table, _FEW_FOLDS))) for solver in solvers
@@ -299,17 +308,17 @@ class SupportVectorRegressor(HeldOutSurrogate):
 
     def _fit_output(self, data: Observations, index: int) -> Standardized:
         output, free = _Screened(data), self.kernel == "gaussian" and self.width == "auto"
-        twin = tuned(output, self._best_twin, _TUNING_ROWS, self.weigh_inputs and free)[0]
-        error, solver = self._best_solver(twin, output)
-        rough = _ROUGH * np.sqrt(len(twin.table.leaders))
-        while free and error > max(_LAG * twin.error, rough):
-            assert isinstance(twin.kernel, GaussianKernel)
-            narrower = _Ridge(twin.table, GaussianKernel(twin.kernel.width / _NARROWING))
+        pilot = tuned(output, self._best_pilot, _TUNING_ROWS, self.weigh_inputs and free)[0]
+        error, solver = self._best_solver(pilot, output)
+        rough = _ROUGH * np.sqrt(len(pilot.table.leaders))
+        while free and error > max(_LAG * pilot.error, rough):
+            assert isinstance(pilot.kernel, GaussianKernel)
+            narrower = _Ridge(pilot.table, GaussianKernel(pilot.kernel.width / _NARROWING))
             trial = self._best_solver(narrower, output)
             if trial[0] >= error:
                 break
-            twin, (error, solver) = narrower, trial
-        output.model = _Machine(output.table(output.weights), twin.kernel, solver, twin.ridge)
+            pilot, (error, solver) = narrower, trial
+        output.model = _Machine(output.table(output.weights), pilot.kernel, solver, pilot.ridge)
         return output
 
     def _publish(self) -> None:

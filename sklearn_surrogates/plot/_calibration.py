@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from sklearn_surrogates._gp import Z_95
 from sklearn_surrogates._utils import tables
 from sklearn_surrogates.plot._axes import MAIN, MARKED, MUTED, as_text, name_axis, panels
 
@@ -19,7 +20,7 @@ _WIDE = 30
 _BINS = 25
 # The columns of a table get a colour each, as long as there are colours.
 _MOST_CHANNELS = 10
-# Of more measured values only every so many are drawn, or they would hide the fit.
+# More measured values are thinned to this many, or they would hide the fit.
 _MOST_DOTS = 600
 
 
@@ -62,7 +63,7 @@ def calibration(result: OptimizeResult, *, grid: ArrayLike | None = None, ax: An
     shown = slice(None, None, -(-curves[0].size // _MOST_DOTS))
     for i, (observed, curve, sigma) in enumerate(zip(*curves)):
         dots = {"color": f"C{i}" if len(curves[0]) > 1 else MAIN, "markersize": 3}
-        x, misses = nodes[order][shown], ((observed - curve) / sigma)[shown]
+        x, residuals = nodes[order][shown], ((observed - curve) / sigma)[shown]
         fit.errorbar(x, observed[shown], sigma[shown], fmt="o", lw=0.6, label="observed", **dots)
         fit.plot(
             nodes[order],
@@ -71,8 +72,8 @@ def calibration(result: OptimizeResult, *, grid: ArrayLike | None = None, ax: An
             label="fit",
             zorder=3,
         )
-        left.plot(x, misses, "o", label="residuals", **dots)
-    left.axhspan(-1.96, 1.96, color=MUTED, alpha=0.2, lw=0)
+        left.plot(x, residuals, "o", label="residuals", **dots)
+    left.axhspan(-Z_95, Z_95, color=MUTED, alpha=0.2, lw=0)
     if has_channels and along == 1:
         fit.legend(fit.containers, list(map(as_text, names)))
     else:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_surrogates._gp import Z_95
 from sklearn_surrogates._utils import tables
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.access import output_label, output_names
@@ -64,7 +65,7 @@ def curve(
     for i, (mean, std) in enumerate(zip(*moments[..., order])):
         colour, label = (MAIN, "prediction") if moments.shape[1] == 1 else (f"C{i}", f"point {i}")
         ax.plot(nodes[order], mean, color=colour, label=label)
-        band, label = (mean - 1.96 * std, mean + 1.96 * std), "" if i else "95 % band"
+        band, label = (mean - Z_95 * std, mean + Z_95 * std), "" if i else "95 % band"
         ax.fill_between(nodes[order], *band, color=colour, alpha=0.2, lw=0, label=label)
     if observed is not None:
         ax.plot(nodes, observed, "o", color="black", markersize=3, label="observed")

@@ -170,13 +170,20 @@ def leave_one_out(model: BaseEstimator, *, output: int | str = FIRST, ax: Panels
     mean, std = moments[:, data.top] if moments.shape[1] == len(data.y) else moments
     y, (left, right) = picked(data.y, output, data.y)[data.top], panels(ax, 2)
     scores = np.divide(y - mean, std, out=np.zeros(len(y)), where=std > 0)
-    if (wild := access.outliers(model, output)[data.top]).any():
-        left.scatter(y[wild], mean[wild], marker="x", color=MARKED, label="outliers")
+    if (is_outlier := access.outliers(model, output)[data.top]).any():
+        left.scatter(y[is_outlier], mean[is_outlier], marker="x", color=MARKED, label="outliers")
         left.legend()
         # On the edge: their own residuals would squeeze the others into a line.
-        edge = 1.2 * max(np.abs(scores[~wild]).max(), Z_95)
-        right.scatter(mean[wild], np.clip(scores[wild], -edge, edge), marker="x", color=MARKED)
-        y, mean, std, scores = y[~wild], mean[~wild], std[~wild], scores[~wild]
+        edge = 1.2 * max(np.abs(scores[~is_outlier]).max(), Z_95)
+        right.scatter(
+            mean[is_outlier], np.clip(scores[is_outlier], -edge, edge), marker="x", color=MARKED
+        )
+        y, mean, std, scores = (
+            y[~is_outlier],
+            mean[~is_outlier],
+            std[~is_outlier],
+            scores[~is_outlier],
+        )
     left.errorbar(y, mean, Z_95 * std, fmt="o", color=MAIN, markersize=4, elinewidth=0.8)
     left.axline((y[0], y[0]), slope=1, color=MUTED, zorder=0)
     error = np.sqrt(np.mean((y - mean) ** 2))

@@ -24,9 +24,9 @@ from sklearn_surrogates.plot._axes import (
 )
 
 _ON_THE_EDGE = {"clip_on": False, "in_layout": False}
-# Further constraints share the plain mark, or the legend would cover the plot.
-_BROKEN_MARKS = "sDpP*"
-# Values this many interquartile ranges beyond the quartiles are wild: Tukey's outer fence.
+# One marker for each violated constraint. Any more share one, to keep the legend small.
+_VIOLATION_MARKERS = "sDpP*"
+# Values this many interquartile ranges beyond the quartiles are extreme: Tukey's outer fence.
 _FENCE = 3
 # A criterion has narrow peaks, so its grids are fine. It is shown down to this many decades.
 _CURVE_POINTS, _SIDE_POINTS, _DECADES = 400, 80, 6
@@ -35,7 +35,7 @@ _AROUND_FRONT = 0.2
 
 
 def _optional_column(result: OptimizeResult, name: str) -> Array | None:
-    """One of our own, and not a constraint or an extra that has its name."""
+    """A built-in column of the history; None if it is absent, or the user's has its name."""
     name, names = column_name(name, result.variables), result.get("names", {})
     is_users = any(name in columns for kind, columns in names.items() if kind != "y")
     return None if is_users else result.history.get(name)
@@ -48,7 +48,7 @@ def _column(result: OptimizeResult, name: str, needs: str = "") -> Array:
 
 
 def _infeasible_runs(ax: Axes, result: OptimizeResult, rows: Array, x: Array, y: Array) -> None:
-    """Hollow marks; with named constraints, of one shape for each that is the most broken."""
+    """Hollow markers. With named constraints, the marker shows which one is violated most."""
     names = result.get("names", {})
     style: dict[str, Any] = {"s": 18, "facecolor": "none", "edgecolor": MUTED}
     excess = {
@@ -62,7 +62,7 @@ def _infeasible_runs(ax: Axes, result: OptimizeResult, rows: Array, x: Array, y:
         values /= np.nanmedian(np.abs(values), axis=1, keepdims=True) + 1e-300
         worst = np.where(values.max(axis=0) > 0, values.argmax(axis=0), -1)
         counts = np.bincount(worst[rows] + 1, minlength=len(excess) + 1)[1:]
-        for k, marker in zip(np.argsort(-counts, kind="stable"), _BROKEN_MARKS):
+        for k, marker in zip(np.argsort(-counts, kind="stable"), _VIOLATION_MARKERS):
             if (own := rows & (worst == k)).any():
                 label = f"breaks {as_text(list(excess)[k])}"
                 ax.scatter(x[own], y[own], marker=marker, label=label, **style)
@@ -77,7 +77,7 @@ def _counted(result: OptimizeResult) -> Array:
 
 
 def _usual_range(values: Array, must_show: Array) -> tuple[float, float]:
-    """Limits that leave out wild values, which would flatten the rest."""
+    """Limits that leave out extreme values, which would flatten the rest."""
     first, third = np.quantile(values, [0.25, 0.75])
     usual = max(third - first, np.ptp(must_show) if len(must_show) else 0)
     reach = _FENCE * usual or np.ptp(values)
@@ -91,9 +91,10 @@ def convergence(
 ) -> Axes:
     """Every run in order, and the best feasible value so far.
 
-    Infeasible runs are hollow, with a shape for the named constraint that they break most. Failed
-    ones are crosses along the top, and values beyond the axis are triangles on its edge. Discarded
-    runs and those of a lower fidelity are left out. With ``costs``, the axis is the cost of all.
+    Infeasible runs are hollow, with a marker for the named constraint that they break most.
+    Failed ones are crosses along the top, and values beyond the axis are triangles on its edge.
+    Discarded runs and those of a lower fidelity are left out. With ``costs``, the axis is the cost
+    of all.
 
     Parameters
     ----------
@@ -262,7 +263,7 @@ def pareto_front(
 
 
 def trust_region(result: OptimizeResult, *, ax: Axes | None = None) -> Axes:
-    """The radius of the trust region at each step, marked by how well the step kept its promise.
+    """The radius of the trust region at each step, marked by its ratio of actual to predicted gain.
 
     Parameters
     ----------

@@ -101,7 +101,7 @@ def test_outputs_in_small_units_are_learned_beside_noisy_large_ones(rng):
     assert rms(FieldSurrogate().fit(X, Y).predict(Z)[:, 50:] - small(Z)) < 1e-15
 
 
-def test_a_tight_cluster_beside_wild_runs(rng):
+def test_a_tight_cluster_beside_extreme_runs(rng):
     def field(X):
         return ringing(X) * (1 + 1e4 * np.maximum(X[:, :1] - 0.8, 0) ** 2)
 

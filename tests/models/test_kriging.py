@@ -277,7 +277,7 @@ class TestVecchia:
     def test_beats_its_own_subset_with_honest_bars(self, rng):
         points, tests = rng.random((1200, 3)), rng.random((500, 3))
         y, truth = self.rough(points), self.rough(tests)
-        # What a shape gains varies more between two subsets than what the neighbours add.
+        # What a structure gains varies more between two subsets than what the neighbours add.
         off = dict.fromkeys(["directions", "local_scales", "uneven_noise", "outliers"], False)
         model = Kriging(approximation="vecchia", random_state=0, **off).fit(points, y)
         subset = Kriging(random_state=0, **off).fit(points[:600], y[:600])

@@ -261,7 +261,7 @@ class TestClusters:
         designs = [with_stencils(cube(13, seed=seed), step) for seed in (5, 6)]
         assert np.mean([coverage(cls().fit(D, ripple(D)), Z, ripple(Z)) for D in designs]) > 0.85
 
-    def test_runs_that_close_in_on_a_point_do_not_outvote_the_rest(self):
+    def test_runs_that_close_in_on_a_point_do_not_outweigh_the_rest(self):
         moves = 0.1 * 0.8 ** np.arange(50)[:, None] * np.random.default_rng(0).normal(size=(50, 2))
         designs = [np.r_[cube(14, seed=seed), 0.4 + moves] for seed in range(3)]
         models = [ss.RBFRegressor().fit(D, ripple(D)) for D in designs]
@@ -281,7 +281,7 @@ class TestClusters:
         expected = clone(model).fit(D[rest], ripple(D[rest])).predict(D[~rest])
         assert model.fit(D, ripple(D)).leave_one_out()[0][~rest] == pytest.approx(expected)
 
-    def test_twins_do_not_flatter_a_member_of_an_ensemble(self):
+    def test_near_duplicates_do_not_favour_a_member_of_an_ensemble(self):
         D = with_stencils(cube(21), 1e-5)
         remembers = GaussianProcessRegressor(RBF(0.01), optimizer=None, alpha=1e-6)
         model = ss.SurrogateEnsemble([remembers, ss.PolynomialRegressor(3)]).fit(D, wave(D))

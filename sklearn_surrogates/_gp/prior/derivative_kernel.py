@@ -101,7 +101,7 @@ class DerivativeKernel(Kernel):
         return along(-1), lambda w: np.column_stack([(w * along(j)).sum(1) for j in range(d)])
 
     def derivative_noise(self, axes: Array) -> Array:
-        return np.where(axes[:, 1] < 0, *self.nuggets) * noise_scale(self.typical, axes)
+        return self.nuggets[(axes[:, 1] >= 0).astype(int)] * noise_scale(self.typical, axes)
 
 
 def noise_scale(typical: Array, axes: Array) -> Array:

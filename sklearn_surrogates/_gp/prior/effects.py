@@ -102,6 +102,7 @@ class Effects:
 
     def blocks(self) -> list[Block]:
         d = len(self.columns)
+        # Each has a size, a start, two bounds, and its prior's mean, std and common std.
         blocks = [
             Block("effect_variance", d, -2.0, -25.0, 25.0, -3.0, 2.0, 4.0, max_step=4.0),
             Block("effect_decay", d, -1.5, -8.0, 0.0, -2.0, 0.5, 1.0, max_step=1.0),

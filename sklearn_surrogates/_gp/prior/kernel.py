@@ -47,6 +47,7 @@ class Directions:
 
     def blocks(self) -> list[Block]:
         d, k, m = self.d, self.n_directions, self.n_transitions
+        # Each has a size, a start, two bounds, and the mean and std of its prior.
         blocks = [
             Block("directions", k * d, 0.0, -200.0, 200.0, 0.0, _WEIGHT_STD, max_step=1.0),
             Block("normals", m * d, 0.0, -5.0, 5.0, 0.0, d**-0.5, max_step=0.2),

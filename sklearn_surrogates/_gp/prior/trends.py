@@ -64,6 +64,12 @@ class Polynomial(Trend):
         # Short terms are padded with -1, the index of a column of ones.
         self.index = np.array([t + (-1,) * (width - len(t)) for t in self.terms], dtype=int)
 
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self.terms == other.terms
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.terms))
+
     def _factors(self, U: Array) -> tuple[Array, Array]:
         """The columns that terms multiply, and the slope of each along its own input."""
         return 2 * U - 1, np.full(U.shape, 2.0)

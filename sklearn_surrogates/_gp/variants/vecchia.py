@@ -6,6 +6,7 @@ scales, and a scaled Vecchia process models its residuals at all rows.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,10 @@ class Neighbours:
         self.kernel, self.correlation = kernel, kernel.form.correlation
         self.U, self.residuals, self.noise = U, residuals, noise
         self.Z = kernel.sites(U).Z
-        self.tree = KDTree(self.Z, balanced_tree=False)
+
+    @cached_property
+    def tree(self) -> KDTree:
+        return KDTree(self.Z, balanced_tree=False)
 
     def predict(self, U: Array, without: Array | None = None) -> tuple[Array, Array, Array, Array]:
         """Mean, share of variance left, local process variance and the mean's gradient."""

@@ -26,7 +26,7 @@ def check_arguments(model: BaseEstimator) -> None:
 
 
 def trust_every_row(model: object) -> None:
-    """Keep every Kriging in `model` from taking a row for an outlier, or for a local noise."""
+    """Keep every Kriging in `model` from discounting a row as an outlier or as local noise."""
     if isinstance(model, BaseEstimator):
         if isinstance(model, KrigingBase) and "outliers" in model.get_params():
             model.set_params(outliers=False, uneven_noise=model.uneven_noise is True)
@@ -46,13 +46,13 @@ def noiseless(model: BaseEstimator) -> BaseEstimator:
 
 
 def outliers(model: Surrogate, output: int | str) -> Array:
-    """Whether the model distrusts each of its rows; for "max", in any output."""
-    wild = np.zeros(len(model._data.y), dtype=bool)
-    rows = getattr(model, "outliers_", wild)
+    """Whether the model leaves out each of its rows; for "max", in any output."""
+    is_outlier = np.zeros(len(model._data.y), dtype=bool)
+    rows = getattr(model, "outliers_", is_outlier)
     if isinstance(rows, list):
         rows = np.concatenate(rows) if isinstance(output, str) else rows[output]
-    wild[rows] = True
-    return wild
+    is_outlier[rows] = True
+    return is_outlier
 
 
 def keeps_data(model: BaseEstimator) -> bool:

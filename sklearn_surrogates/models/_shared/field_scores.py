@@ -18,7 +18,7 @@ _PATIENCE, _UNEXPLAINED = 4, 0.9
 
 
 class SeparateEstimators:
-    """A `ScoreModel` without rivals, on inputs in the user's units."""
+    """A `ScoreModel` with one candidate, on inputs in the user's units."""
 
     def __init__(self, estimator: Any, data: TrainingData, n_components: int | str) -> None:
         self.basis, self.spans = Basis(data.y), members.spans_of(data.X)
@@ -67,7 +67,7 @@ class SeparateEstimators:
 
 
 def _enough(scores: Array, guesses: Array, loadings: Array, k: int) -> bool:
-    """Whether k components will do. Each node has an equal say, whatever its units."""
+    """Whether k components will do. Each node counts equally, whatever its units."""
     errors, sizes = ((scores - guesses) ** 2).sum(axis=0), (scores**2).sum(axis=0)
     if k >= _PATIENCE and (errors >= _UNEXPLAINED * sizes)[k - _PATIENCE : k].all():
         return True

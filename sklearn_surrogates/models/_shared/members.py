@@ -1,4 +1,4 @@
-"""Other people's regressors and functions, as parts of our models and optimizers."""
+"""The user's regressors and functions, as parts of our models and optimizers."""
 
 from collections.abc import Callable
 from inspect import signature
@@ -39,7 +39,7 @@ def accepts(estimator: BaseEstimator, argument: str) -> bool:
 def fitted(
     estimator: BaseEstimator, X: Array, y: Array, **per_sample: Array | None
 ) -> BaseEstimator:
-    """`estimator` fitted with what it can take. If not fidelities, then the highest only."""
+    """`estimator` fitted with what it accepts; without `fidelity`, to the top level."""
     rows = top_level(None if accepts(estimator, "fidelity") else per_sample.get("fidelity"), len(X))
     prefix, step = "", estimator
     while isinstance(step, Pipeline) and not get_config()["enable_metadata_routing"]:

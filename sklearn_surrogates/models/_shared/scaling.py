@@ -21,7 +21,7 @@ class UnitScaler:
     see, has a one-hot column too, so that it is as far from each known one as they are apart.
     """
 
-    # Nothing of use lies more spans out than this, and powers stay finite up to it.
+    # Queries are clipped to this many spans outside the data, so that their powers stay finite.
     farthest = 1e9
 
     def __init__(self, X: Array, n_levels: dict[int, int] | None = None) -> None:
@@ -29,7 +29,7 @@ class UnitScaler:
         self.low, span = X.min(axis=0), np.ptp(X, axis=0)
         size = np.abs(X).max(axis=0)
         self.constant = span <= 4 * np.finfo(float).eps * size
-        # A single site has no other column to fall back on.
+        # If every column is constant, none is ignored, or all points would coincide.
         fallback = np.maximum(size, 1) * (1 if self.constant.all() else _IGNORED)
         self.span = np.where(self.constant, fallback, span)
         self.categorical = np.isin(np.arange(X.shape[1]), list(self.n_levels))

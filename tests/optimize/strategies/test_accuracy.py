@@ -157,7 +157,7 @@ class TestCurves:
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (([stats.norm()],), "1 laws for 2 inputs"),
+        (([stats.norm()],), "1 entries for 2 inputs"),
         (([stats.uniform(), stats.norm(9, 1)],), "x1 lies outside its bounds"),
         ((None, "hot"), "threshold must be"),
     ],

@@ -10,25 +10,25 @@ from sklearn_surrogates._utils.typing import Array
 
 # Keeps the errors of a node that never changes away from 0 / 0.
 TINY = 1e-300
-# A rival's share falls with this power of its squared error: twice the error leaves it 1 / 256.
-_SHARPNESS = 4
-# No row counts for more than this many typical ones.
-_MOST_SAY = 3.0
+# A candidate's weight falls with this power of its squared error: twice the error gives 1 / 256.
+_WEIGHT_POWER = 4
+# The squared error of a row counts for no more than this many typical ones.
+_MOST_INFLUENCE = 3.0
 
 
 def row_weights(squares: Array) -> Array:
-    """For rows with these squared errors, so that a few wild runs do not drown a tight cluster."""
-    return 1 / (squares / (np.median(squares) or 1.0) + _MOST_SAY)
+    """Robust weights of rows with these squared errors, so that a few poor rows do not dominate."""
+    return 1 / (squares / (np.median(squares) or 1.0) + _MOST_INFLUENCE)
 
 
 def _product(stack: Array, matrix: Array) -> Array:
-    """As one product, which is quicker than NumPy's loop over the stack."""
+    """stack @ matrix as one product, which is quicker than NumPy's loop over the stack."""
     rows = stack.reshape(np.prod(stack.shape[:-1]), len(matrix))
     return (rows @ matrix).reshape(*stack.shape[:-1], -1)
 
 
 class ScoreModel(Protocol):
-    """Makes b rival predictions of the r scores of `basis`. The last is the best on the whole."""
+    """Makes b candidate predictions of the r scores of `basis`. The last is the best overall."""
 
     basis: Basis
     n_components: int
@@ -48,12 +48,12 @@ class ScoreModel(Protocol):
 
 
 def _shares(errors: Array) -> Array:
-    shares = ((errors.min(axis=0) + TINY) / (errors + TINY)) ** _SHARPNESS
+    shares = ((errors.min(axis=0) + TINY) / (errors + TINY)) ** _WEIGHT_POWER
     return shares / shares.sum(axis=0)
 
 
 class Field:
-    """Each node blends the rivals by their held-out errors there, and sizes its std by them."""
+    """Each node averages the candidates, and calibrates its std, by the held-out errors there."""
 
     def __init__(self, model: ScoreModel, Y: Array) -> None:
         self.model, self.basis, self.Y, m = model, model.basis, Y, Y.shape[1]
@@ -62,20 +62,20 @@ class Field:
         self.weights = row_weights(
             ((model.held_out[-1] - self.basis.scores[model.rows]) ** 2).sum(1)
         )
-        for nodes, T, misses in self._held_out():
+        for nodes, T, residuals in self._held_out():
             rest = T - model.kept @ self.basis.components[:, nodes]
             self.dropped[nodes] = np.mean(rest**2, axis=0)
-            shares = _shares(np.einsum("n,bnm,bnm->bm", self.weights, misses, misses))
+            shares = _shares(np.einsum("n,bnm,bnm->bm", self.weights, residuals, residuals))
             self.shares[:, nodes] = shares
-            if len(shares) > 1:  # a lone estimator's std is its own affair
-                squares = np.einsum("bnm,bm->nm", misses, shares) ** 2
+            if len(shares) > 1:  # a single estimator has calibrated its own std
+                squares = np.einsum("bnm,bm->nm", residuals, shares) ** 2
                 ratios = squares / (self._variance(model.held_out_variances, nodes) + TINY)
                 self.factors[nodes] = ratios.mean(axis=0)
         if len(Y) == 1:
             self.dropped = Y[0] ** 2  # one run says nothing of the spread: take it to be its size
 
     def _held_out(self) -> Iterator[tuple[slice, Array, Array]]:
-        """Blocks of nodes, their centred values (rows, w), and the rivals' misses (b, rows, w)."""
+        """Blocks of nodes, their centred values (rows, w), and the residuals (b, rows, w)."""
         for nodes in blocks(len(self.dropped), len(self.shares) * len(self.Y)):
             T = self.basis.centred(self.Y, nodes)[self.model.rows]
             yield nodes, T, _product(self.model.held_out, self.basis.components[:, nodes]) - T
@@ -84,8 +84,8 @@ class Field:
         spread = variances @ self.basis.components[:, nodes] ** 2
         return self.factors[nodes] * (spread + self.dropped[nodes])
 
-    def _expanded(self, rivals: Array, nodes: slice) -> Array:
-        fields = _product(rivals, self.basis.components[:, nodes])
+    def _expanded(self, candidates: Array, nodes: slice) -> Array:
+        fields = _product(candidates, self.basis.components[:, nodes])
         return np.einsum("b...m,bm->...m", fields, self.shares[:, nodes])
 
     def _latent(self, means: Array, depth: int = 1) -> Iterator[tuple[slice, Array]]:
@@ -108,11 +108,11 @@ class Field:
 
     def leave_one_out(self) -> Array:
         def latent() -> Iterator[tuple[slice, Array]]:
-            for nodes, T, misses in self._held_out():
-                # A row has no say in the blend that predicts it.
-                squares = self.weights[:, None] * misses**2
+            for nodes, T, residuals in self._held_out():
+                # The weights that predict a row are found without that row.
+                squares = self.weights[:, None] * residuals**2
                 shares = _shares(squares.sum(axis=1, keepdims=True) - squares)
-                yield nodes, self.basis.mean[nodes] + T + (shares * misses).sum(axis=0)
+                yield nodes, self.basis.mean[nodes] + T + (shares * residuals).sum(axis=0)
 
         return self._moments(latent(), self.model.held_out_variances)
 

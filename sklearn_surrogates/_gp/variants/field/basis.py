@@ -16,12 +16,12 @@ _SAMPLE = 500
 MOST_COMPONENTS = 200
 # A component below this share of the first is round-off.
 _ROUND_OFF = 1e-13
-# A node that varies less than this share of the widest may be in other units. It is magnified
-# to that share, and never bent, or round-off would wipe it out.
+# A node whose range is below this share of the widest may be in other units. It is scaled up to
+# that share, and never warped, or round-off would erase it.
 _FAINT = 1e-7
-# The exponential of a bend must stay finite.
+# The exponential of a warp's strength must stay finite.
 _STRONGEST = 300.0
-# Bases that each lack a twentieth of the runs stand in for the n that lack one each.
+# Leave-one-out of the basis is approximated by this many folds.
 _FOLDS = 20
 
 
@@ -37,57 +37,61 @@ def sample(Y: Array) -> Array:
     return np.sort(np.random.default_rng(0).permutation(nodes)[:_SAMPLE])
 
 
-class Bending(NamedTuple):
-    """A logarithm-like bend of the range of the whole field, or `by_node` of each node's own."""
+class FieldWarp(NamedTuple):
+    """A shifted logarithm over the range of the whole field, or `by_node` over each node's own."""
 
     strength: float = 0.0
     by_node: bool = False
     exact: bool = False  # whether a positive field takes the strength that gives log y
 
 
-STRAIGHT = Bending()
+UNWARPED = FieldWarp()
 
 
 class Scale:
     """The latent scale of a field. It keeps the size of the values, so units stay comparable."""
 
-    def __init__(self, Y: Array, bending: Bending) -> None:
+    def __init__(self, Y: Array, warping: FieldWarp) -> None:
         low, high = Y.min(axis=0), Y.max(axis=0)
-        self.spans, strength = high - low, bending.strength
-        self.bent = (self.spans > _FAINT * self.spans.max()) & (bending.strength != 0)
-        if bending.by_node:  # from the end where most of the runs lie
+        self.spans, strength = high - low, warping.strength
+        self.warped = (self.spans > _FAINT * self.spans.max()) & (warping.strength != 0)
+        if warping.by_node:  # from the end where most of the runs lie
             falling = Y.mean(axis=0) > (low + high) / 2
             low, high = np.where(falling, high, low), np.where(falling, low, high)
-        elif self.bent.any():
-            low, high = low[self.bent].min(), high[self.bent].max()
-            if bending.exact and low > 0:
+        elif self.warped.any():
+            low, high = low[self.warped].min(), high[self.warped].max()
+            if warping.exact and low > 0:
                 strength = min(np.log(high) - np.log(low), _STRONGEST)
         self.warp = ShiftedLog(0.0, 1.0, strength)
-        self.start, self.reach = np.where(self.bent, low, 0), np.where(self.bent, high - low, 1)
+        self.start, self.reach = np.where(self.warped, low, 0), np.where(self.warped, high - low, 1)
 
     def forward(self, Y: Array, nodes: slice | Array) -> Array:
-        bent, start, reach = self.bent[nodes], self.start[nodes], self.reach[nodes]
+        warped, start, reach = self.warped[nodes], self.start[nodes], self.reach[nodes]
         return (
-            np.where(bent, reach * self.warp.forward((Y - start) / reach), Y) if bent.any() else Y
+            np.where(warped, reach * self.warp.forward((Y - start) / reach), Y)
+            if warped.any()
+            else Y
         )
 
     def inverse(self, T: Array, nodes: slice | Array) -> Array:
-        bent, start, reach = self.bent[nodes], self.start[nodes], self.reach[nodes]
-        return np.where(bent, start + reach * self.warp.inverse(T / reach), T) if bent.any() else T
+        warped, start, reach = self.warped[nodes], self.start[nodes], self.reach[nodes]
+        return (
+            np.where(warped, start + reach * self.warp.inverse(T / reach), T) if warped.any() else T
+        )
 
     def stretch(self, T: Array, nodes: slice) -> Array:
-        return np.where(self.bent[nodes], self.warp.stretch(T / self.reach[nodes]), 1)
+        return np.where(self.warped[nodes], self.warp.stretch(T / self.reach[nodes]), 1)
 
     def spread(self, T: Array, std: Array, nodes: slice) -> Array:
         reach, size = self.reach[nodes], np.abs(self.reach[nodes])
-        return np.where(self.bent[nodes], size * self.warp.spread(T / reach, std / size), std)
+        return np.where(self.warped[nodes], size * self.warp.spread(T / reach, std / size), std)
 
 
 class Basis:
     """On the latent scale, Y is `mean` (m,) + `scores` (n, r) @ `components` (r, m)."""
 
-    def __init__(self, Y: Array, bending: Bending = STRAIGHT) -> None:
-        (n, m), self.scale = Y.shape, Scale(Y, bending)
+    def __init__(self, Y: Array, warping: FieldWarp = UNWARPED) -> None:
+        (n, m), self.scale = Y.shape, Scale(Y, warping)
         spans = np.where(self.scale.spans > 0, self.scale.spans, np.inf)
         # The size of each node's unit, in which the largest span is one.
         self.units = np.minimum(self.scale.spans.max() or 1.0, spans / _FAINT)
@@ -104,7 +108,7 @@ class Basis:
         self.components = np.empty((rank, m))
         for nodes in blocks(m, n):
             self.components[:, nodes] = (left / sizes).T @ self.centred(Y, nodes)
-        # The signs are LAPACK's whim. With these, a single node is its own score.
+        # LAPACK's signs are arbitrary. With these, a single node is its own score.
         signs = np.where(self.components.sum(axis=1) < 0, -1, 1)
         self.components *= signs[:, None]
         self.scores = left * sizes * signs
@@ -113,7 +117,7 @@ class Basis:
         return self.scale.forward(Y[:, nodes], nodes) - self.mean[nodes]
 
     def slopes(self, derivatives: Array) -> Array:
-        """Derivatives (n, m, d) of an unbent field as those (n, r, d) of its scores."""
+        """Derivatives (n, m, d) of an unwarped field as those (n, r, d) of its scores."""
         return self.components * (self.units.max() / self.units) ** 2 @ derivatives
 
 

@@ -1,7 +1,7 @@
 """Kriging of all the components of a field, with a few kernels that they share.
 
-The search for a kernel is what takes time, and with a kernel in hand any number of outputs cost
-next to nothing. So one is fitted to each band of components, and each component blends them all.
+The search for a kernel is what takes time: given one, more outputs cost almost nothing. So a kernel
+is fitted to each band of consecutive components, and each component averages over them all.
 """
 
 import numpy as np
@@ -14,33 +14,39 @@ from sklearn_surrogates._gp.posterior import Posterior
 from sklearn_surrogates._gp.prior.trends import CONSTANT
 from sklearn_surrogates._gp.spec import FitOptions, ModelSpec
 from sklearn_surrogates._gp.variants.field.assembly import TINY, row_weights
-from sklearn_surrogates._gp.variants.field.basis import Basis, Bending, Scale, sample, without_folds
+from sklearn_surrogates._gp.variants.field.basis import (
+    Basis,
+    FieldWarp,
+    Scale,
+    sample,
+    without_folds,
+)
 from sklearn_surrogates._utils.typing import Array
 
 # A short curve gets few bands, so that it too is far quicker than a Kriging for each node.
 _NODES_A_BAND, _LEAST_BANDS, _MOST_BANDS = 20, 3, 9
 # Bands widen geometrically up to this component. The later ones are all alike.
 _LAST_BAND = 20
-# Nodes that vary less than this share of the widest have no say in the bands, so get a kernel.
+# Nodes whose range is below this share of the widest hardly affect the bands, so get a kernel too.
 _NEGLECTED = 0.01
 # From a logarithm over five decades to its mirror image.
-_BENDINGS = [Bending(a) for a in (0, 1, 2, 3, 4.5, 6, 9, 13, -1, -2, -3, -4.5, -6, -9, -13)]
-# For positive fields. Its strength is only what it is charged for.
-_LOGARITHM = Bending(5, exact=True)
+_WARPS = [FieldWarp(a) for a in (0, 1, 2, 3, 4.5, 6, 9, 13, -1, -2, -3, -4.5, -6, -9, -13)]
+# log y, for positive fields. Here the strength only sets the penalty.
+_LOGARITHM = FieldWarp(5, exact=True)
 # Over a wider ratio of values, the kernel of y says too little about log y to judge it.
 _DECADES = 1e3
-# For wild runs, which stray upwards at some nodes and downwards at others.
-_BENDINGS += [Bending(a, by_node=True) for a in (1, 2, 4, 6, 8, 10, 13)]
-# The share of the held-out error that a unit of bend must save, or chance would choose one.
-_BEND_COST = 0.005
-# A bend by node must save more, since the held-out runs have set the ends of its ranges.
+# For extreme runs, which lie far above the rest at some nodes and far below at others.
+_WARPS += [FieldWarp(a, by_node=True) for a in (1, 2, 4, 6, 8, 10, 13)]
+# The share of the held-out error that each unit of strength must save, to rule out chance.
+_WARP_COST = 0.005
+# A warp by node must save more, since the held-out runs have set the ends of its ranges.
 _BY_NODE_COST = 0.25
-# A kernel's weight is likelihood**(1 / _TEMPERATURE) / error**_SHARPNESS. None is the true kernel,
-# so the plain likelihood is too sure of its favourite, and a few wild runs can sway the error.
-_TEMPERATURE, _SHARPNESS = 16, 2
-# A blend overfits less than one kernel does, and needs only this power of its widening.
+# A kernel's weight is likelihood**(1 / _TEMPERATURE) / error**_ERROR_POWER. No kernel is the true
+# one, so the plain likelihood would be overconfident; the error alone depends on a few runs.
+_TEMPERATURE, _ERROR_POWER = 16, 2
+# An average overfits less than one kernel, so it takes only this power of the calibration factor.
 _WIDENING_POWER = 0.7
-# Those that components share. A front lies elsewhere in each, and was measured to gain nothing.
+# Those that components have in common. Transitions differ among them, and gained nothing.
 _STRUCTURES = frozenset({"directions", "sparse_pairs"})
 
 
@@ -76,47 +82,49 @@ class Smoother:
         return self.posterior.gls.whiten(by_site).T.reshape(*U.shape, -1)
 
 
-def _best_bend(Y: Array, smoothers: list[Smoother]) -> Bending:
-    """The bend under which the runs predict one another best, in the units of Y."""
+def _best_warp(Y: Array, smoothers: list[Smoother]) -> FieldWarp:
+    """The warp under which the runs predict one another best, in the units of Y."""
     squares, nodes = [], np.arange(Y.shape[1])
-    bendings = [*_BENDINGS, _LOGARITHM] if Y.min() > 0 else _BENDINGS
+    warpings = [*_WARPS, _LOGARITHM] if Y.min() > 0 else _WARPS
     held_out = [s.posterior.gls.leave_one_out_matrix() for s in smoothers]
-    for bending in bendings:
-        scale = Scale(Y, bending)
+    for warping in warpings:
+        scale = Scale(Y, warping)
         T = scale.forward(Y, nodes)
-        misses = np.array([scale.inverse(T - H @ T, nodes) - Y for H in held_out]) ** 2
-        squares.append(misses[misses.sum(axis=1).argmin(axis=0), :, nodes].sum(axis=0))
+        squared_errors = np.array([scale.inverse(T - H @ T, nodes) - Y for H in held_out]) ** 2
+        squares.append(
+            squared_errors[squared_errors.sum(axis=1).argmin(axis=0), :, nodes].sum(axis=0)
+        )
     errors = np.sqrt(squares @ row_weights(np.min(squares, axis=0)))
-    costs = [1 + _BEND_COST * abs(b.strength) + _BY_NODE_COST * b.by_node for b in bendings]
-    return bendings[np.argmin(errors * costs)]
+    costs = [1 + _WARP_COST * abs(b.strength) + _BY_NODE_COST * b.by_node for b in warpings]
+    return warpings[np.argmin(errors * costs)]
 
 
-def _fit_bands(U: Array, Y: Array, n_bands: int) -> tuple[list[Smoother], Bending]:
-    """A kernel for each band and one for the whole, and the bend that suits them."""
+def _fit_bands(U: Array, Y: Array, n_bands: int) -> tuple[list[Smoother], FieldWarp]:
+    """A kernel for each band and one for the whole, and the warp that suits them."""
     # A sum of components has the features of each, in proportion to their size.
     smoothers = [Smoother(U, Basis(Y).scores.sum(axis=1))]
     if 0 < _DECADES * Y.min() < Y.max():
         smoothers.append(Smoother(U, Basis(Y, _LOGARITHM).scores.sum(axis=1)))
-    scores = Basis(Y, _best_bend(Y, smoothers)).scores
+    scores = Basis(Y, _best_warp(Y, smoothers)).scores
     ranks = np.geomspace(1, min(_LAST_BAND, scores.shape[1]), n_bands)
     bands = np.add.reduceat(scores, np.unique(ranks.round().astype(int)) - 1, axis=1)
     smoothers += [Smoother(U, band) for band in bands.T]
     spans = np.ptp(Y, axis=0)
     if (faint := (spans > 0) & (spans < _NEGLECTED * spans.max())).any():
         smoothers.append(Smoother(U, Basis(Y[:, faint] / spans[faint]).scores.sum(axis=1)))
-    return smoothers, _best_bend(Y, smoothers)
+    return smoothers, _best_warp(Y, smoothers)
 
 
 class SharedKernels:
-    """A `ScoreModel` whose rivals are each kernel alone, and last each component's own blend."""
+    """A `ScoreModel` whose candidates are each kernel alone, and last their weighted average."""
 
     def __init__(self, U: Array, Y: Array) -> None:
         some = Y[:, sample(Y)]
         sites = merge_repeats(Observations(U, Basis(some).scores.sum(axis=1)), False)[1]
         distinct = np.unique(sites, return_index=True)[1]
         n_bands = min(max(Y.shape[1] // _NODES_A_BAND, _LEAST_BANDS), _MOST_BANDS)
-        self.smoothers, bend = _fit_bands(U[distinct], some[distinct], n_bands)
-        self.basis = Basis(Y, bend)
+        self.smoothers, warp = _fit_bands(U[distinct], some[distinct], n_bands)
+        self.basis = Basis(Y, warp)
         self.rows, self.kept = np.arange(len(U)), self.basis.scores
         scores = self.basis.scores[distinct]
         self.n_components = scores.shape[1]
@@ -135,7 +143,7 @@ class SharedKernels:
         determinants = np.array([[s.posterior.gls.half_log_determinant()] for s in self.smoothers])
         misfit = (squares.shape[1] - 1) / 2 * np.log(variances) + determinants
         errors = row_weights(squares.sum(axis=2).min(axis=0)) @ squares + TINY
-        return softmax(-misfit / _TEMPERATURE - _SHARPNESS * np.log(errors), axis=0)
+        return softmax(-misfit / _TEMPERATURE - _ERROR_POWER * np.log(errors), axis=0)
 
     def _held_out(self, scores: Array, alone: Array) -> Array:
         # One kernel treats all components alike, so only the blend depends on the basis.

@@ -1,1 +1,1 @@
-"""What the models outside Kriging share: they tune, and size their std, on held-out rows."""
+"""What the models outside Kriging share: they tune, and calibrate, on held-out rows."""

@@ -10,17 +10,17 @@ from sklearn_surrogates._utils.typing import Array
 
 # A cluster is this many times farther from every other row than it is wide.
 _GAP = 3.0
-# Random rows show a gap g at about a share g**-d of them. A design shows it at this share more.
+# About a share g**-d of random rows have a gap ratio g. If this share more do, it is by design.
 _DESIGNED_SHARE = 0.25
 # A lone cluster needs a gap that only one random table in this many would show.
 _ODDS = 100
-# On the unit cube. Finite-difference steps are smaller, and wider clusters show the function.
+# The widest cluster, on the unit cube. In a wider one, the rows carry information of their own.
 _WIDEST = 0.05
-# Neighbours looked up in all, for each input up to this many, as stencils grow with the inputs.
-# For a few hundred rows that is every one, so a cluster may be of any size.
+# The total number of neighbours that is looked up, times the inputs up to this many, since a finite
+# difference has more points in more inputs. For a few hundred rows, that is all pairs.
 _NEIGHBOURS, _MOST_INPUTS = 50_000, 40
-# Fewer groups cannot predict each other. A cluster among them with more rows than a stencil, by
-# this many, is the data itself, squeezed by a distant row.
+# With fewer groups than this, a cluster with this many more rows than a central difference has is
+# split up again: it is the bulk of the data, made to look tight by one distant row.
 _FEW = 10
 
 

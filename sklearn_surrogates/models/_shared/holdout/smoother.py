@@ -8,10 +8,12 @@ from sklearn_surrogates._gp.linalg import EPS
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.table import Table
 
-# Below this leverage, a row or a mix of rows alone fixes a term of the tail.
+# Below this leverage, a row or a mix of rows alone determines a term of the tail.
 _NO_LEVERAGE = 1e-12
 # Ridges to try, from round-off to flat: about two for each power of ten.
 _RIDGES = 30
+# The round-off of a prediction is taken to be this multiple of `floor` times the weights' norm.
+_ROUND_OFF_PENALTY = 1e3
 
 
 class Smoother:
@@ -52,11 +54,11 @@ class Smoother:
         """Residuals without each row's group, and their variances, both (n, len(ridges))."""
         inverse = 1 / (self.values[:, None] + ridges)
         squares, modes = self.V**2, inverse * (self.y @ self.V)[:, None]
-        # A row that alone fixes a term of the tail cannot be predicted by the others.
+        # A row that alone determines a term of the tail cannot be predicted by the others.
         spread = 1 / np.where(squares.sum(axis=1)[:, None] > _NO_LEVERAGE, squares @ inverse, 1.0)
         residuals = self.V @ modes * spread
         for rows in table.blocks:
-            # A group's mean is parted from its differences, whose huge terms would swamp it.
+            # Helmert contrasts separate a group's mean from its differences, whose terms are huge.
             turn = helmert(rows.shape[1], full=True)
             V = turn @ self.V[rows]
             leverage, axes = np.linalg.eigh(V @ V.swapaxes(1, 2))
@@ -75,11 +77,11 @@ class Smoother:
     def best_ridge(self, ridges: Array, table: Table) -> tuple[float, float]:
         """The held-out error of the best of `ridges`, and that ridge."""
         errors = table.norm(self.held_out(ridges, table)[0])
-        # Huge weights that cancel leave round-off in every prediction, which this does not see.
+        # Huge weights that cancel leave round-off in every prediction, which is charged here.
         weights = np.linalg.norm(
             (self.y @ self.V)[:, None] / (self.values[:, None] + ridges), axis=0
         )
-        errors += 1e3 * self.floor * weights
+        errors += _ROUND_OFF_PENALTY * self.floor * weights
         return float(errors.min()), float(ridges[errors.argmin()])
 
     def coefficients(self, ridge: float) -> tuple[Array, Array]:

@@ -9,11 +9,11 @@ from scipy.spatial.distance import cdist
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.clusters import first_rows, renumbered
 
-# Enough residuals to size a band, to within a point of coverage.
-_JUDGES = 1000
+# Enough residuals to calibrate a std, to within a percentage point of coverage.
+_CALIBRATION_ROWS = 1000
 # Widths to try: over a hundredfold range, each is half again as wide as the last.
 _WIDTHS = 12
-# A row is crowded if its neighbour is this much nearer than the loneliest tenth have theirs.
+# A row is crowded if its neighbour is this much nearer than the 90 % quantile of such distances.
 # Chance crowds a quarter of the rows at most, so above this share it is the design.
 _CROWDING, _CROWDED_SHARE = 8.0, 0.35
 
@@ -22,7 +22,7 @@ _CROWDING, _CROWDED_SHARE = 8.0, 0.35
 class Table:
     """Inputs and values, the number of runs behind each row, and its group.
 
-    A row that is left out alone is predicted by any twin beside it, which says nothing of the
+    A row that is left out alone is predicted by any near duplicate, which says nothing of the
     error at a new point. So a group is left out whole, and counts once in any error.
     """
 
@@ -47,13 +47,13 @@ class Table:
         return first_rows(self.groups)
 
     @cached_property
-    def judges(self) -> Array:
-        """The rows whose held-out errors are like those at new points, and so size the band.
+    def calibration_rows(self) -> Array:
+        """The rows whose held-out errors are like those at new points, and so calibrate the std.
 
-        Runs that close in on an optimum leave no gap to part them from the rest, and would outvote
-        the rows that see the rest of the space.
+        Runs that converge on an optimum form no separate cluster, and would outnumber the rows that
+        cover the rest of the space.
         """
-        rows = np.intersect1d(self.sample(_JUDGES), self.leaders)
+        rows = np.intersect1d(self.sample(_CALIBRATION_ROWS), self.leaders)
         if len(rows) < 2:
             return rows
         nearest = np.partition(cdist(self.Z[rows], self.Z[rows]), 1, axis=1)[:, 1]

@@ -10,18 +10,18 @@ from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.standardized import Standardized
 from sklearn_surrogates.models._shared.holdout.table import Table
 
-# The least and the most rows from which the RMS slope along each input is told.
+# The least and the most rows from which the RMS slope along each input is estimated.
 _LEAST_WEIGHED_ROWS, _SLOPE_ROWS = 5, 200
 # Each weighing costs a whole tuning, and is kept only if it lowers the error to this share.
 _WEIGHINGS, _WEIGHING_GAIN = 3, 0.95
-# As a share of the steepest slope, so that no input is lost for good.
+# The least slope, as a share of the steepest, so that a later weighing can restore any input.
 _LEAST_SLOPE = 1e-3
 # The most rows on which two finalists are compared: each takes under a second.
-_JUDGED_ROWS = 1500
-# A patch must lower the error to this share. Any tuning flatters itself a little.
+_VALIDATION_ROWS = 1500
+# Tuning on a patch must lower its error to this share, since any tuning overfits a little.
 _CLEAR_GAIN = 0.8
-# A place is judged by the median error of this many rows, which one wild row does not move.
-_PLACE_ROWS = 9
+# The local error is the median over this many rows, which one outlier does not move.
+_LOCAL_ROWS = 9
 
 
 class Scored(Protocol):
@@ -72,7 +72,7 @@ def tuned(
 ) -> tuple[T, Array]:
     """The `best` trial on `most` rows, and more rows to check it on. Sets the input weights.
 
-    A thin sample takes a fine pattern for noise. So the rows around the place that it predicts
+    A sparse sample takes a fine pattern for noise. So the rows around the place that it predicts
     worst, which are as dense as the data, are tuned on too.
     """
     table = output.table()
@@ -83,14 +83,14 @@ def tuned(
     sample = table.sample(most)
     trial, output.weights = on(sample)
     if len(table.leaders) <= most:
-        return trial, table.sample(_JUDGED_ROWS)
+        return trial, table.sample(_VALIDATION_ROWS)
     weighted = output.table(output.weights)
-    misses = np.abs(table.y - trial.mean(weighted.Z))
-    places = KDTree(table.Z).query(table.Z[sample], _PLACE_ROWS)[1]
-    worst = sample[np.median(misses[places], axis=1).argmax()]
-    patch, judged = table.around(worst, most), table.around(worst, _JUDGED_ROWS)
+    errors = np.abs(table.y - trial.mean(weighted.Z))
+    neighbours = KDTree(table.Z).query(table.Z[sample], _LOCAL_ROWS)[1]
+    worst = sample[np.median(errors[neighbours], axis=1).argmax()]
+    patch, validation = table.around(worst, most), table.around(worst, _VALIDATION_ROWS)
     if best(table[patch]).error < _CLEAR_GAIN * trial.on(weighted[patch]).error:
-        rival, weights = on(patch)
-        if rival.on(output.table(weights)[judged]).error < trial.on(weighted[judged]).error:
-            trial, output.weights = rival, weights
-    return trial, judged
+        local, weights = on(patch)
+        if local.on(output.table(weights)[validation]).error < trial.on(weighted[validation]).error:
+            trial, output.weights = local, weights
+    return trial, validation

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from sklearn_surrogates._probability.distributions import Laws
+from sklearn_surrogates._probability.distributions import Marginals
 from sklearn_surrogates._probability.importance_sampling import focused, normal_points
 from sklearn_surrogates._space import Space
 from sklearn_surrogates._space.maximin import hypercube
@@ -28,7 +28,7 @@ class RegionOfInterest:
     """Without laws, the inputs are uniform over the space."""
 
     space: Space
-    distributions: Laws | None
+    distributions: Marginals | None
 
     @property
     def d(self) -> int:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from sklearn_surrogates._probability.distributions import Laws, LawsLike
+from sklearn_surrogates._probability.distributions import DistributionsLike, Marginals
 from sklearn_surrogates._utils.checks import check_number, check_threshold
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, BoundsLike
@@ -151,7 +151,7 @@ class AdaptiveSampling(Optimizer):
     def __init__(
         self,
         bounds: BoundsLike,
-        distributions: LawsLike | None = None,
+        distributions: DistributionsLike | None = None,
         threshold: float | None = None,
         *,
         tolerance: float = 0.01,
@@ -169,7 +169,7 @@ class AdaptiveSampling(Optimizer):
     def _check_problem(self) -> None:
         space = self._problem.space
         if self._distributions is not None:
-            self._distributions = Laws(self._distributions, space.names, space.choices)
+            self._distributions = Marginals(self._distributions, space.names, space.choices)
             medians = self._distributions.values(np.zeros((1, len(space.names))))[0]
             for j in np.flatnonzero((medians < space.low) | (medians > space.high)):
                 raise ValueError(

@@ -1,4 +1,4 @@
-"""The shapes that Kriging finds by evidence, and what it leaves alone."""
+"""The structures that Kriging finds by evidence, and what it leaves alone."""
 
 import pickle
 import warnings
@@ -51,94 +51,94 @@ CASES = {
 }
 
 
-def data(shape):
-    function, d, n, _ = CASES[shape]
-    # What a front gains varies with the design, and a maximin one differs between NumPy's releases.
-    X = qmc.Halton(d, rng=0).random(n) if shape == "local_scales" else cube(n, d)
+def data(structure):
+    function, d, n, _ = CASES[structure]
+    # A transition's gain depends on the design, and maximin ones differ between NumPy's releases.
+    X = qmc.Halton(d, rng=0).random(n) if structure == "local_scales" else cube(n, d)
     y = function(X)
-    if shape == "uneven_noise":
+    if structure == "uneven_noise":
         y += scatter(X) * np.random.default_rng(0).normal(size=n)
-    if shape == "outliers":
+    if structure == "outliers":
         y[WRONG] += [3, -2, 5]
     return X, y
 
 
 @cache
-def fitted(shape):
-    return Kriging().fit(*data(shape))
+def fitted(structure):
+    return Kriging().fit(*data(structure))
 
 
-def fresh(shape, n=300):
-    function, d, *_ = CASES[shape]
+def fresh(structure, n=300):
+    function, d, *_ = CASES[structure]
     Z = 0.02 + 0.96 * np.random.default_rng(1).random((n, d))
     return Z, function(Z)
 
 
-@pytest.mark.parametrize("shape", CASES)
-class TestEachShape:
-    def test_is_found_pays_and_can_be_turned_off(self, shape):
-        model, off = fitted(shape), Kriging(**{shape: False}).fit(*data(shape))
-        assert model.shapes_ == CASES[shape][3]
-        assert model.outliers_.tolist() == (WRONG if shape == "outliers" else [])
-        assert shape not in off.shapes_ and not len(off.outliers_)
-        assert error(model, *fresh(shape)) < 2 / 3 * error(off, *fresh(shape))
+@pytest.mark.parametrize("structure", CASES)
+class TestEachStructure:
+    def test_is_found_pays_and_can_be_turned_off(self, structure):
+        model, off = fitted(structure), Kriging(**{structure: False}).fit(*data(structure))
+        assert model.shapes_ == CASES[structure][3]
+        assert model.outliers_.tolist() == (WRONG if structure == "outliers" else [])
+        assert structure not in off.shapes_ and not len(off.outliers_)
+        assert error(model, *fresh(structure)) < 2 / 3 * error(off, *fresh(structure))
 
-    def test_has_the_gradient_of_its_prediction(self, shape):
-        model, Z = fitted(shape), fresh(shape, 5)[0]
+    def test_has_the_gradient_of_its_prediction(self, structure):
+        model, Z = fitted(structure), fresh(structure, 5)[0]
         expected = differences(model.predict, Z, 1e-4)
         assert model.predict_gradient(Z) == pytest.approx(
             expected, abs=3e-3 * np.abs(expected).max()
         )
 
-    def test_a_row_that_is_added_and_left_out_is_predicted_as_before(self, shape):
-        model, (Z, z) = pickle.loads(pickle.dumps(fitted(shape))), fresh(shape, 1)
+    def test_a_row_that_is_added_and_left_out_is_predicted_as_before(self, structure):
+        model, (Z, z) = pickle.loads(pickle.dumps(fitted(structure))), fresh(structure, 1)
         mean, std = model.predict(Z, return_std=True)
         held_out = model.partial_fit(Z, z).leave_one_out()
-        assert len(held_out[0]) == CASES[shape][2] + 1
+        assert len(held_out[0]) == CASES[structure][2] + 1
         assert held_out[0][-1] == pytest.approx(mean[0], abs=0.05 * std[0])
-        assert model.shapes_ == CASES[shape][3]
+        assert model.shapes_ == CASES[structure][3]
 
-    def test_survives_a_warm_start_at_little_cost(self, shape):
-        model = pickle.loads(pickle.dumps(fitted(shape))).set_params(warm_start=True)
-        model.fit(*data(shape))
-        assert model.shapes_ == fitted(shape).shapes_
-        assert model.outliers_.tolist() == fitted(shape).outliers_.tolist()
-        assert model.n_likelihood_evals_ < fitted(shape).n_likelihood_evals_
+    def test_survives_a_warm_start_at_little_cost(self, structure):
+        model = pickle.loads(pickle.dumps(fitted(structure))).set_params(warm_start=True)
+        model.fit(*data(structure))
+        assert model.shapes_ == fitted(structure).shapes_
+        assert model.outliers_.tolist() == fitted(structure).outliers_.tolist()
+        assert model.n_likelihood_evals_ < fitted(structure).n_likelihood_evals_
 
-    def test_is_off_in_the_papers_kriging(self, shape):
-        model = Kriging(**PAPER, n_restarts=1).fit(*(part[:45] for part in data(shape)))
+    def test_is_off_in_the_papers_kriging(self, structure):
+        model = Kriging(**PAPER, n_restarts=1).fit(*(part[:45] for part in data(structure)))
         assert not model.shapes_ and not len(model.outliers_)
-        with pytest.raises(ValueError, match=f"{shape}=True needs estimation='map'"):
-            Kriging(**PAPER, **{shape: True}).fit(*data(shape))
+        with pytest.raises(ValueError, match=f"{structure}=True needs estimation='map'"):
+            Kriging(**PAPER, **{structure: True}).fit(*data(structure))
 
     @pytest.mark.parametrize(
         "options", [{"trend": "linear"}, {"noise": 1e-4}, {"correlation": "matern52"}]
     )
-    def test_combines_with_other_arguments(self, shape, options):
-        model = Kriging(**options, **{shape: True})
-        if shape == "uneven_noise" and "noise" in options:
+    def test_combines_with_other_arguments(self, structure, options):
+        model = Kriging(**options, **{structure: True})
+        if structure == "uneven_noise" and "noise" in options:
             with pytest.raises(ValueError, match="needs noise='auto'"):
-                model.fit(*data(shape))
+                model.fit(*data(structure))
         else:
-            model.fit(*data(shape))
-            assert shape in model.shapes_ or model.outliers_.tolist() == WRONG
+            model.fit(*data(structure))
+            assert structure in model.shapes_ or model.outliers_.tolist() == WRONG
 
 
 def test_the_bands_hold_on_average():
-    assert 0.9 < np.mean([coverage(fitted(shape), *fresh(shape)) for shape in CASES])
+    assert 0.9 < np.mean([coverage(fitted(structure), *fresh(structure)) for structure in CASES])
 
 
-def test_the_std_follows_an_uneven_noise():
+def test_the_std_follows_heteroscedastic_noise():
     Z = np.c_[np.full(3, 0.5), [0.3, 0.6, 0.9]]
     ratios = fitted("uneven_noise").predict(Z, return_std=True)[1] / scatter(Z)
     assert ratios == pytest.approx(1, rel=0.45)
 
 
-def test_replicates_show_an_uneven_noise_too(rng):
+def test_replicates_show_heteroscedastic_noise_too(rng):
     X = np.repeat(cube(20), 6, axis=0)
     model = Kriging().fit(X, smooth(X) + scatter(X) * rng.normal(size=len(X)))
-    quiet, loud = model.predict([[0.5, 0.1], [0.5, 0.9]], return_std=True)[1]
-    assert loud > 4 * quiet
+    low, high = model.predict([[0.5, 0.1], [0.5, 0.9]], return_std=True)[1]
+    assert high > 4 * low
 
 
 def test_the_active_subspace_needs_no_gradients():
@@ -224,18 +224,18 @@ class TestOutliers:
         # It may take a lone value for noise, but the run counts: its neighbourhood sinks.
         assert result.surrogate.predict(X[7:8])[0] < smooth(X)[7] - 0.2
 
-    def test_large_data_has_them_and_uneven_noise_too(self, rng):
+    def test_large_data_has_them_and_heteroscedastic_noise_too(self, rng):
         X, wrong = cube(400), np.arange(5, 400, 50)
         y = smooth(X) + scatter(X) / 4 * rng.normal(size=400) + 4 * np.isin(range(400), wrong)
         model = Kriging(approximation="vecchia", random_state=0).fit(X, y)
         assert model.outliers_.tolist() == wrong.tolist()
         assert model.leave_one_out()[0] == pytest.approx(smooth(X), abs=0.1)
-        quiet, loud = model.predict([[0.5, 0.1], [0.5, 0.9]], return_std=True)[1]
-        assert loud > 4 * quiet
+        low, high = model.predict([[0.5, 0.1], [0.5, 0.9]], return_std=True)[1]
+        assert high > 4 * low
 
 
 @pytest.mark.parametrize(("n", "seed"), [(80, 3), (100, 3)])
-def test_a_few_very_loud_rows_are_not_chased(n, seed):
+def test_a_few_very_noisy_rows_are_not_overfitted(n, seed):
     rng = np.random.default_rng(seed)
     X = rng.random((n, 2))
     y, Z = X[:, 1] + rng.normal(0, np.exp(-6 * X[:, 0])), rng.random((300, 2))
