@@ -25,20 +25,22 @@ LAYERS = [
 ]
 OPTIMIZE_LAYERS = [
     {"_study"},
-    {"_beliefs", "_execution"},
+    {"_surrogates", "_execution", "_trust_region"},
     {"_step", "_result", "_campaign"},
-    {"_criteria", "_optimizer"},
-    {"_strategies"},
+    {"_acquisition", "_optimizer"},
+    {"_strategies", "_calibration"},
     {"_minimize"},
     {"__init__"},
 ]
 GP_LAYERS = [
-    {"linalg", "observations", "parameters", "scaling", "subspace", "warps"},
-    {"prior"},
-    {"learning", "prediction"},
-    {"shapes"},
-    {"fitting"},
-    {"field"},
+    {"linalg", "observations"},
+    {"gls", "prior"},
+    {"spec"},
+    {"likelihood", "posterior"},
+    {"search"},
+    {"structure"},
+    {"fit"},
+    {"variants"},
     {"__init__"},
 ]
 SHARED_LAYERS = [

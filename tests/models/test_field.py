@@ -16,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sklearn_surrogates as ss
 from sklearn_surrogates import FieldSurrogate, plot
-from sklearn_surrogates._gp.field import basis as field_basis
+from sklearn_surrogates._gp.variants.field import basis as field_basis
 
 T, X, Z = np.linspace(0, 1, 50), cube(24), cube(100, seed=1)
 PLANE = ss.PolynomialRegressor(1)
@@ -101,7 +101,7 @@ def test_outputs_in_small_units_are_learned_beside_noisy_large_ones(rng):
     assert rms(FieldSurrogate().fit(X, Y).predict(Z)[:, 50:] - small(Z)) < 1e-15
 
 
-def test_a_tight_cluster_beside_wild_runs(rng):
+def test_a_tight_cluster_beside_extreme_runs(rng):
     def field(X):
         return ringing(X) * (1 + 1e4 * np.maximum(X[:, :1] - 0.8, 0) ** 2)
 

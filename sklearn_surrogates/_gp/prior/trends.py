@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from sklearn_surrogates._gp.linalg import independent_columns
 from sklearn_surrogates._gp.prior.kernel import Sites
 from sklearn_surrogates._utils.typing import Array
 
@@ -62,6 +63,12 @@ class Polynomial(Trend):
         width = max(map(len, self.terms))
         # Short terms are padded with -1, the index of a column of ones.
         self.index = np.array([t + (-1,) * (width - len(t)) for t in self.terms], dtype=int)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self.terms == other.terms
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.terms))
 
     def _factors(self, U: Array) -> tuple[Array, Array]:
         """The columns that terms multiply, and the slope of each along its own input."""
@@ -133,6 +140,14 @@ class FunctionTrend(Trend):
         trend = copy(self)
         trend.columns = self.columns[columns]
         return trend
+
+
+def estimable(trend: Trend, F: Array) -> tuple[Trend, Array]:
+    """The trend and its basis F, without terms that are collinear or leave under two residuals."""
+    if F.shape[1] == 1:
+        return trend, F
+    columns = independent_columns(F, max(len(F) - 2, 1))
+    return trend.select(columns), F[:, columns]
 
 
 def trend_rows(trend: Trend, U: Array, axes: Array) -> Array:

@@ -11,17 +11,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import null_space
 
-from sklearn_surrogates._gp import Observations, Settings, fit_values
-from sklearn_surrogates._gp.subspace import active_directions
+from sklearn_surrogates._gp import FitOptions, ModelSpec, Observations, fit_values
+from sklearn_surrogates._gp.linalg import active_directions
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._beliefs import Belief, Forecast, Memory, ProcessBelief
-from sklearn_surrogates.optimize._criteria import (
+from sklearn_surrogates.optimize._acquisition import (
     Acquisition,
     feasibility_terms,
-    log_excess,
+    log_improvement,
     log_uniform,
+    maximize,
+    moved,
 )
 from sklearn_surrogates.optimize._step import Step
+from sklearn_surrogates.optimize._surrogates import Forecast, Memory, Predictor, ProcessPredictor
 
 # A slice opens after this many runs across the subspace have gained nothing.
 _PATIENCE = 3
@@ -34,10 +36,10 @@ _FIRST_AXES, MOST_AXES = 2, 5
 # this share of what its last axis has gained.
 _SPARE_RUNS, _LEAST_PROMISE = 2, 0.01
 # The std counts for this much. Exploring is the job of the runs across the subspace.
-_CURIOSITY = 0.3
+_STD_FACTOR = 0.3
 # Each round tries this many moves, whose lengths are shares of the box and then of the last move.
 _MOVES, _LENGTHS = 300, [(1e-3, 1.0), (1e-2, 0.3), (1e-2, 0.3)]
-_MODEL = Settings(effects=False, input_warp=None, steps=12)
+_MODEL, _OPTIONS = ModelSpec(effects=False, input_warp=False), FitOptions(steps=12)
 
 
 @dataclass
@@ -50,7 +52,7 @@ class SliceMemory(Memory):
     patience: int = _PATIENCE
 
 
-def _belief(step: Step, best: Array, axes: Array) -> Belief:
+def _predictor(step: Step, best: Array, axes: Array) -> Predictor:
     """Kriging with a length scale for each axis, and one for the distance from the slice."""
     frame, top = np.vstack([axes, null_space(axes).T]), step.table.top[step.models.rows]
 
@@ -59,38 +61,42 @@ def _belief(step: Step, best: Array, axes: Array) -> Belief:
 
     data = Observations(embed(step.table.U[step.models.rows[top]]), step.models.outputs[top, 0])
     groups = np.minimum(np.arange(len(best)), len(axes))
-    process = fit_values(data, replace(_MODEL, groups=groups), step.rng)
+    process = fit_values(data, replace(_MODEL, groups=tuple(groups)), _OPTIONS, step.rng)
     step.memory.count(len(step.table), process.n_evaluations)
-    return step.models.believed(ProcessBelief(process, embed, frame), step.room.pending)
+    return step.models.imputed(ProcessPredictor(process, embed, frame), step.domain.pending)
 
 
 def _best_move(step: Step, forecast: Forecast, best: Array, axes: Array) -> tuple[Array, float]:
     """The point of the slice with the most expected improvement, and that in the units of y."""
-    belief, feasibility = _belief(step, best, axes), Acquisition(feasibility_terms(forecast.limits))
-    level = belief.mean(np.vstack([best, step.room.pending])).min(keepdims=True)
+    predictor, feasibility = (
+        _predictor(step, best, axes),
+        Acquisition(feasibility_terms(forecast.limits)),
+    )
+    level = predictor.mean(np.vstack([best, step.domain.pending])).min(keepdims=True)
+
+    def score(U: Array) -> Array:
+        return log_improvement(predictor, float(level[0]), U, _STD_FACTOR) + feasibility(U)
+
     u, reach, value = best, 1.0, -np.inf
     for lengths in _LENGTHS:
         moves = step.rng.standard_normal((_MOVES, len(axes))) @ axes
         moves /= np.linalg.norm(moves, axis=1, keepdims=True)
-        room = np.where(moves > 0, 1 - u, u) / np.maximum(np.abs(moves), 1e-12)
+        slack = np.where(moves > 0, 1 - u, u) / np.maximum(np.abs(moves), 1e-12)
         sizes = reach * log_uniform(step.rng, *lengths, _MOVES)
-        U = u + moves * np.minimum(sizes, room.min(axis=1, keepdims=True))
-        if not len(U := step.room.region.allowed(step.space.snap(U))):
+        U = moved(step, u, moves * np.minimum(sizes, slack.min(axis=1, keepdims=True)))
+        if (found := maximize(score, step, U, only_new=False)) is None:
             break
-        mean, std = belief.moments(U)
-        std = _CURIOSITY * std
-        values = np.log(std) + log_excess((level - mean) / std)[0] + feasibility(U)
-        if values.max() > value:
-            u, value = U[values.argmax()], values.max()
+        if found.value > value:
+            u, value = found
         reach = float(np.linalg.norm(u - best))
-    return u, float(np.exp(value) * belief.stretch(level)[0])
+    return u, float(np.exp(value) * predictor.output_slope(level)[0])
 
 
 def _grown(axes: Array, gradients: Array, best: Array, count: int) -> Array:
     """With `count` more axes: the chief `gradients` that the others leave, kept off near walls."""
     new = active_directions(gradients - gradients @ axes.T @ axes)[1][:count]
-    room = np.minimum(best, 1 - best) + 1e-9
-    return np.linalg.qr(np.vstack([axes, new * room]).T)[0].T
+    slack = np.minimum(best, 1 - best) + 1e-9
+    return np.linalg.qr(np.vstack([axes, new * slack]).T)[0].T
 
 
 def next_point(
@@ -121,7 +127,7 @@ def next_point(
         if n - max(row + 1, memory.since) < len(axes) + _SPARE_RUNS:
             u, promise = _best_move(step, forecast, best, axes)
             if n == memory.since or promise > _LEAST_PROMISE * gain:
-                return step.room.first_new(u[None])
+                return step.domain.first_new(u[None])
         is_done = len(axes) >= MOST_AXES or (gain <= 0 and len(axes) > _FIRST_AXES)
         change(None if is_done else _grown(axes, gradients[step.models.rows == row], best, 1))
     return None

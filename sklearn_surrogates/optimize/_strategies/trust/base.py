@@ -2,14 +2,13 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from sklearn_surrogates._utils.checks import check_number
 from sklearn_surrogates._utils.typing import Array, BoundsLike, PointsLike
-from sklearn_surrogates.optimize._beliefs import Memory
-from sklearn_surrogates.optimize._criteria import (
+from sklearn_surrogates.optimize._acquisition import (
     LEAST_WEIGHT,
     Approximation,
     Subproblem,
@@ -18,22 +17,22 @@ from sklearn_surrogates.optimize._criteria import (
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._study import SAME_POINT, Problem, Record, Run, Table
+from sklearn_surrogates.optimize._surrogates import Memory
+from sklearn_surrogates.optimize._trust_region import RadiusRule, TrustRegionState
 
 # The weight of the l1 penalty, 1 / mu of eq. 12, on outputs scaled to their typical spread.
 _FIRST_PENALTY, _LAST_PENALTY = 1.0, 10.0
 # From the whole box down to where a model shows only round-off.
-_LARGEST_RADIUS, _LEAST_RADIUS = 1.0, 1e-6
+LARGEST_RADIUS, _LEAST_RADIUS = 1.0, 1e-6
 # An output without a slope is scaled as if it had this share of its spread as curvature.
 _LEAST_CURVATURE = 1e-3
 # Steps aim inside an inequality by this share of the last step's error in it.
 _BACK_OFF = 0.5
 
 
-@dataclass
-class Trust(Record):
+@dataclass(kw_only=True)
+class Trust(TrustRegionState):
     centre: int
-    radius: float
-    seen: int = 0
     penalty: float = _FIRST_PENALTY
     met: str = ""  # the stopping rule that is met
 
@@ -80,6 +79,7 @@ class TrustRegionBase(Optimizer):
 
     _memory = TrustMemory
     _takes_restrictions = False
+    _rule: ClassVar[RadiusRule]
 
     def __init__(
         self,
@@ -91,7 +91,7 @@ class TrustRegionBase(Optimizer):
         xtol: float = 1e-6,
         **options: Any,
     ) -> None:
-        check_number("radius", radius, positive=True, most=_LARGEST_RADIUS)
+        check_number("radius", radius, positive=True, most=LARGEST_RADIUS)
         check_number("ftol", ftol)
         check_number("xtol", xtol)
         self._x0: Any = x0  # its values, once the space is known
@@ -114,9 +114,6 @@ class TrustRegionBase(Optimizer):
     def _approximation(self, step: Step, centre: int, radius: float) -> Approximation:
         """Of the signed outputs, in their own units, around the run `centre`."""
 
-    @abstractmethod
-    def _next_radius(self, radius: float, ratio: float, length: float) -> float: ...
-
     def _start(self, step: Step) -> Array:
         space = step.space
         u = (
@@ -124,15 +121,15 @@ class TrustRegionBase(Optimizer):
             if self._x0 is None
             else space.to_unit(self._x0[None])
         )
-        allowed = step.room.region.repair(space.snap(u)[0])
-        return step.room.region.pool[0] if allowed is None else allowed
+        allowed = step.domain.region.repair(space.snap(u)[0])
+        return step.domain.region.pool[0] if allowed is None else allowed
 
     def _initial(self, step: Step, n_wanted: int) -> Proposal | None:
         """The start, then points around it that show the slopes, unless gradients are told."""
         table = step.table
         if self._x0 is not None or not table.good.any():
             start = self._start(step)
-            known = np.vstack([table.U[table.taken], step.room.pending])
+            known = np.vstack([table.U[table.taken], step.domain.pending])
             if np.abs(known - start).max(axis=1).min(initial=np.inf) > SAME_POINT:
                 return Proposal(start, "initial")
         if not table.good.any():
@@ -141,7 +138,7 @@ class TrustRegionBase(Optimizer):
             return Proposal(missing_direction(step, start, self._radius), "initial")
         gradients = table.gradients
         has_slopes = gradients is not None and not np.isnan(gradients[table.good]).all(axis=0).any()
-        if has_slopes or table.good.sum() + len(step.room.pending) >= self._n_initial:
+        if has_slopes or table.good.sum() + len(step.domain.pending) >= self._n_initial:
             return None
         centre = table.U[self._first_centre(table)]
         return Proposal(missing_direction(step, centre, self._radius / 2), "initial")
@@ -156,13 +153,14 @@ class TrustRegionBase(Optimizer):
 
     def _advance(self, table: Table, memory: TrustMemory) -> Trust:
         """Bring the trust region up to date with the runs that it has not seen."""
-        trust = memory.trust = memory.trust or Trust(self._first_centre(table), self._radius)
-        for row in range(trust.seen, len(table)):
+        trust = memory.trust or Trust(centre=self._first_centre(table), radius=self._radius)
+        memory.trust = trust
+        for row in trust.take_new_rows(table):
             if not (notes := _notes(table.runs[row])) or np.isnan(ratio := trust_ratio(table, row)):
                 continue
-            old, length = trust.centre, float(np.abs(table.U[row] - table.U[trust.centre]).max())
-            radius = self._next_radius(notes.trust_radius, ratio, length)
-            trust.radius, trust.met = min(radius, _LARGEST_RADIUS), ""
+            old, length = trust.centre, trust.distance(table, row)
+            trust.radius, trust.met = notes.trust_radius, ""
+            trust.update(ratio, length, self._rule)
             if ratio > 0:
                 # A heavier penalty than feasibility needs would reject every step along a curve.
                 trust.centre = row
@@ -172,7 +170,6 @@ class TrustRegionBase(Optimizer):
                     trust.met = "the last step changed less than ftol or xtol"
         if trust.radius < self._xtol:
             trust.met = "the trust region is smaller than xtol"
-        trust.seen = len(table)
         return trust
 
     def _trust_ratios(self, table: Table) -> Array:
@@ -192,7 +189,7 @@ class TrustRegionBase(Optimizer):
         if len(rows) and (old not in rows or merits.min() < merits[rows == old][0]):
             asked = any(run.notes.get("step") == "trust region" for run in table.runs)
             trust.centre = int(rows[merits.argmin()]) if asked or old not in rows else old
-        centre = np.clip(table.U[trust.centre], 0, 1)
+        centre = trust.point(table)
         radius = trust.radius = max(trust.radius, _LEAST_RADIUS)
         waiting = "trust region" in step.pending_kinds
         if not waiting and not self._needs_geometry(step, centre, radius):
@@ -215,7 +212,7 @@ class TrustRegionBase(Optimizer):
     def _trust_step(self, step: Step, trust: Trust, weights: Array) -> Proposal | None:
         table, problem = step.table, step.table.problem
         row, radius = trust.centre, trust.radius
-        centre, raw = np.clip(table.U[row], 0, 1), self._approximation(step, row, radius)
+        centre, raw = trust.point(table), self._approximation(step, row, radius)
         values, gradients = raw(centre)
         # Matched to the run at the centre, unless that run is noisy.
         at_centre = values if step.models.noisy else table.outputs[row]
@@ -230,14 +227,14 @@ class TrustRegionBase(Optimizer):
             values, gradients = raw(u)
             values, gradients = (values - offsets) / scales, gradients / scales[:, None]
             for limit in step.models.failure_limits:
-                chance, slope = limit.belief.mean_and_gradient(u[None])
+                chance, slope = limit.predictor.mean_and_gradient(u[None])
                 values = np.insert(values, 1, chance - limit.high)
                 gradients = np.insert(gradients, 1, slope, axis=0)
             return values, gradients
 
         n_inequalities = problem.n_constraints + len(step.models.failure_limits)
         reach = step.space.reach(centre, radius)
-        u = Subproblem(scaled, n_inequalities, step.room.region).solve(centre, reach)
+        u = Subproblem(scaled, n_inequalities, step.domain.region).solve(centre, reach)
         predicted = raw(u)[0] + shift
         before, after = merit(problem, np.array([at_centre, predicted]), weights)
         on_violation = np.r_[0, weights[1:]]
@@ -246,7 +243,7 @@ class TrustRegionBase(Optimizer):
             # The penalty is too light to pay for feasibility: raise it until it does.
             weights = weights + (1 + 2 * (after - before) / regained) * on_violation
             before, after = merit(problem, np.array([at_centre, predicted]), weights)
-        if before - after <= 1e-13 or not step.room.is_new(u):
+        if before - after <= 1e-13 or not step.domain.is_new(u):
             return None
         notes = TrustNotes(float(before), float(before - after), predicted, weights, radius)
         return Proposal(u, "trust region", (notes,))

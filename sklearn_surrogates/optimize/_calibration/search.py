@@ -1,0 +1,154 @@
+"""Gauss-Newton steps on the model of the curves, in a trust region that moves between basins."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sklearn_surrogates._space import SPACING
+from sklearn_surrogates._utils.typing import Array
+from sklearn_surrogates.optimize._acquisition import constrained_minimum, missing_direction
+from sklearn_surrogates.optimize._calibration.curve_model import CurveModel, curve_model
+from sklearn_surrogates.optimize._step import Proposal, Step
+from sklearn_surrogates.optimize._study import Record, Table
+from sklearn_surrogates.optimize._surrogates import expected_feasible
+from sklearn_surrogates.optimize._trust_region import REJECTED, RadiusRule, Resize, RestartingRegion
+
+# A search starts wide enough to step over small local minima.
+_FIRST_RADIUS = 0.3
+# A poor step halves the radius. A fair one shrinks it a little, if the step was short. Above the
+# ratio of a good one, it grows to twice the step's length.
+_GOOD = 0.7
+_RULE = RadiusRule(
+    {0.1: Resize(0.5), _GOOD: Resize(1, least=0.7), np.inf: Resize(2, least=0.5, most=np.inf)},
+    largest_radius=0.5,
+)
+# The model sees this many of the nearest runs for each parameter, and a few more, up to a limit.
+_ROWS_PER_INPUT, _SPARE_ROWS, _MOST_ROWS = 6, 4, 200
+# After this many failed steps in a row, a geometry step adds a direction that the runs lack.
+_MISSES = 2
+# It lies at half the radius, within these limits on the unit cube.
+_GEOMETRY_LENGTHS = (1e-4, 0.1)
+# A search ends when its predicted gain is below this share of its misfit, or this share of its gap
+# to the best misfit, or when it heads to within this distance of where another search has ended.
+_TOLERANCE, _HOPELESS, _SAME_OPTIMUM = 1e-6, 0.03, 0.05
+# Simulator noise of variance v in each value gives a misfit y the std 2 sqrt(v y). The noise band
+# is three std of the difference of two runs, which is this many sqrt(v y). A predicted gain below
+# this share of the band is not worth a run.
+_NOISE_BAND, _LEAST_OF_BAND = 8.5, 0.02
+
+
+@dataclass
+class StepNotes(Record):
+    incumbent: float
+    predicted: float
+    luck: float = 0.0  # the noise band: by how much the simulator's noise may change a misfit
+
+
+@dataclass(kw_only=True)
+class Search(RestartingRegion):
+    centre: int | None = None
+    radius: float = _FIRST_RADIUS
+    misses: int = 0  # steps in a row that did not improve
+    idle: bool = False  # whether the last ask found nothing to gain
+    promise: float = 0.0  # the predicted gain of the last step
+
+    def begin(self, row: int) -> None:
+        self.centre, self.radius, self.misses, self.idle = row, _FIRST_RADIUS, 0, False
+
+    def absorb(self, table: Table) -> None:
+        """Move and resize the region for the runs told since the last call."""
+        best, rows = int(table.ranking[0]), self.take_new_rows(table)
+        if self.centre is not None and not table.good[self.centre]:
+            self.begin(best)
+        for row in rows if self.centre is not None else []:
+            self._absorb_run(table, row)
+        misfits = table.outputs[[best, *self.finished], 0]
+        is_settled = misfits[0] >= (1 - _TOLERANCE) * misfits[1:].min(initial=np.inf)
+        if self.centre is None and best in rows and not is_settled:
+            self.begin(best)
+
+    def _absorb_run(self, table: Table, row: int) -> None:
+        length, improved = self.distance(table, row), table.rank[row] < table.rank[self.centre]
+        if "predicted" in table.runs[row].notes:
+            notes, y = StepNotes.read(table.runs[row].notes), float(table.outputs[row, 0])
+            if table.feasible[row] and abs(y - notes.predicted) < notes.luck:
+                # As predicted, within the noise. Accept it even if it ranks below the centre.
+                self.update(1.0, length, _RULE)
+                self.centre, self.misses = row, 0
+                return
+            self.update(_ratio(notes, y) if improved else REJECTED, length, _RULE)
+            self.misses = 0 if improved else self.misses + 1
+        if improved and (row == table.ranking[0] or length <= 2 * self.radius):
+            self.centre, self.radius = row, max(self.radius, min(length, _FIRST_RADIUS))
+
+    def propose(self, step: Step) -> Proposal | None:
+        """The next step, or None if this search has just ended."""
+        table, row = step.table, self.centre
+        assert row is not None
+        centre, y = self.point(table), float(table.outputs[row, 0])
+        model = _nearest_model(step, row)
+        u, gain = best_step(step, model, row, self.radius)
+        n_values = np.asarray(table.runs[row].curve).size
+        luck = _NOISE_BAND * float(np.sqrt(model.noise * y / n_values))
+        behind = y - table.outputs[table.ranking[0], 0]
+        is_known = self.is_near_finished(table, u, _SAME_OPTIMUM)
+        is_idle = table.feasible[row] and gain <= max(
+            _TOLERANCE * y, _HOPELESS * behind, luck * _LEAST_OF_BAND
+        )
+        is_idle = bool(is_idle or not step.domain.is_new(u))
+        if (is_idle and self.idle) or (behind > luck and is_known):
+            self.finish()
+            return None
+        self.idle, self.promise = is_idle, gain
+        if is_idle or self.misses >= _MISSES:
+            self.misses = 0
+            return self._geometry_step(step, centre, self.radius)
+        return Proposal(u, "local", (StepNotes(y, y - gain, luck),))
+
+    def batch_point(self, step: Step) -> Proposal | None:
+        """While a step is pending: one of another length, then geometry steps around its end."""
+        assert self.centre is not None
+        kinds = step.pending_kinds
+        trial = step.domain.pending[len(kinds) - 1 - kinds[::-1].index("local")]
+        length = float(np.abs(trial - step.table.U[self.centre]).max())
+        if "other length" not in kinds:
+            other = 2 * length if np.isclose(length, self.radius) else length / 2
+            u = best_step(step, _nearest_model(step, self.centre), self.centre, other)[0]
+            if step.domain.is_new(u):
+                return Proposal(u, "other length")
+        is_enough = kinds.count("geometry") >= len(step.space.numbers)
+        return None if is_enough else self._geometry_step(step, trial, length / 2)
+
+    def _geometry_step(self, step: Step, centre: Array, radius: float) -> Proposal:
+        length = np.clip(radius / 2, *_GEOMETRY_LENGTHS)
+        return Proposal(missing_direction(step, centre, length), "geometry")
+
+
+def _ratio(notes: StepNotes, y: float) -> float:
+    """The actual over the predicted gain of a step that ended at the misfit `y`."""
+    gain, predicted = notes.incumbent - y, notes.incumbent - notes.predicted
+    if predicted > 0:
+        return gain / predicted
+    # A step towards feasibility may predict a loss. It is good if it lost clearly less than that.
+    return 1.0 if gain > _GOOD * predicted else REJECTED
+
+
+def _nearest_model(step: Step, row: int) -> CurveModel:
+    table, d = step.table, len(step.space.numbers)
+    size = max(min(_ROWS_PER_INPUT * d, _MOST_ROWS), d) + _SPARE_ROWS
+    rows = table.well_placed(table.ranking)
+    distances = np.linalg.norm(table.U[rows] - table.U[row], axis=1)
+    return curve_model(table, rows[np.argsort(distances, kind="stable")[:size]], row)
+
+
+def best_step(step: Step, model: CurveModel, row: int, radius: float) -> tuple[Array, float]:
+    """The allowed point of least misfit within `radius` of a run, and its predicted gain."""
+    centre, d = np.clip(step.table.U[row], 0, 1), len(step.space.numbers)
+    if not d or radius <= SPACING:
+        return centre, 0.0
+    u, limits = model.least_misfit(centre, d, radius), step.models.limits()
+    is_allowed = len(step.domain.region.allowed(u[None])) and not len(step.space.integers)
+    if not (is_allowed and expected_feasible(limits + step.models.failure_limits, u[None])):
+        u = constrained_minimum(model, limits, step, centre, radius, start=u)
+    before, after = model.mean_and_gradient(np.array([centre, u]))[0]
+    return u, float(before - after)
