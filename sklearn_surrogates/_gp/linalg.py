@@ -34,6 +34,12 @@ def jittered_cholesky(K: Array, scale: Array) -> Array:
     return L
 
 
+def covariance_root(covariance: Array) -> Array:
+    """B with B B' = `covariance`, which may be singular. Negative eigenvalues count as zero."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
 def solve_lower(L: Array, B: Array, transposed: bool = False) -> Array:
     """L^-1 B, or L^-T B."""
     if B.ndim == 1:
@@ -44,6 +50,8 @@ def solve_lower(L: Array, B: Array, transposed: bool = False) -> Array:
 
 
 def thin_qr(A: Array) -> tuple[Array, Array]:
+    if A.shape[1] == 0:
+        return A, np.empty((0, 0))
     if A.shape[1] == 1:
         norm = np.sqrt(A.T @ A)
         return A / norm, norm

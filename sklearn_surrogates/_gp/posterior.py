@@ -266,8 +266,7 @@ class FittedGP:
 
     def samples(self, U: Array, n_samples: int, rng: np.random.Generator) -> Array:
         t, covariance = self.latent_covariance(U)
-        values, vectors = np.linalg.eigh(covariance)
-        root = vectors * np.sqrt(np.maximum(values, 0))
+        root = linalg.covariance_root(covariance)
         return self.warp.inverse(t[:, None] + root @ rng.standard_normal((len(U), n_samples)))
 
     def leave_one_out(self) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import chdtri
 
-from sklearn_surrogates._gp.linalg import jittered_cholesky, solve_lower
+from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._utils.checks import check_number
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._acquisition.acquisition import Acquisition, feasibility_terms
@@ -21,10 +21,14 @@ from sklearn_surrogates.optimize._acquisition.infill import ExpectedImprovement,
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._surrogates import Forecast, ProcessPredictor, thinned
 
-# Every hypothesis costs a solve for each scale, which bounds the scales and the rows.
-_N_SCALES, _MOST_ROWS, _MOST_FAILED, _NUGGET = 12, 150, 50, 1e-10
-# Scales run from this share of the runs' spacing to twice their reach; no input is ignored.
-_SHORTEST, _LEAST_STRETCH = 0.15, 0.1
+# Every hypothesis costs a solve for each length scale, so the scales and the rows are limited.
+_N_SCALES, _MOST_ROWS, _MOST_FAILED = 12, 150, 50
+# This keeps the Gaussian correlation of clustered runs factorizable.
+_NUGGET = 1e-10
+# Length scales run from this share of the runs' spacing to this multiple of their diameter.
+_SHORTEST, _LONGEST = 0.15, 2
+# Each input weighs at least this share of the most relevant one, so that none is ignored.
+_LEAST_WEIGHT = 0.1
 # Eq. 85 accepts any value at a point that is uncorrelated with the runs, and is infinite for equal
 # runs. A little of the value's own density, and a least misfit, keep it finite.
 _OWN_DENSITY, _LEAST_MISFIT = 0.1, 1e-3
@@ -41,40 +45,42 @@ class ConditionalLikelihood:
     def __init__(self, Z: Array, y: Array) -> None:
         self.Z, self.y = Z, y
         reach = np.sqrt(cdist(Z, Z, "sqeuclidean").max()) or 1.0
-        self.lengths = reach * np.geomspace(_SHORTEST * len(Z) ** (-1 / Z.shape[1]), 2, _N_SCALES)
-        self.factors = []
-        unconditional = []
-        for length in self.lengths:
-            K = self._correlation(Z, length) + _NUGGET * np.eye(len(Z))
-            L = jittered_cholesky(K, np.ones(len(Z)))
-            ones, white = solve_lower(L, np.ones(len(Z))), solve_lower(L, y)
-            self.factors.append((L, ones, white))
-            misfit = white @ white - (ones @ white) ** 2 / (ones @ ones) + _LEAST_MISFIT
-            unconditional.append(-len(Z) / 2 * np.log(misfit) - np.log(L.diagonal()).sum())
-        self.maximum = max(unconditional)
+        spacing = len(Z) ** (-1 / Z.shape[1])
+        self.lengths = reach * np.geomspace(_SHORTEST * spacing, _LONGEST, _N_SCALES)
+        nugget, ones = _NUGGET * np.eye(len(Z)), np.ones(len(Z))
+        self.fits = [
+            GLS.from_covariance(self._correlation(Z, length) + nugget, ones[:, None], y, ones)
+            for length in self.lengths
+        ]
+        self.maximum = max(
+            -len(Z) / 2 * np.log(fit.misfit + _LEAST_MISFIT) - fit.half_log_determinant(False)
+            for fit in self.fits
+        )
 
     def _correlation(self, Z: Array, length: float) -> Array:
         return np.exp(-np.minimum(cdist(Z, self.Z, "sqeuclidean") / (2 * length**2), 100))
 
     def parabolas(self, Z: Array) -> Array:
         """least, curvature, centre and -log|C| / 2, each of shape (n_scales, len(Z))."""
-        rows = []
-        for length, (L, ones, white) in zip(self.lengths, self.factors):
-            psi = solve_lower(L, self._correlation(Z, length).T)
-            left = np.maximum(1 - (psi**2).sum(axis=0), _NUGGET)
-            # The misfit as a quadratic form in the mean m and the value v, by Sherman and Morrison:
-            # |white - m ones|^2 + (v - a - m b)^2 / left - (1 - own density) (v - m)^2.
-            a, b, drop = white @ psi, 1 - ones @ psi, 1 - _OWN_DENSITY
-            mm = ones @ ones + b * b / left - drop
-            mv, vv = drop - b / left, 1 / left - drop
-            m1, v1 = a * b / left - ones @ white, -a / left
+        rows, drop = [], 1 - _OWN_DENSITY
+        for length, fit in zip(self.lengths, self.fits):
+            white = fit.whiten(self._correlation(Z, length).T)
+            variance = np.maximum(1 - (white**2).sum(axis=0), _NUGGET)
+            # With the mean m and the value v both measured from the fitted mean, the misfit is
+            # fit.misfit + precision m^2 + (v - a - m b)^2 / variance - drop (v - m)^2.
+            precision = fit.R[0, 0] ** 2
+            a, b = fit.residual @ white, 1 - fit.R[0, 0] * (fit.Q[:, 0] @ white)
+            # Its coefficients as a quadratic form in m and v, of which m is then eliminated.
+            mm = precision + b * b / variance - drop
+            mv, vv = drop - b / variance, 1 / variance - drop
+            m1, v1 = a * b / variance, -a / variance
             curvature = np.maximum(vv - mv * mv / mm, 1e-12)
-            centre = -(v1 - mv * m1 / mm) / curvature
-            mean = -(m1 + mv * centre) / mm
-            least = ((white[:, None] - ones[:, None] * mean) ** 2).sum(axis=0)
-            least += (centre - a - mean * b) ** 2 / left - drop * (centre - mean) ** 2
-            log_root = np.log(L.diagonal()).sum() + np.log(left) / 2
-            rows.append([np.maximum(least, 0) + _LEAST_MISFIT, curvature, centre, -log_root])
+            v = -(v1 - mv * m1 / mm) / curvature
+            m = -(m1 + mv * v) / mm
+            least = fit.misfit + precision * m**2 + (v - a - m * b) ** 2 / variance
+            least = np.maximum(least - drop * (v - m) ** 2, 0) + _LEAST_MISFIT
+            log_root = fit.half_log_determinant(False) + np.log(variance) / 2
+            rows.append([least, curvature, v + fit.beta[0], -log_root])
         return np.swapaxes(rows, 0, 1)
 
     def of_goal(self, Z: Array, goal: float) -> Array:
@@ -88,7 +94,8 @@ class ConditionalLikelihood:
         least, curvature, centre, log_root = self.parabolas(Z)
         n = len(self.y)
         peak = log_root - n / 2 * np.log(least)
-        # Against the likeliest value here: conditioning alone shifts the likelihood by position.
+        # The test compares with the likeliest value at the same point, since the conditional
+        # likelihoods of different points are not comparable.
         slack = peak - peak.max(axis=0) + critical / 2
         depth = np.sqrt(least * np.expm1(2 * np.maximum(slack, 0) / n) / curvature)
         likeliest = centre[peak.argmax(axis=0), np.arange(len(Z))]
@@ -119,16 +126,16 @@ class OneStageCriterion(ABC):
         span = float(np.ptp(t)) or 1.0
         if len(guessed := np.vstack([step.domain.pending, table.U[table.failed][-_MOST_FAILED:]])):
             U, t = np.vstack([U, guessed]), np.r_[t, forecast.objectives[0].mean(guessed)]
-        # The surrogate lends the proportions of the length scales; their size is searched here.
-        stretch = np.ones(U.shape[1])
+        # The ratios of the length scales are the surrogate's; only their common size is searched.
+        weights = np.ones(U.shape[1])
         if isinstance(predictor, ProcessPredictor):
             kernel = predictor.process.kernel
             rates = 1 / kernel.length_scales()[kernel.form.groups] @ np.abs(predictor.jacobian)
-            stretch = np.where(rates > 0, rates / (rates.max() or 1), 1).clip(_LEAST_STRETCH)
-        model = ConditionalLikelihood(U * stretch, (t - best) / span)
+            weights = np.where(rates > 0, rates / (rates.max() or 1), 1).clip(_LEAST_WEIGHT)
+        model = ConditionalLikelihood(U * weights, (t - best) / span)
         sign = step.table.problem.signs[0]
         goal = self._goal(step, lambda y: float(predictor.latent(sign * y) - best) / span)
-        return lambda V: self._score(model, V * stretch, goal)
+        return lambda V: self._score(model, V * weights, goal)
 
 
 @dataclass(frozen=True)

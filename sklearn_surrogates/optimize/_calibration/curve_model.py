@@ -7,34 +7,41 @@ import numpy as np
 from scipy.optimize import least_squares, minimize
 from scipy.spatial.distance import cdist
 
-from sklearn_surrogates._gp.linalg import jittered_cholesky, solve_lower
+from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._study import Table
 
-# Principal curves that the likelihood sees, and how many independent ones they are worth.
+# The likelihood averages over this many principal curves, weighted as this many independent ones.
 _COMPONENTS, _WORTH = 4, 2
-# A run counts less with this power of its curve's distance from the centre's. That is the order of
-# what a linear model leaves out, squared, and it keeps a pole far away from bending the model here.
+# A run's nugget grows with this power of its curve's distance from the centre's: the order of a
+# linear model's squared error. It keeps a distant pole from distorting the model near the centre.
 _LOCALITY = 4
-# Normal priors on logarithms, as mean and std. The correlation falls by about e across the box ...
+# Normal priors on the log rates (inverse squared lengths): a correlation of about 1/e across the
+# box, with a std that all rates share and one of each rate's own.
 _RATE, _RATE_STD, _RATES_APART = 2.0, 1.5, 1.0
-# ... and the two nuggets, for distance and for a simulator's round-off, are small until shown.
+# Normal priors on the two log nuggets, for distance and for a simulator's round-off.
 _NUGGETS, _NUGGET_STDS = np.array([-12.0, -28.0]), np.array([4.0, 16.0])
 # The log nugget of a simulator with visible noise.
 _NOISY = -6.0
-# Beyond this many prior std a hyperparameter changes nothing but the conditioning.
-_REACH, _LARGEST, _STEPS, _JITTER = 4.0, 12.0, 25, 1e-13
+# The search keeps within this many prior std and below this logarithm, beyond which only the
+# conditioning changes. It takes at most this many iterations.
+_REACH, _LARGEST, _STEPS = 4.0, 12.0, 25
+# The least nugget, which keeps the correlations factorizable.
+_JITTER = 1e-13
+# Below these singular values lies round-off: of the runs' directions, and of the curves over the
+# largest.
+_LEAST_DIRECTION, _LEAST_COMPONENT = 1e-9, 1e-6
 # A curve this many typical distances away has no weight left, and would only overflow.
 _WILD = 1e6
-# Hyperparameters from so few runs are too sure of themselves, by about this factor in variance.
-_CAUTION = 2.0
-# Fewer runs than this beyond the trend's cannot show the size of the errors.
+# Hyperparameters fitted to so few runs understate the variance by about this factor.
+_VARIANCE_INFLATION = 2.0
+# Fewer degrees of freedom than this cannot show the size of the errors.
 _LEAST_FREEDOM = 3
-# A floor needs this many singular values to show. Three quarters down, they are still this share of
-# the middle one, and a curve that is more than noise stands this many times above that.
+# Noise shows as a flat tail of singular values. Detecting it takes this many of them, with the one
+# three quarters down still this share of the median. Curves this many times above it are signal.
 _LEAST_RANK, _FLAT, _ABOVE = 7, 0.6, 2.0
 # The likelihood sees only the noise in the leading curves, which may be this many times less.
-_DETAIL = 100
+_NOISE_RATIO = 100
 # Evaluations for one step. A valley that takes more is followed over several steps.
 _MOST_EVALUATIONS = 40
 
@@ -42,7 +49,7 @@ _MOST_EVALUATIONS = 40
 class CurveModel:
     """Of `residuals` (n, m) at U, whose first row is the centre.
 
-    The curves span at most n dimensions, so it works on n coordinates with the same lengths.
+    The curves span at most n dimensions, so it works on n coordinates that keep their norms.
     """
 
     def __init__(self, U: Array, residuals: Array) -> None:
@@ -60,15 +67,15 @@ class CurveModel:
         self._far = (distances[kept] / self._typical) ** _LOCALITY
         # The trend has no slope in a direction that no run has taken.
         _, sizes, axes = np.linalg.svd(self._Z, full_matrices=False)
-        self._axes = axes[sizes > 1e-9].T
+        self._axes = axes[sizes > _LEAST_DIRECTION].T
         self._F = self._trend(self._Z)
         self._freedom = len(self._Z) - self._F.shape[1]
         self._condition(self._likeliest())
 
     def _denoise(self, rank: int) -> float:
-        """Average away the principal curves that are only noise, and give its squared length.
+        """Remove the principal curves that are only noise, and return the noise's squared norm.
 
-        Their slopes would pass for information. Noise shows as a floor under the singular values.
+        The model would otherwise fit slopes to them.
         """
         mean = self._Y.mean(axis=0)
         _, sizes, axes = np.linalg.svd(self._Y - mean, full_matrices=False)
@@ -84,37 +91,32 @@ class CurveModel:
     def _correlation(self, Z: Array, rates: Array) -> Array:
         return np.exp(-cdist(Z, self._Z, "sqeuclidean", w=rates) / 2)
 
-    def _factors(self, logs: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """The correlations, each nugget's diagonal, their factor, and the whitened trend's QR."""
+    def _fit(self, logs: Array, Y: Array) -> tuple[GLS, Array, Array]:
+        """The fit of Y for these log rates and nuggets; its correlations and nuggets' diagonals."""
         K, ones = self._correlation(self._Z, np.exp(logs[:-2])), np.ones(len(self._Z))
         nuggets = np.exp(logs[-2:, None]) * [self._far, ones]
-        L = jittered_cholesky(K + np.diag(nuggets.sum(axis=0) + _JITTER), ones)
-        return K, nuggets, L, *np.linalg.qr(solve_lower(L, self._F))
+        covariance = K + np.diag(nuggets.sum(axis=0) + _JITTER)
+        return GLS.from_covariance(covariance, self._F, Y, ones), K, nuggets
 
     def _likeliest(self) -> Array:
         """Log rates and log nuggets, by the restricted likelihood of the leading curves."""
-        (n, d), q = self._Z.shape, self._freedom
+        d = self._Z.shape[1]
         start = np.r_[np.full(d, np.log(_RATE * self._reach**2 / d)), _NUGGETS]
         _, sizes, curves = np.linalg.svd(self._Y / (1 + np.sqrt(self._far))[:, None], False)
-        C = self._Y @ curves[sizes > 1e-6 * sizes[0]][:_COMPONENTS].T
-        if not (q and C.size):
+        C = self._Y @ curves[sizes > _LEAST_COMPONENT * sizes[0]][:_COMPONENTS].T
+        if not (self._freedom and C.size):
             return start
         covariance = np.diag(np.r_[np.full(d, _RATES_APART), _NUGGET_STDS] ** 2)
         covariance[:d, :d] += _RATE_STD**2
         precision = np.linalg.inv(covariance)
 
         def cost(logs: Array) -> tuple[float, Array]:
-            K, nuggets, L, Q, R = self._factors(logs)
-            root = solve_lower(L, np.eye(n))
-            root -= Q @ (Q.T @ root)
-            misfits = ((root @ C) ** 2).sum(axis=0) + _JITTER**2
-            weights = root.T @ (root @ C) / np.sqrt(misfits * C.shape[1])
-            volume = np.log(L.diagonal()).sum() + np.log(np.abs(R.diagonal())).sum()
-            by_entry = (root.T @ root - q * weights @ weights.T) / 2
+            gls, K, nuggets = self._fit(logs, C)
+            by_entry = gls.profiled_loss_gradient(_JITTER**2) / C.shape[1]
             M, Z = by_entry * K, self._Z
             by_rates = (((M @ Z) * Z).sum(axis=0) - M.sum(axis=1) @ Z**2) * np.exp(logs[:-2])
             pull = precision @ (logs - start)
-            value = _WORTH * (q / 2 * np.log(misfits).mean() + volume) + pull @ (logs - start) / 2
+            value = _WORTH * gls.profiled_loss(_JITTER**2).mean() + pull @ (logs - start) / 2
             return value, _WORTH * np.r_[by_rates, nuggets @ by_entry.diagonal()] + pull
 
         reach = _REACH * np.sqrt(covariance.diagonal())
@@ -126,26 +128,23 @@ class CurveModel:
 
     def _condition(self, logs: Array) -> None:
         self._rates = np.exp(logs[:-2])
-        _, _, self._L, self._Q, self._R = self._factors(logs)
-        white = solve_lower(self._L, self._Y)
-        rest = white - self._Q @ (self._Q.T @ white)
-        # Few runs show errors in only a few directions, so the changes seen count as one run more.
-        # With none to spare, the curvature is taken to be what the prior on the rates implies.
+        self._gls = self._fit(logs, self._Y)[0]
+        # Few runs give an error covariance of low rank, so the curves' own changes are added with
+        # the weight of one run. With few degrees of freedom, its size comes from the rates.
         changes = self._Y / (np.linalg.norm(self._Y) or 1)
-        size = np.linalg.norm(rest) / np.sqrt(max(self._freedom, 1))
+        size = np.linalg.norm(self._gls.residual) / np.sqrt(max(self._freedom, 1))
         if self._freedom < _LEAST_FREEDOM:
             size = max(size, 1 / np.sqrt(self._rates.mean()))
-        scatter = np.vstack([rest, size * changes]) / np.sqrt(max(self._freedom, 1))
-        # Turned so that the errors of the coordinates are independent.
+        scatter = np.vstack([self._gls.residual, size * changes]) / np.sqrt(max(self._freedom, 1))
+        # Rotated so that the errors of the coordinates are independent.
         _, sizes, turn = np.linalg.svd(scatter, full_matrices=False)
         self._origin, scale = turn @ self._origin, self._typical * turn.T
-        self._error_variances = _CAUTION * (self._typical * sizes) ** 2
-        # A floor that the likelihood does not take for noise is fine detail.
+        self._error_variances = _VARIANCE_INFLATION * (self._typical * sizes) ** 2
+        # A flat tail that the likelihood does not confirm is fine structure, and not noise.
         self.noise = min(
-            self.noise, float(np.exp(logs[-1]) * self._error_variances.sum()) * _DETAIL
+            self.noise, float(np.exp(logs[-1]) * self._error_variances.sum()) * _NOISE_RATIO
         )
-        self._beta = np.linalg.solve(self._R, self._Q.T @ white) @ scale
-        self._alpha = solve_lower(self._L, rest, transposed=True) @ scale
+        self._beta, self._alpha = self._gls.beta @ scale, self._gls.alpha @ scale
 
     def residuals(self, U: Array) -> Array:
         Z = (U - self._centre) / self._reach
@@ -178,9 +177,8 @@ class CurveModel:
     def with_variances(self, U: Array) -> tuple[Array, Array]:
         """The residuals, and the variance of the model's error in each."""
         Z, residuals = (U - self._centre) / self._reach, self.residuals(U)
-        white = solve_lower(self._L, self._correlation(Z, self._rates).T)
-        by_trend = np.linalg.solve(self._R.T, self._trend(Z).T) - self._Q.T @ white
-        share = np.maximum(1 - (white**2).sum(axis=0) + (by_trend**2).sum(axis=0), 0)
+        at = self._gls.project(self._correlation(Z, self._rates), self._trend(Z))
+        share = np.maximum(1 - at.variance_reduction(), 0)
         return residuals, np.outer(share, self._error_variances)
 
 

@@ -1,8 +1,8 @@
-"""A predictor about one fidelity, as that about a cheaper one plus a correction.
+"""The predictor of one fidelity, as that of a cheaper one plus a correction.
 
 The correction is Kriging whose variance grows with the cheap value and with its slope, because a
-cheap model errs by a factor and by misplacing its features as much as by an offset. That lets a few
-runs far from the optimum inform the correction without spoiling it there.
+cheap model errs by a factor and by a shift of its inputs as much as by an offset. So a few runs far
+from the optimum can inform the correction without making it worse near the optimum.
 """
 
 from copy import copy
@@ -15,27 +15,26 @@ from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from sklearn_surrogates._gp.linalg import jittered_cholesky, solve_lower
+from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._surrogates.models import Models
 from sklearn_surrogates.optimize._surrogates.predictor import Predictor
 
-# Normal priors on the logarithms of the std of the offset, the factor and the shift, and of the
-# length scale over the diagonal. Values are in spreads of the cheap model, shifts on the unit cube.
-_USUAL, _LEEWAY = np.log([0.1, 0.15, 0.006, 0.7]), np.array([2.0, 1.0, 1.0, 0.6])
+# The means and stds of normal priors on the logarithms of: the std of the offset, of the factor and
+# of the shift, and the length scale over the diagonal. Values are in spreads of the cheap model,
+# and shifts on the unit cube.
+_PRIOR_MEANS, _PRIOR_STDS = np.log([0.1, 0.15, 0.006, 0.7]), np.array([2.0, 1.0, 1.0, 0.6])
 # The std of the constant parts: the offset's, and the factor's about its least-squares value.
 _OFFSET, _FACTOR = 10.0, 0.3
-# Cheap values whose squared differences sum to less than this cannot show the factor.
-_ALIKE = 1e-3
+# The ridge of that least-squares factor, which draws it to 1 when the cheap values hardly differ.
+_RIDGE = 1e-3
 # The prior std of a shift that all outputs share, and the Gauss-Newton rounds that each ask spends
 # on it, of which no step is longer than that std.
 _SHIFT, _ROUNDS = 0.03, 2
-# Noise, in spreads: the log std that a noisy study expects, and a variance that keeps K regular.
+# Noise, in spreads: the prior mean of its log std in a noisy study, and the least variance.
 _NOISE, _JITTER = np.log(0.03), 1e-12
-# A step for slopes, well above the round-off of a cheap model with clustered runs.
-_DIFFERENCE = 1e-5
-# Steps of the search, and how many prior std it may go.
-_STEPS, _REACH = 15, 4
+# The hyperparameters' search: its iterations, its bounds in prior std, and its difference step.
+_STEPS, _REACH, _SEARCH_STEP = 15, 4, 1e-5
 
 
 class Sites(NamedTuple):
@@ -47,8 +46,17 @@ class Sites(NamedTuple):
     variances: Array
 
 
+class _Pairs(NamedTuple):
+    """What the kernel needs of each pair of sites: products, and the squared distance."""
+
+    values: Array
+    slopes: Array
+    shared: Array  # the covariance that the uncertainty of the common shift causes
+    distances: Array | float
+
+
 class Shift(NamedTuple):
-    """The cheap model is read at the point plus `mean`, which is known to within `root` root'."""
+    """The cheap model is read at the point plus `mean`, whose covariance is `root` root'."""
 
     mean: Array
     root: Array
@@ -68,20 +76,23 @@ class CorrectedPredictor(Predictor):
         noisy: bool,
     ) -> None:
         self.low, self.anchor, self.scale, self.shift = low, anchor, scale, shift
-        self.sites, self.y = self._sites(U), y
-        values = self.sites.values - self.sites.values.mean()
-        # Least squares, drawn to equal units where the runs are too alike to say.
-        self.spread = abs(values @ y + _ALIKE * scale) / (values @ values + _ALIKE)
+        sites = self._sites(U)
+        values = sites.values - sites.values.mean()
+        # The scale of y against the cheap values, by ridge regression.
+        self.spread = abs(values @ y + _RIDGE * scale) / (values @ values + _RIDGE)
         self.spread = max(self.spread, _FACTOR * min(float(y.std()), scale)) or 1.0
-        start, leeway = np.r_[_USUAL, [_NOISE] * noisy], np.r_[_LEEWAY, [_LEEWAY[0]] * noisy]
+        self._set_runs(sites, y)
+        start = np.r_[_PRIOR_MEANS, [_NOISE] * noisy]
+        stds = np.r_[_PRIOR_STDS, [_PRIOR_STDS[0]] * noisy]
 
         def cost(z: Array) -> float:
-            self._condition(start + leeway * z)
-            return self._white @ self._white / 2 + np.log(self._L.diagonal()).sum() + z @ z / 2
+            self._condition(start + stds * z)
+            return float(self._gls.misfit / 2 + self._gls.half_log_determinant() + z @ z / 2)
 
         limits = [(-_REACH, _REACH)] * len(start)
-        found = minimize(cost, 0 * start, bounds=limits, options={"maxiter": _STEPS, "eps": 1e-5})
-        self._condition(start + leeway * found.x)
+        options = {"maxiter": _STEPS, "eps": _SEARCH_STEP}
+        found = minimize(cost, 0 * start, bounds=limits, options=options)
+        self._condition(start + stds * found.x)
 
     def _scaled(self, U: Array, t: Array, slopes: Array, std: Array | float = 0.0) -> Sites:
         stretch = self.low.output_slope(t) / self.scale
@@ -94,37 +105,44 @@ class CorrectedPredictor(Predictor):
 
     def evidence_of_shift(self) -> tuple[Array, Array]:
         """A and b, such that a further shift s leaves the independent unit errors b - A s."""
-        own = self.sites.slopes @ self.shift.root
-        L = jittered_cholesky(self._L @ self._L.T - own @ own.T, np.ones(len(own)))
-        return solve_lower(L, self.sites.slopes), solve_lower(L, self._L @ self._white)
+        own, L = self.sites.slopes @ self.shift.root, self._gls.L
+        gls = GLS.from_covariance(L @ L.T - own @ own.T, None, self._targets, np.ones(len(own)))
+        return gls.whiten(self.sites.slopes), gls.residual
 
-    def _kernel(self, products: Array, slopes: Array, distances: Array | float) -> Array:
+    def _pairs(self, a: Sites, b: Sites) -> _Pairs:
+        shared = (a.slopes @ self.shift.root) @ (b.slopes @ self.shift.root).T
+        distances = cdist(a.U, b.U, "sqeuclidean")
+        return _Pairs(np.outer(a.values, b.values), a.slopes @ b.slopes.T, shared, distances)
+
+    def _kernel(self, pairs: _Pairs) -> Array:
         offset, factor, shift, length = np.exp(2 * self._logs[:4])
-        near = np.exp(-distances / (2 * length * self.sites.U.shape[1]))
-        varying = offset + factor * products + shift * slopes
-        return _OFFSET**2 + _FACTOR**2 * products + near * varying
+        near = np.exp(-pairs.distances / (2 * length * self.sites.U.shape[1]))
+        varying = offset + factor * pairs.values + shift * pairs.slopes
+        return pairs.shared + (_OFFSET**2 + _FACTOR**2 * pairs.values + near * varying)
 
     def _between(self, a: Sites, b: Sites) -> Array:
-        distances, root = cdist(a.U, b.U, "sqeuclidean"), self.shift.root
-        shared = (a.slopes @ root) @ (b.slopes @ root).T
-        return shared + self._kernel(np.outer(a.values, b.values), a.slopes @ b.slopes.T, distances)
+        return self._kernel(self._pairs(a, b))
+
+    def _set_runs(self, sites: Sites, y: Array) -> None:
+        """Keep the runs, with all about them that no hyperparameter changes."""
+        self.sites, self.y, self._run_pairs = sites, y, self._pairs(sites, sites)
+        targets = y / self.spread - sites.values
+        self._base = float(np.median(targets))
+        self._targets = targets - self._base
 
     def _condition(self, logs: Array) -> None:
-        self._logs, sites, noise = logs, self.sites, np.exp(2 * logs[4:]).sum()
-        K = self._between(sites, sites) + np.diag(sites.variances + noise + _JITTER)
-        self._L, self.noise = jittered_cholesky(K, K.diagonal()), noise * self.spread**2
-        targets = self.y / self.spread - sites.values
-        self._base = float(np.median(targets))
-        self._white = solve_lower(self._L, targets - self._base)
-        self._alpha = solve_lower(self._L, self._white, transposed=True)
+        self._logs, noise = logs, np.exp(2 * logs[4:]).sum()
+        K = self._kernel(self._run_pairs) + np.diag(self.sites.variances + noise + _JITTER)
+        self._gls, self.noise = GLS.from_covariance(K, None, self._targets), noise * self.spread**2
 
-    def _parts(self, U: Array) -> tuple[Sites, Array, Array, Array]:
-        sites = self._sites(U)
-        white = solve_lower(self._L, self._between(self.sites, sites))
-        prior = self._kernel(sites.values**2, (sites.slopes**2).sum(axis=1), 0.0)
-        prior += ((sites.slopes @ self.shift.root) ** 2).sum(axis=1)
-        mean = self.spread * (self._base + sites.values + self._white @ white)
-        return sites, white, mean, np.maximum(prior - (white**2).sum(axis=0), _JITTER)
+    def _mean(self, sites: Sites, k: Array) -> Array:
+        return self.spread * (self._base + sites.values + self._gls.predict(k))
+
+    def _variance(self, sites: Sites, k: Array) -> Array:
+        """Of the correction alone, given the covariances `k` of `sites` with the runs."""
+        shared = ((sites.slopes @ self.shift.root) ** 2).sum(axis=1)
+        prior = self._kernel(_Pairs(sites.values**2, (sites.slopes**2).sum(axis=1), shared, 0.0))
+        return np.maximum(prior - self._gls.project(k).variance_reduction(), _JITTER)
 
     def latent(self, y: ArrayLike) -> Array:
         return np.asarray(y, dtype=float)
@@ -136,23 +154,17 @@ class CorrectedPredictor(Predictor):
         return np.ones(np.shape(t))
 
     def moments(self, U: Array) -> tuple[Array, Array]:
-        sites, _, mean, variance = self._parts(U)
-        return mean, self.spread * np.sqrt(variance + sites.variances)
+        k = self._between(sites := self._sites(U), self.sites)
+        variance = self._variance(sites, k) + sites.variances
+        return self._mean(sites, k), self.spread * np.sqrt(variance)
 
     def mean(self, U: Array) -> Array:
         sites = self._scaled(U, *self.low.mean_and_gradient(U + self.shift.mean))
-        return self.spread * (
-            self._base + sites.values + self._between(sites, self.sites) @ self._alpha
-        )
-
-    def mean_and_gradient(self, U: Array) -> tuple[Array, Array]:
-        steps = _DIFFERENCE * np.vstack([0 * U[0], np.eye(U.shape[1])])
-        means = self.mean((U[:, None] + steps).reshape(-1, U.shape[1])).reshape(len(U), -1)
-        return means[:, 0], (means[:, 1:] - means[:, :1]) / _DIFFERENCE
+        return self._mean(sites, self._between(sites, self.sites))
 
     def covariance(self, U: Array) -> Array:
-        sites, white, _, _ = self._parts(U)
-        own = self._between(sites, sites) - white.T @ white
+        at = self._gls.project(self._between(sites := self._sites(U), self.sites))
+        own = self._between(sites, sites) - at.covariance_reduction(at)
         return self.spread**2 * (own + np.diag(sites.variances))
 
     def conditioned(self, U: Array, t: Array, noisy: bool = False) -> Predictor:
@@ -160,16 +172,14 @@ class CorrectedPredictor(Predictor):
         predictor.low = self.low.conditioned(
             U + self.shift.mean, self.low.mean(U + self.shift.mean), noisy
         )
-        predictor.sites, predictor.y = (
-            predictor._sites(np.vstack([self.sites.U, U])),
-            np.r_[self.y, t],
-        )
+        predictor._set_runs(predictor._sites(np.vstack([self.sites.U, U])), np.r_[self.y, t])
         predictor._condition(self._logs)
         return predictor
 
     def shares(self, u: Array) -> Array:
         """The share of the variance at `u` that is due to each level, from the cheapest up."""
-        sites, _, _, variance = self._parts(u[None])
+        sites = self._sites(u[None])
+        variance = self._variance(sites, self._between(sites, self.sites))
         below = (
             self.low.shares(u + self.shift.mean)
             if isinstance(self.low, CorrectedPredictor)
@@ -223,7 +233,7 @@ class CorrectedModels(Models):
         return super().model(name, y) if k is None else self._fitted[k]
 
     def below(self, u: Array) -> Array:
-        """Where the cheaper level says most about `u`."""
+        """The point of the cheaper level that corresponds to `u`, given the shift."""
         return self.problem.space.snap((u + self._fitted[0].shift.mean)[None])[0]
 
 

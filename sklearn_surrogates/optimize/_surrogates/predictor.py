@@ -1,7 +1,7 @@
-"""The one view that strategies have of a surrogate: means, stds and gradients at unit points.
+"""What an optimizer sees of any surrogate: means, stds and gradients at points of the unit cube.
 
-A predictor answers on a latent scale, which rises with the signed output. For our Kriging
-that is the warped scale, on which the error is Gaussian.
+A predictor answers on a latent scale, which rises with the signed output. For our Kriging that is
+the warped scale, on which the error is Gaussian.
 """
 
 import warnings
@@ -28,6 +28,8 @@ _NOISE_ROWS = 100
 
 
 class Predictor(ABC):
+    """A subclass needs no derivatives: where it has none, finite differences supply them."""
+
     # The variance of the noise on the latent scale, and the latent spread of the data.
     noise, spread = 0.0, 1.0
 
@@ -67,12 +69,24 @@ class Predictor(ABC):
 
     def with_gradients(self, U: Array) -> tuple[Array, Array, Array, Array]:
         """Mean, std, and their gradients (m, d)."""
-        slopes = central_differences(lambda V: np.column_stack(self.moments(V)), U)
-        return *self.moments(U), slopes[:, 0], slopes[:, 1]
+        values, slopes = _differenced(lambda V: np.column_stack(self.moments(V)), U)
+        return values[:, 0], values[:, 1], slopes[:, 0], slopes[:, 1]
 
     def mean_and_gradient(self, U: Array) -> tuple[Array, Array]:
-        mean, _, gradient, _ = self.with_gradients(U)
-        return mean, gradient
+        return _differenced(self.mean, U)
+
+
+def _differenced(function: Callable[[Array], Array], U: Array) -> tuple[Array, Array]:
+    """The values of `function` at U and its central differences, from a single call."""
+    at_U = []
+
+    def with_U(V: Array) -> Array:
+        values = function(np.vstack([U, V]))
+        at_U.append(values[: len(U)])
+        return values[len(U) :]
+
+    slopes = central_differences(with_U, U)
+    return at_U[0], slopes
 
 
 class ProcessPredictor(Predictor):

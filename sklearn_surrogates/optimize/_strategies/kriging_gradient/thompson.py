@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from sklearn_surrogates._gp.linalg import covariance_root
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._acquisition import (
     constrained_minimum,
@@ -63,6 +64,5 @@ def _posterior_draw(step: Step, predictor: Predictor, centre: Array, radius: flo
     d = len(step.space.numbers)
     moves = radius * step.rng.uniform(-1, 1, (min(_ANCHORS * d, _MOST_ANCHORS), d))
     U = step.space.snap(centre + np.pad(moves, ((0, 0), (0, len(centre) - d))))
-    variances, axes = np.linalg.eigh(predictor.covariance(U))
-    errors = axes @ (np.sqrt(np.maximum(variances, 0)) * step.rng.standard_normal(len(U)))
+    errors = covariance_root(predictor.covariance(U)) @ step.rng.standard_normal(len(U))
     return predictor.conditioned(U, predictor.mean(U) + errors)
