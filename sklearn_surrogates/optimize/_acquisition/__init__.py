@@ -1,4 +1,4 @@
-"""What a point is worth, and the search for the best one."""
+"""Acquisition functions, and the searches for their maxima."""
 
 from .acquisition import (
     Acquisition,
@@ -28,5 +28,5 @@ from .one_stage import (
 from .pareto import FAR, Boxes, hypervolume
 from .refinement import APART, REFINEMENTS
 from .samplers import log_uniform, model_minimum, moved, near, random_subsets
-from .search import maximize, maximize_globally, ranked_optima
+from .search import Ranking, maximize, maximize_globally, ranked_optima
 from .subproblem import Approximation, Subproblem, minimize_mean

@@ -5,6 +5,10 @@ import numpy as np
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._acquisition.normal import log_excess
 
+# In std: a corner beyond the first is taken to be at infinity, and corners beyond the second add
+# less than round-off.
+_NO_CORNER, _LAST_CORNER = 1e8, 40
+
 
 def log_envelope_gain(intercepts: Array, slopes: Array) -> Array:
     """log(E[max_j (a_j + b_ij Z)] - max_j a_j) for each row i of `slopes`, with Z standard normal.
@@ -22,11 +26,10 @@ def log_envelope_gain(intercepts: Array, slopes: Array) -> Array:
                 corners = np.where(rises > 0, (intercepts[line, None] - intercepts) / rises, np.inf)
             line, each = corners.argmin(axis=1), np.arange(len(rows))
             corner, rise = np.abs(corners[each, line]), rises[each, line]
-            found = corner < 1e8
+            found = corner < _NO_CORNER
             rows, line, corner, rise = rows[found], line[found], corner[found], rise[found]
             total[rows] = np.logaddexp(total[rows], np.log(rise) + log_excess(-corner)[0])
-            # Past this, further corners add less than round-off.
-            rows, line = rows[corner < 40], line[corner < 40]
+            rows, line = rows[corner < _LAST_CORNER], line[corner < _LAST_CORNER]
     return total
 
 

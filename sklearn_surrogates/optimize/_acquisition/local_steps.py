@@ -1,4 +1,4 @@
-"""The two steps of a trust region: to the minimum of a model, and to what the model lacks."""
+"""The two steps of a trust region: to the model's minimum, and a geometry step."""
 
 from dataclasses import dataclass, replace
 
@@ -16,9 +16,9 @@ _NEAR, LEAST_WEIGHT = 3, 1e-3
 _DIRECTIONS, _FEW = 100, 10
 # Steps aim this many std inside each inequality.
 _MARGIN = 2.0
-# A step whose margin leaves it under this share of its gain is halved, at most this many times.
+# A step that keeps under this share of its gain after that margin is halved, up to so many times.
 _LEAST_KEPT, _HALVINGS = 0.2, 2
-# A step that leaves over this share of the violation is aimed at the violation alone.
+# If a step would leave over this share of the violation, the violation alone is minimized.
 _MOST_LEFT = 0.5
 # The kinks of the violation are rounded over this share of it, so that the solver can follow them.
 _ROUNDING = 0.03
@@ -38,9 +38,9 @@ class _Violation:
             t, by_t = limit.predictor.mean_and_gradient(U)
             value = limit.predictor.output(t) / scale
             size = np.hypot(value, self.rounding)
-            tilt = 0 if limit.is_equality else 0.5
-            total += tilt * value + (1 - tilt) * size
-            slope = (tilt + (1 - tilt) * value / size) * limit.predictor.output_slope(t) / scale
+            linear = 0 if limit.is_equality else 0.5
+            total += linear * value + (1 - linear) * size
+            slope = (linear + (1 - linear) * value / size) * limit.predictor.output_slope(t) / scale
             gradient += slope[:, None] * by_t
         return total, gradient
 
@@ -63,7 +63,7 @@ def _less_violating(
 ) -> Array | None:
     """A point that ranks above `u`, if the box is too small to meet the constraints.
 
-    The solver weighs them otherwise than the ranking does, and may trade them for a worse sum.
+    The solver minimizes the squared violations, whereas runs are ranked by their sum.
     """
     if len(limits) < 2 or step.table.feasible.any():
         return None
@@ -94,10 +94,10 @@ def constrained_minimum(
         if expected_feasible([one for one in tight if not one.is_equality], u[None])[0]:
             return u
         safe = _solved(predictor, tight, step, centre, radius, u)
-        # Nearer the runs, the std is smaller, and so is the price of the margin.
-        here, bold, backed = predictor.mean_and_gradient(np.array([centre, u, safe]))[0]
-        is_eaten = bold < here and here - backed < _LEAST_KEPT * (here - bold)
-        if not (is_eaten and expected_feasible(inequalities, centre[None])[0]):
+        # Nearer the runs the std is smaller, so the margin costs less of the gain.
+        at_centre, at_u, at_safe = predictor.mean_and_gradient(np.array([centre, u, safe]))[0]
+        is_too_costly = at_u < at_centre and at_centre - at_safe < _LEAST_KEPT * (at_centre - at_u)
+        if not (is_too_costly and expected_feasible(inequalities, centre[None])[0]):
             break
         radius, start = np.abs(u - centre).max() / 2, None
     return safe
@@ -108,7 +108,7 @@ def _tightened(limit: Limit, u: Array, margin: float) -> Limit:
 
 
 def missing_direction(step: Step, centre: Array, radius: float) -> Array:
-    """A new point in the box, along the direction that the runs near it say least about."""
+    """A geometry step: a new point in the box, in the direction that nearby runs span least."""
     d, region = len(centre), step.domain.region
     offsets = (np.vstack([step.table.U[step.table.top], step.domain.pending]) - centre) / radius
     offsets = offsets[np.abs(offsets).max(axis=1) <= _NEAR]

@@ -32,11 +32,11 @@ class Subproblem:
     approximation: Approximation
     n_inequalities: int
     region: Region
-    # The solver steps in the coordinates in which the approximation is simplest.
+    # The solver works on the warped inputs, in which the approximation is nearest to linear.
     transform: Transform = field(default_factory=Transform)
 
     def violation(self, values: Array) -> Array:
-        """Signed, for each constraint."""
+        """Of each constraint; that of an equality keeps its sign."""
         split = 1 + self.n_inequalities
         return np.concatenate([np.maximum(values[1:split], 0), values[split:]])
 
@@ -74,9 +74,9 @@ class Subproblem:
         width = transform.points(high)[free] - corner
 
         def to_unit(z: Array) -> Array:
-            u, seen = start.copy(), origin.copy()
-            seen[free] = corner + width * np.fmin(np.fmax(z, 0), 1)
-            u[free] = transform.unit_points(seen)[free]
+            u, warped = start.copy(), origin.copy()
+            warped[free] = corner + width * np.fmin(np.fmax(z, 0), 1)
+            u[free] = transform.unit_points(warped)[free]
             return u
 
         def at(z: Array) -> tuple[Array, Array]:
@@ -148,7 +148,7 @@ def minimize_mean(
     corner = np.clip(centre + radius * np.where(centre < 0.5, 1, -1), 0, 1)
     change = np.abs(raw(corner)[0] - means) / len(centre)
     transform, reach = input_transform_of(predictors), radius
-    if transform.bends is not None:
+    if transform.warps is not None:
         reach = np.abs(transform.points(corner) - transform.points(centre)) / transform.slopes(
             centre
         )

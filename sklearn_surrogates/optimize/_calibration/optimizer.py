@@ -33,14 +33,14 @@ from sklearn_surrogates.optimize._surrogates import Memory, expected_feasible, m
 _JITTER, _FIRST_STEPS = 0.05, 0.15
 # Enough draws of the parameters to give their std to a few per cent.
 _SAMPLES = 2000
-# A step that promises less than this many noise variances moves the fit by under one std. From
-# then on, steps take turns with runs that sharpen the model.
+# A predicted gain below this many noise variances moves the fit by under one std. From then on,
+# steps alternate with "sharpening" runs, which reduce the model's error over the posterior.
 _SETTLED = 0.3
-# After a search, one run in this many looks elsewhere even while the model is not sharp.
+# After a search, one run in this many explores, even while the model is not yet accurate.
 _ONE_IN = 3
-# Runs that look elsewhere before a new search begins at the best of them, chosen among many points.
+# A new search begins at the best of this many exploration runs, each chosen among so many points.
 _EXPLORATION_RUNS, _CANDIDATES = 3, 500
-# They keep this share of the widest gap from every run, and count on this many std of luck.
+# Those keep this share of the widest gap from every run, and are rated at this many std of error.
 _CLEAR, _N_STD = 0.5, 2.0
 # The result's surrogate leaves out runs with this many times the usual misfit of the first ones.
 _WILD = 1000
@@ -52,7 +52,7 @@ _POOR_FIT, _RARE = 2.0, 1e-4
 class CalibrationMemory(Memory):
     search: Search | None = None
     turn: int = 0  # asks made between searches
-    is_sharp: bool = False
+    is_sharp: bool = False  # whether the model's error is small against the noise
 
 
 class Calibration(Optimizer):
@@ -186,7 +186,11 @@ class Calibration(Optimizer):
         return (self._sharpening(step) if may_sharpen else None) or _explore(step)
 
     def _sharpening(self, step: Step[CalibrationMemory]) -> Proposal | None:
-        u = None if self._complaint(step.table) else ParameterPosterior(step).least_known(step.rng)
+        u = (
+            None
+            if self._poor_fit_message(step.table)
+            else ParameterPosterior(step).least_known(step.rng)
+        )
         step.memory.is_sharp = u is None
         return None if u is None else Proposal(u, "sharpening")
 
@@ -195,8 +199,8 @@ class Calibration(Optimizer):
             return "" if memory.search.centre is not None else "a second search found no better fit"
         return table.stalled("auto")
 
-    def _complaint(self, table: Table) -> str:
-        """In words, if the best fit is far worse than sigma allows."""
+    def _poor_fit_message(self, table: Table) -> str:
+        """A warning's text, if the best fit is far worse than sigma allows."""
         misfit = table.outputs[table.ranking[0], 0]
         freedom = degrees_of_freedom(table)
         is_poor = misfit > max(_POOR_FIT * freedom, chi2.isf(_RARE, freedom))
@@ -211,8 +215,8 @@ class Calibration(Optimizer):
     def _samples(self, step: Step) -> Array:
         if not step.table.good.any():
             raise ValueError("No run has succeeded yet, so the parameters have no samples.")
-        if complaint := self._complaint(step.table):
-            warnings.warn(complaint, UserWarning, stacklevel=2)
+        if message := self._poor_fit_message(step.table):
+            warnings.warn(message, UserWarning, stacklevel=2)
         if self._measurement.sigma is None and self._measurement.seen.sum() <= len(step.space.free):
             message = "There are no more measured values than parameters, so the fit cannot show "
             warnings.warn(f"{message}their errors, and std is too small. Give sigma.", stacklevel=2)
@@ -226,7 +230,7 @@ class Calibration(Optimizer):
         if not table.good.any():
             return None
         rows, modeller = model_rows(table, noisy=False), self._modeller.of(table.problem)
-        # A few wild curves would claim the whole basis.
+        # A few extreme curves would take up all the principal components.
         misfits = table.outputs[rows, 0]
         rows = rows[misfits <= _WILD * np.median(misfits[:EARLY_RUNS])]
         curves = np.array([np.ravel(table.runs[row].curve) for row in rows])
@@ -243,8 +247,8 @@ class Calibration(Optimizer):
             curve = np.array(table.runs[table.ranking[0]].curve)
             sigma = np.sqrt(noise_variance(table)) if sigma is None else sigma
             search = step.memory.search
-            if search and search.finished and (complaint := self._complaint(table)):
-                warnings.warn(complaint, UserWarning, stacklevel=3)
+            if search and search.finished and (message := self._poor_fit_message(table)):
+                warnings.warn(message, UserWarning, stacklevel=3)
         samples = cache(partial(self._samples, step))
         return {
             "std": Deferred(lambda: np.sqrt(_covariance(samples()).diagonal())),
@@ -270,7 +274,7 @@ def _covariance(samples: Array) -> Array:
 
 
 def _fresh_start(table: Table) -> int | None:
-    """The best of the runs that have looked elsewhere since the last step, once they are enough."""
+    """The best exploration run since the last local step, once there are enough of them."""
     kinds = np.array([run.notes.get("step") for run in table.runs], dtype=object)
     since = np.flatnonzero((kinds == "local") | (kinds == "geometry")).max(initial=-1)
     rows = table.ranking[(kinds[table.ranking] == "global") & (table.ranking > since)]

@@ -1,4 +1,4 @@
-"""The parameters that the measurement allows, given what the model of the curves may get wrong."""
+"""The posterior of the parameters, which includes the error of the model of the curves."""
 
 from typing import cast
 
@@ -20,25 +20,29 @@ _MOST_ROWS, _ROWS_PER_INPUT = 100, 3
 _EFFECTIVE, _MOST_STAGES = 0.5, 100
 # Moves in each stage, beside one for each parameter. The last stage has several times as many.
 _MOVES, _LAST_STAGE = 3, 3
-# Ter Braak's best share of the difference of two particles; shorter moves follow a curved ridge.
+# Differential evolution moves by a share of the difference of two particles: ter Braak's optimal
+# scale, times a random factor from this up to 1, since shorter moves follow a curved ridge.
 _STRIDE, _SHORTEST = 2.38, 0.03
 # This share of the moves take the whole difference, which carries a particle between modes.
 _JUMPS = 0.1
 # A perfect fit says that the noise is at most round-off, which is this share of the usual misfit.
 _LEAST_NOISE = 1e-18
-# Under this share, the noise falls no lower than the model's error. Or the samples of a ridge would
-# gather at the few places on it that have been run.
+# Below this share, the noise is not lowered past the model's error. Otherwise the samples of a
+# ridge would gather at the few places on it that have been run.
 _FINE_NOISE = 1e-5
-# That error is judged at this quantile of the samples, since a few lie far out.
-_MOST = 0.9
-# A misfit is put down to the model's error only up to this many times the noise and the error at
-# its own best fit. Or the vast regions of which it knows nothing would outweigh that fit.
-_EXCUSE = 100.0
-# A gain that the model promises and no run has confirmed counts as noise, by this share.
+# That error is taken at this quantile of the samples, since a few lie far out.
+_ERROR_QUANTILE = 0.9
+# The model's variance explains a residual only up to this many times the noise plus its variance at
+# the best fit. Otherwise the large regions where it knows nothing would outweigh that fit.
+_MOST_EXPLAINED = 100.0
+# This share of a gain that the model predicts, and no run has confirmed, counts as noise.
 _UNCONFIRMED = 0.05
+# Under a noise of this many times the largest misfit, all particles weigh about the same.
+_FLAT_NOISE = 100
 # The step of an equality's slopes, and the steps of Newton's method that reuse them.
 _DIFFERENCE, _NEWTON_STEPS = 1e-6, 12
-# The model is sharp if at this many samples its mean squared error is under this share of noise.
+# The model is accurate enough if its mean variance at this many samples is under this share of the
+# noise.
 _TRIAL_SAMPLES, _SHARP = 100, 0.05
 
 
@@ -63,9 +67,9 @@ class ParameterPosterior:
         rows = table.well_placed(table.ranking)
         self.model = curve_model(table, thinned(table.U, rows, table.U[best], most), best)
         self.fine = _FINE_NOISE * table.scales[0] / degrees_of_freedom(table)
-        fit, promise = best_step(step, self.model, best, 1.0)
-        self.unavoidable = self.model.with_variances(fit[None])[1][0]
-        self.step, self.noise = step, max(noise_variance(table), _UNCONFIRMED * promise)
+        fit, gain = best_step(step, self.model, best, 1.0)
+        self.variance_at_fit = self.model.with_variances(fit[None])[1][0]
+        self.step, self.noise = step, max(noise_variance(table), _UNCONFIRMED * gain)
         limits = step.models.limits() if table.feasible.any() else []
         self.limits = [limit for limit in limits if not limit.is_equality]
         self.equalities = [limit for limit in limits if limit.is_equality]
@@ -111,17 +115,17 @@ class ParameterPosterior:
         noise, n_moves = np.inf, _MOVES + self.step.space.n_columns
         for _ in range(_MOST_STAGES):
             residuals, variances = self.model.with_variances(U)
-            if noise < min(self.fine, np.quantile(variances.sum(axis=1), _MOST)):
+            if noise < min(self.fine, np.quantile(variances.sum(axis=1), _ERROR_QUANTILE)):
                 break
-            noise, weights = self._cooled((residuals, variances), noise)
+            noise, weights = self._tempered((residuals, variances), noise)
             U = U[np.searchsorted(np.cumsum(weights)[:-1], (rng.random() + np.arange(n)) / n)]
             if noise == self.noise:
                 break
             U = self._moved(U, noise, n_moves, rng)
         return self._moved(U, noise, _LAST_STAGE * n_moves, rng)
 
-    def _cooled(self, moments: tuple[Array, Array], noise: float) -> tuple[float, Array]:
-        """The least noise that the particles can bear, and their weights under it."""
+    def _tempered(self, moments: tuple[Array, Array], noise: float) -> tuple[float, Array]:
+        """The least noise that keeps enough particles effective, and their weights under it."""
         before = self._log_likelihood(*moments, noise) if noise < np.inf else 0
 
         def weights(log_noise: float) -> Array:
@@ -133,8 +137,7 @@ class ParameterPosterior:
         least = np.log(self.noise)
         if surplus(least) >= 0:
             return self.noise, weights(least)
-        # Under a noise of many times the largest misfit, all particles weigh the same.
-        most = np.log(min(noise, 100 * (moments[0] ** 2 + moments[1]).sum(axis=1).max()))
+        most = np.log(min(noise, _FLAT_NOISE * (moments[0] ** 2 + moments[1]).sum(axis=1).max()))
         found = brentq(surplus, least, most, xtol=0.01)
         return np.exp(found), weights(found)
 
@@ -156,14 +159,14 @@ class ParameterPosterior:
         return U
 
     def least_known(self, rng: np.random.Generator) -> Array | None:
-        """A new point among the samples where the model is unsure; None if it is sharp enough."""
+        """A new point among the samples where the model is unsure; None if it is accurate."""
         U, domain = self.draw(_TRIAL_SAMPLES, rng), self.step.domain
         U = U[expected_feasible(self.step.models.failure_limits, U)]
-        doubts = self.model.with_variances(U)[1].sum(axis=1) / self.noise
-        if not len(U) or doubts.mean() < _SHARP:
+        errors = self.model.with_variances(U)[1].sum(axis=1) / self.noise
+        if not len(U) or errors.mean() < _SHARP:
             return None
-        return domain.first_new(U[np.argsort(-doubts * domain.clearance(U))[:1]])
+        return domain.first_new(U[np.argsort(-errors * domain.clearance(U))[:1]])
 
     def _log_likelihood(self, residuals: Array, variances: Array, noise: float) -> Array:
-        excused = noise + np.minimum(variances, _EXCUSE * (noise + self.unavoidable))
-        return -(residuals**2 / excused + np.log1p(variances / noise)).sum(axis=1) / 2
+        total = noise + np.minimum(variances, _MOST_EXPLAINED * (noise + self.variance_at_fit))
+        return -(residuals**2 / total + np.log1p(variances / noise)).sum(axis=1) / 2

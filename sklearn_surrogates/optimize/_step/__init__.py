@@ -1,4 +1,4 @@
-"""What a strategy has at hand when it proposes a point."""
+"""What a strategy is given when it proposes a point."""
 
 from .design import Design
 from .domain import Domain

@@ -10,12 +10,17 @@ from sklearn_surrogates._space.maximin import hypercube
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._step.domain import Domain
 
+# A point is moved by up to this share of its slice's width, which keeps it in the slice.
+_JITTER = 0.499
+# A design point this near a known one is as good as run.
+_LEAST_CLEARANCE = 10 * SPACING
+
 
 @lru_cache(maxsize=8)
 def _hypercube(size: int, d: int, seed: int) -> Array:
     cube = hypercube(size, d, np.random.default_rng(seed))
-    # Anywhere in its slice, so that two seeds never share a point.
-    return cube + np.random.default_rng([seed, 1]).uniform(-0.499, 0.499, cube.shape) / size
+    # Jittered, so that two seeds never share a point.
+    return cube + np.random.default_rng([seed, 1]).uniform(-_JITTER, _JITTER, cube.shape) / size
 
 
 class Design:
@@ -35,4 +40,4 @@ class Design:
         nearest = cdist(self.U, domain.pending[self.n_pending :]).min(axis=1, initial=np.inf)
         self.clearance, self.n_pending = np.minimum(self.clearance, nearest), len(domain.pending)
         u = domain.first_new(self.U[[self.clearance.argmax()]]) if len(self.U) else None
-        return domain.far_point() if u is None or self.clearance.max() < 10 * SPACING else u
+        return domain.far_point() if u is None or self.clearance.max() < _LEAST_CLEARANCE else u

@@ -17,17 +17,17 @@ from sklearn_surrogates._space import (
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._study import SAME_POINT, Table
 
-# Measuring from more runs than this would be slow, and filling space needs no such care.
+# Distances are measured to a random sample of at most this many runs, which bounds their time.
 _MOST_MEASURED = 2000
-# Draws in search of a new point: a few, then many, before a finite space is listed.
+# The sizes of the random samples tried for a new point, before a finite space is listed in full.
 _DRAWS = (300, 3000)
-# So many rows of a catalogue, with those nearest the runs, show how good it is.
+# This many evenly spaced rows of a catalogue, with those nearest the runs, serve as incumbents.
 _INCUMBENT_ROWS = 300
 
 
 @dataclass(frozen=True)
 class Domain:
-    """The allowed region, less the points that are told or pending.
+    """The points that an ask may give: the allowed region, less those that are told or pending.
 
     If the ask has fixed some variables, the region's space has them pinned. If it has candidates,
     only the rows of that `catalogue` are left.
@@ -61,15 +61,15 @@ class Domain:
         return self.region.allowed(self.region.space.snap(U))
 
     def options(self, U: Array) -> Array:
-        """What this ask may give in the place of the allowed points U."""
+        """The allowed points U, moved to the fixed values or to the catalogue's nearest rows."""
         if self.catalogue is not None:
             return nearest_rows(self.unused, U)
         return self.region.allowed(self.region.space.pin(U)) if self.is_restricted else U
 
     def incumbents(self, U: Array) -> Array | None:
-        """What stands in for the runs U as the mark to beat, if the ask is restricted.
+        """The points that replace the runs U as those to beat; None if the ask is unrestricted.
 
-        The best run is no mark if it is at other values, or better than all that a catalogue has.
+        The best run is out of reach if it has other fixed values, or beats all of a catalogue.
         """
         if not self.is_restricted:
             return None

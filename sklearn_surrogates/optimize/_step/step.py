@@ -41,7 +41,7 @@ class Step(Generic[M]):
     rng: np.random.Generator
     pending: list[Asked]
     budget: Budget
-    # Whether the function only stands in for the true one, so that its last digits are of no use.
+    # Whether the function is a cheap fidelity, whose optimum is not worth finding precisely.
     is_rough: bool = False
 
     @property
@@ -79,7 +79,7 @@ class Step(Generic[M]):
         return Proposal(self.domain.far_point(), kind)
 
     def asked(self, proposal: Proposal | None, number: int, fidelity: int | None = None) -> Asked:
-        """The proposal, or a stand-in if it is not new or not allowed."""
+        """The proposal, or a space-filling point if it is not new or not allowed."""
         u, kind, records = proposal or self.fill_space()
         if (values := self.domain.values_near(np.nan_to_num(u))) is None:
             if proposal:

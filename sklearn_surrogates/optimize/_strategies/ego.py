@@ -54,7 +54,7 @@ _CRITERIA: dict[str, InfillCriterion | OneStageCriterion] = {
     "conditional_lower_bound": ConditionalLowerBound(),
     "one_stage_ei": OneStageExpectedImprovement(),
 }
-# An optimum that is worth under this share of the best is not worth a run.
+# With batch="optima", a local optimum of the criterion must reach this share of the maximum.
 _LEAST_SHARE = 1e-3
 # A study has converged once this many asks in a row expect under this share of y's spread.
 _QUIET_ASKS, _NEGLIGIBLE = 3, 1e-5
@@ -159,7 +159,7 @@ class EGO(Optimizer):
         )
 
     def _refine(self, step: Step, is_last: bool) -> Proposal:
-        """A step on corrected cheap models."""
+        """A step on the corrected models of the cheap fidelities."""
         is_greedy = is_last or step.models.is_flat
         greedy = corrected_step(step, corrected_minimum(step)) if is_greedy else None
         return greedy or EGO._propose(self, step)

@@ -1,8 +1,8 @@
 """Which fidelity to run at, and where, for a strategy that otherwise knows only one.
 
-Each level is a study of its own. The strategy first searches the cheapest level that has earned
-trust, and then the highest one on corrected models; each such point is run at the level that
-removes most of its uncertainty for the cost.
+Each level is a study of its own. The strategy first searches the cheapest level that correlates
+with the true one, and then the true one on corrected models. Each such point is run at the level
+that removes most of its uncertainty for the cost.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ import numpy as np
 from scipy.stats import t as student
 
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._acquisition import Acquisition, constrained_minimum, near
+from sklearn_surrogates.optimize._acquisition import Acquisition, Ranking, constrained_minimum, near
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._surrogates import (
     CorrectedModels,
@@ -24,8 +24,8 @@ from sklearn_surrogates.optimize._surrogates import (
     expected_feasible,
 )
 
-# A level is trusted while its values and the true ones are so correlated, and by more than chance.
-# A weaker link was measured to cost more runs than it saves.
+# A level is trusted while its correlation with the true values exceeds this, and is significant at
+# this level. A weaker one was measured to cost more runs than it saves.
 _LEAST_CORRELATION, _CHANCE = 0.85, 0.15
 # Only true runs count at which the cheap model's std is under this share of its spread.
 _SURE = 0.3
@@ -40,13 +40,16 @@ _UNCHECKED = 3.0
 _SEARCH_SHARE, _RUNS_PER_INPUT, _LEAST_GAIN, _PATIENCE = 0.35, 15, 1e-3, 6
 # After that, a true run follows once the cheap ones since the last have cost this share of one.
 _BETWEEN = 0.4
-# With this many true runs for each input, every other step does without the cheap levels: the true
-# runs can then find digits that no correction holds.
+# With this many true runs for each input, every other step ignores the cheap levels, since the
+# true runs alone are then more precise than a corrected model.
 _RUNS_ALONE = 6
-# A constraint whose limit is more than this many std away has no say in the choice of the level.
+# A constraint whose limit is more than this many std away is ignored in the choice of the level.
 _INACTIVE = 2.0
-# How far from the best run, on the unit cube, the correction is believed.
-_RADIUS, _PROBES = 0.2, 400
+# Steps on corrected models stay within this distance of the best run, on the unit cube. A point on
+# that boundary counts as inside, up to this factor.
+_RADIUS, _EDGE = 0.2, 1.01
+# The candidates of `corrected_probe`.
+_PROBES = 400
 
 
 class Strategy(NamedTuple):
@@ -116,9 +119,9 @@ class FidelityPolicy:
         if min(cheap.table.good.sum(), true.table.good.sum()) < len(_TESTED):
             return not self.can_test and cheap.table.good.sum() >= len(_TESTED)
         U = true.table.U[true.rows]
-        # Where the cheap level has not been run, a poor guess would be its model's fault.
-        doubts = cheap.predictor(0).moments(U)[1] / cheap.predictor(0).spread
-        known = doubts <= max(_SURE, np.sort(doubts)[: len(_TESTED)].max())
+        # Far from the cheap runs, a mismatch would be the fault of their model, not of the level.
+        stds = cheap.predictor(0).moments(U)[1] / cheap.predictor(0).spread
+        known = stds <= max(_SURE, np.sort(stds)[: len(_TESTED)].max())
         U, n, correlations = U[known], max(known.sum(), len(_TESTED)), []
         for k, y in enumerate(true.outputs[known].T):
             guess = cheap.predictor(k).output(cheap.predictor(k).mean(U))
@@ -168,7 +171,7 @@ class FidelityPolicy:
     def _support(
         self, models: Models, trusted: list[int], wanted: Array
     ) -> tuple[int, Proposal] | None:
-        """A cheap run, if it removes more of the doubt at `wanted` for its cost than a true one."""
+        """A cheap run, if it removes more variance at `wanted` for its cost than a true one."""
         worth = _shares(models, wanted) / self.costs[[*trusted, self.top]]
         places = [wanted]
         while isinstance(models, CorrectedModels):
@@ -210,7 +213,7 @@ class FidelityPolicy:
 
 
 def _shares(models: Models, u: Array) -> Array:
-    """How much of what matters at `u` is uncertain because of each level."""
+    """Each level's share of the variance at `u`, over the objective and active constraints."""
     found = []
     for k in range(models.problem.n_outputs):
         predictor = cast(CorrectedPredictor, models.predictor(k))
@@ -228,24 +231,25 @@ def corrected_minimum(step: Step) -> Array:
     )
 
 
-def corrected_step(step: Step, u: Array, surety: float = 0.0) -> Proposal | None:
-    """The corrected minimum `u`, if it promises `surety` times its own std."""
+def corrected_step(step: Step, u: Array, least_z: float = 0.0) -> Proposal | None:
+    """The corrected minimum `u`, if its predicted gain exceeds `least_z` of its std."""
     table, predictor, row = step.table, step.models.predictor(0), step.models.ranking[0]
     centre = np.clip(table.U[row], 0, 1)
     (before, after), (_, std) = predictor.moments(np.array([centre, u]))
-    if not step.domain.is_new(u) or (table.feasible[row] and before - after <= surety * std):
+    if not step.domain.is_new(u) or (table.feasible[row] and before - after <= least_z * std):
         return None
     return Proposal(u, "corrected", (step.prediction(u),))
 
 
 def corrected_probe(step: Step, hint: Array, acquisition: Acquisition) -> Proposal | None:
-    """The point near the best run that promises most, for all that the correction may get wrong."""
+    """The maximum of the acquisition near the best run; None if it is negligible."""
     best = step.space.pin(step.table.U[step.models.ranking[:1]])
     U = np.vstack([hint, near(step, np.vstack([best, hint]), _PROBES)])
-    U = U[np.abs(U - best)[:, : len(step.space.numbers)].max(axis=1, initial=0) <= _RADIUS * 1.01]
+    U = U[np.abs(U - best)[:, : len(step.space.numbers)].max(axis=1, initial=0) <= _RADIUS * _EDGE]
     if not len(U):
         return None
-    values = acquisition(U)
-    u = step.domain.first_new(U[np.argsort(-values)])
-    is_worthless = step.table.feasible.any() and values.max() < np.log(_LEAST_GAIN**2)
-    return None if u is None or is_worthless else Proposal(u, "probe", (step.prediction(u),))
+    ranking = Ranking.of(U, acquisition(U))
+    is_negligible = step.table.feasible.any() and ranking.values[0] < np.log(_LEAST_GAIN**2)
+    if is_negligible or (found := ranking.best(step)) is None:
+        return None
+    return Proposal(found.u, "probe", (step.prediction(found.u),))

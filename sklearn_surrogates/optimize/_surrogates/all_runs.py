@@ -19,7 +19,7 @@ class AllRunsModels(Models):
 
     @cached_property
     def rows(self) -> Array:
-        """All that did not fail, or the latest, which were placed where the error is."""
+        """All that did not fail, up to a limit; then the latest, which lie where the error is."""
         table = self.table
         levels = np.unique(table.fidelity[~table.failed])
         groups = (np.flatnonzero(~table.failed & (table.fidelity == level)) for level in levels)

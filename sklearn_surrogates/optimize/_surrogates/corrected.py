@@ -19,6 +19,7 @@ from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._surrogates.models import Models
 from sklearn_surrogates.optimize._surrogates.predictor import Predictor
+from sklearn_surrogates.optimize._surrogates.rows import overflow_safe
 
 # The means and stds of normal priors on the logarithms of: the std of the offset, of the factor and
 # of the shift, and the length scale over the diagonal. Values are in spreads of the cheap model,
@@ -197,7 +198,7 @@ class CorrectedModels(Models):
 
     @cached_property
     def outputs(self) -> Array:
-        return np.clip(self.table.outputs[self.rows], -1e100, 1e100)
+        return overflow_safe(self.table.outputs[self.rows])
 
     def _corrected(self, shift: Shift) -> list[CorrectedPredictor]:
         predictors, table, cheaper = [], self.table, self.cheaper

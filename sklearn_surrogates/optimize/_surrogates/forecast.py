@@ -1,4 +1,4 @@
-"""Predictors about the objectives and the constraints, taken together."""
+"""The predictors of the objectives and the constraints, taken together."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,9 @@ import numpy as np
 
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._surrogates.predictor import Predictor
+
+# A solver leaves its points on a limit only to within this, on the latent scale.
+_ROUND_OFF = 1e-9
 
 
 @dataclass(frozen=True)
@@ -15,7 +18,7 @@ class Limit:
     predictor: Predictor
     low: float
     high: float
-    # Whether a point that is expected to miss it is ruled out, whatever else it promises.
+    # Whether a point that is expected to break it is ruled out, however good its objective.
     is_hard: bool = False
 
     @property
@@ -34,7 +37,7 @@ def limits_of(predictors: list[Predictor], n_inequalities: int, equality_tol: fl
 
 @dataclass(frozen=True)
 class Forecast:
-    """Predictors about every output, aware of the pending and the failed runs."""
+    """The predictors of every output, conditioned on the pending and the failed runs."""
 
     objectives: list[Predictor]
     limits: list[Limit]
@@ -50,7 +53,7 @@ def expected_feasible(limits: list[Limit], U: Array) -> Array:
     met = np.ones(len(U), dtype=bool)
     for limit in limits:
         mean = limit.predictor.mean(U)
-        met &= (mean >= limit.low) & (mean <= limit.high + 1e-9)
+        met &= (mean >= limit.low) & (mean <= limit.high + _ROUND_OFF)
     return met
 
 
@@ -61,9 +64,9 @@ def expected_front(predictors: list[Predictor], limits: list[Limit], U: Array) -
 
 
 def cautious_front(predictors: list[Predictor], limits: list[Limit], U: Array) -> Array:
-    """What points that were never run can be counted on for: a std worse than predicted.
+    """The objectives of points that were never run, one std worse than predicted.
 
-    If none is that sure to be feasible, any point that is would beat the worst of them.
+    Only points that are feasible by one std count. If none is, the result is the worst of all.
     """
     if not len(U):
         return expected_front(predictors, limits, U)

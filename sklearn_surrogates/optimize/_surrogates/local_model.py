@@ -1,4 +1,4 @@
-"""Kriging of the runs nearest a point, in a frame of their own.
+"""Kriging of the runs nearest a point, in rotated and scaled coordinates.
 
 A global model cannot resolve the last digits of an optimum: its matrix is singular long before.
 """
@@ -30,10 +30,10 @@ _OPTIONS = FitOptions(n_restarts=0, calibrate=False, steps=10)
 _WARM_STEPS = 4
 # These bound the time of a step, without gradients and with them.
 _MOST_ROWS, _MOST_OBSERVATIONS = 100, 200
-# A thinner axis, stretched to the unit cube, would magnify round-off.
+# An axis spans at least this share of the longest, or scaling it would magnify round-off.
 _THINNEST = 1e-3
-# With more inputs, the axes have about as many unknowns as the model has rows.
-_MOST_TURNED = 12
+# With more inputs than this the axes are not fitted: they would have as many unknowns as rows.
+_MOST_ROTATED = 12
 
 
 def _n_quadratic_terms(d: int) -> int:
@@ -47,18 +47,18 @@ def _box(points: Array) -> tuple[Array, Array]:
 
 
 class Neighbourhood:
-    """Enough runs around `centre` to fix a quadratic with some to spare, in its categories.
+    """The runs nearest `centre`, in its categories: more than would determine a quadratic.
 
-    Of those beyond `reach`, it takes only as many as it needs to show a slope.
+    Of those beyond `reach`, it takes only as many as it needs to estimate a slope.
     """
 
     def __init__(self, models: Models, centre: Array, radius: float, reach: float = np.inf) -> None:
         table, d = models.table, len(models.problem.space.numbers)
         rows = np.flatnonzero(table.good & (table.U[:, d:] == centre[d:]).all(axis=1))
         rows = table.well_placed(rows)
-        # Twice as many show the curvature too. Constraints would multiply the time that takes.
-        n_terms, is_free = _n_quadratic_terms(d), models.problem.n_outputs == 1
-        size = min(n_terms + max(n_terms if is_free else 0, 2 * d + 2), _MOST_ROWS)
+        # Twice a quadratic's terms fit the curvature well, but are too slow with constraints.
+        n_terms, is_unconstrained = _n_quadratic_terms(d), models.problem.n_outputs == 1
+        size = min(n_terms + max(n_terms if is_unconstrained else 0, 2 * d + 2), _MOST_ROWS)
         told = table.gradients
         self.has_gradients = told is not None and not np.isnan(told[rows]).all()
         if self.has_gradients:
@@ -80,15 +80,15 @@ class Neighbourhood:
         return offsets / (np.linalg.norm(offsets, axis=1, keepdims=True) + self.radius)
 
     def _axes(self, k: int, offsets: Array) -> Array:
-        """For the objective, those of its curvature, or else of the valley that the runs lie in.
+        """For the objective, its axes of curvature, or else the principal axes of the runs.
 
         A constraint often depends on few variables, and keeps them as its axes.
         """
         n, d = self.offsets.shape
         if k > 0:
             return np.eye(d)
-        is_free = self.outputs.shape[1] == 1
-        if is_free and n > _n_quadratic_terms(d) and np.ptp(self.outputs) > 0:
+        is_unconstrained = self.outputs.shape[1] == 1
+        if is_unconstrained and n > _n_quadratic_terms(d) and np.ptp(self.outputs) > 0:
             return curvature_axes(self.offsets, self.outputs[:, 0])
         directions = self._shortened(offsets)
         return np.linalg.eigh(directions.T @ directions)[1].T
@@ -101,17 +101,17 @@ class Neighbourhood:
         centre, (n, d) = transform.points(self.centre), self.offsets.shape
         offsets = (transform.points(models.table.U[self.rows]) - centre)[:, :d]
         is_plain = self.outputs.shape[1] == 1 and not self.has_gradients
-        turns = is_plain and 1 < d <= _MOST_TURNED and n > d + 1 and np.ptp(self.outputs) > 0
-        is_kept = turns and hold and "axes" in memory
+        rotates = is_plain and 1 < d <= _MOST_ROTATED and n > d + 1 and np.ptp(self.outputs) > 0
+        is_kept = rotates and hold and "axes" in memory
         axes = memory["axes"]["rows"].reshape(d, d) if is_kept else self._axes(k, offsets)
         process = self._fitted(k, offsets, axes, rng, hold)
-        if turns and not is_kept and (found := likelier_axes(process, _box(offsets @ axes.T)[1])):
-            turn, lengths = found
-            axes = turn @ axes
+        if rotates and not is_kept and (found := likelier_axes(process, _box(offsets @ axes.T)[1])):
+            rotation, lengths = found
+            axes = rotation @ axes
             lengths = lengths / _box(offsets @ axes.T)[1]
             memory[str(k)] = process.params | {"length": np.log(lengths)}
             process = self._fitted(k, offsets, axes, rng, hold=True)
-        if turns:
+        if rotates:
             memory["axes"] = {"rows": axes.ravel()}
         low, span = _box(offsets @ axes.T)
         jacobian = np.pad(axes / span[:, None], ((0, 0), (0, len(centre) - d)))
@@ -124,15 +124,15 @@ class Neighbourhood:
     ) -> FittedGP:
         """Of output k, with the `offsets` along `axes` stretched to the unit cube."""
         table, transform, memory = self.models.table, self.transforms[k], self.models.memory
-        turned, y = offsets @ axes.T, table.outputs[self.rows, k]
+        rotated, y = offsets @ axes.T, table.outputs[self.rows, k]
         options, start = _OPTIONS, COLD
-        low, span = _box(turned)
+        low, span = _box(rotated)
         if str(k) in memory.local_models:
             start = Start(memory.local_models[str(k)])
             options = replace(options, steps=_WARM_STEPS, hold=hold)
-        data = Observations((turned - low) / span, transform.values(y, self.outputs[:, k]))
-        told, stretch = table.unit_gradients(), transform.slopes(table.U[self.rows])[:, : len(axes)]
-        slopes = np.nan if told is None else told[self.rows, k] / stretch @ axes.T * span
+        data = Observations((rotated - low) / span, transform.values(y, self.outputs[:, k]))
+        told, by_unit = table.unit_gradients(), transform.slopes(table.U[self.rows])[:, : len(axes)]
+        slopes = np.nan if told is None else told[self.rows, k] / by_unit @ axes.T * span
         slopes = np.where((data.y == transform.values(y, y))[:, None], slopes, np.nan)
         if np.isnan(slopes).all():
             process = fit_values(data, _SPEC, options, rng, start)

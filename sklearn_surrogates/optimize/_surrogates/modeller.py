@@ -1,4 +1,4 @@
-"""From the runs to fitted surrogates, searched as hard as the refit policy asks."""
+"""Fits the surrogates to the runs, and searches their hyperparameters as the refit policy says."""
 
 from copy import copy
 from functools import cache
@@ -37,7 +37,7 @@ from sklearn_surrogates.optimize._surrogates.rows import model_rows, winsorized_
 
 # One more run moves the optimum of the likelihood little, so two steps follow it.
 _WARM_STEPS = 2
-# Shapes would triple the time of a refit, and local models already resolve what a search needs.
+# Searching for a model structure would triple a refit's time, and local models make up for it.
 _NO_SHAPES: dict[str, Any] = dict.fromkeys(STRUCTURES, False)
 
 
@@ -50,13 +50,13 @@ class Modeller:
     ) -> None:
         self.problem, self.space, self.policy = problem, problem.space, refit_policy(refit)
         self.is_default = surrogate is None
-        # Whether the user has left the modelling wholly to us.
+        # Whether both the surrogate and the refit policy are the defaults.
         self.is_plain = self.is_default and self.policy is AUTO
         if surrogate is not None:
             members.check_gives_std("surrogate", surrogate)
         self.surrogate = Kriging(**_NO_SHAPES) if surrogate is None else clone(surrogate)
         access.check_arguments(self.surrogate)
-        # The best run of a search is often unlike all the others.
+        # The best run of a search often looks like an outlier, and must not be dropped.
         access.trust_every_row(self.surrogate)
         self.is_kriging = isinstance(self.surrogate, KrigingBase)
         self.one_hot = not (
@@ -101,7 +101,7 @@ class Modeller:
         X = scaled_features(space, space.scaled(table.values[rows]), self.one_hot)
         if k is not None and table.gradients is not None and X.shape[1] == len(space.names):
             gradients = table.gradients[rows, k] * np.where(space.log, table.values[rows], 1)
-            # The slope of an outlier does not belong to the value that stands in for it.
+            # A winsorized value has lost its gradient.
             gradients[np.abs(y) != np.abs(table.outputs[rows, k])] = np.nan
             gradients = gradients[:, None]
         fidelity = None if table.top[rows].all() else table.fidelity[rows]
@@ -138,13 +138,13 @@ class Modeller:
         elif (decided := last.decided or last.searched) == n_runs:
             decision = "none"
         else:
-            # Runs without a prediction may have followed a poor step, and must not hide it.
-            news, last.decided = ratios[decided:][~np.isnan(ratios[decided:])], n_runs
+            # Use every ratio since the last decision, so that later runs cannot hide a poor step.
+            recent, last.decided = ratios[decided:][~np.isnan(ratios[decided:])], n_runs
             evidence = RefitEvidence(
                 n_runs,
                 last.searched,
                 last.searched_globally,
-                float(news.min()) if len(news) else None,
+                float(recent.min()) if len(recent) else None,
                 sum(block.size for level in last.params for block in level.values()),
                 lambda: access.kriging_fit(fitted("none")).likelihood - last.likelihood,
                 lambda: fitted("local", 1).log_likelihood_ - fitted("none").log_likelihood_,

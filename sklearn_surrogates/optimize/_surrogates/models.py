@@ -1,4 +1,4 @@
-"""The models of the runs as they stand."""
+"""The predictors of a study's outputs and failures, for its present runs."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -21,14 +21,16 @@ from sklearn_surrogates.optimize._surrogates.predictor import Predictor, Process
 from sklearn_surrogates.optimize._surrogates.rows import (
     is_on_floor,
     model_rows,
+    overflow_safe,
     thinned,
     winsorized_outputs,
 )
 
-# Labels jump, so the correlation is rough; their noise lets a stray crash be just that.
+# The model of the labels "failed" and "did not". They jump, so its correlation is rough, and its
+# nugget absorbs an isolated crash.
 _OF_LABELS = ModelSpec("matern32", effects=False).without_warps()
 _LABEL_OPTIONS = FitOptions(steps=8)
-# A point whose label is predicted above this is expected to fail: under a half, to keep clear.
+# A point whose label is predicted above this is expected to fail. Under a half leaves a margin.
 _MOST_LABEL = 0.3
 # Failed runs beyond these numbers add little but time, as labels and as imputed values.
 _MOST_LABELLED, _MOST_IMPUTED = 100, 50
@@ -67,7 +69,7 @@ class Models:
 
     @cached_property
     def outputs(self) -> Array:
-        """The signed outputs of `rows`, without outliers."""
+        """The signed outputs of `rows`, winsorized."""
         return winsorized_outputs(self.table, self.rows)
 
     @cached_property
@@ -122,7 +124,7 @@ class Models:
         return [Limit(predictor, -np.inf, _MOST_LABEL, is_hard=True)]
 
     def imputed(self, predictor: Predictor, pending: Array) -> Predictor:
-        """`predictor`, as if each pending point had come back as predicted."""
+        """`predictor`, conditioned on its own mean at the pending points (Kriging believer)."""
         if not len(pending):
             return predictor
         return predictor.conditioned(pending, predictor.mean(pending), self.noisy)
@@ -149,12 +151,12 @@ class Models:
             U = self.table.U[self.rows[table.eligible[self.rows]]]
             front = expected_front(predictors, limits, U)
         else:
-            told = np.clip(table.outputs[table.front], -1e100, 1e100)
+            told = overflow_safe(table.outputs[table.front])
             front = np.column_stack([b.latent(told[:, k]) for k, b in enumerate(predictors)])
         if not len(front) and not limits:
-            # Every run so far lies outside the bounds, so even a middling value would be a gain.
-            middling = np.median(self.outputs, axis=0)
-            front = np.array([[b.latent(y) for b, y in zip(predictors, middling)]])
+            # Every run so far lies outside the bounds, so the median serves as the incumbent.
+            medians = np.median(self.outputs, axis=0)
+            front = np.array([[b.latent(y) for b, y in zip(predictors, medians)]])
         if len(front) and incumbents is None:
             front = np.vstack([front, expected_front(predictors, limits, pending)])
         limits = [Limit(self.imputed(one.predictor, pending), one.low, one.high) for one in limits]

@@ -23,8 +23,10 @@ from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.data import TrainingData
 
-# So many rows show the least std well enough.
+# A foreign regressor's noise is estimated at this many of its rows.
 _NOISE_ROWS = 100
+# Its std is at least this share of the spread of y, since criteria divide by it.
+_LEAST_STD = 1e-12
 
 
 class Predictor(ABC):
@@ -54,10 +56,10 @@ class Predictor(ABC):
 
     @abstractmethod
     def output_slope(self, t: Array) -> Array:
-        """The slope of `output`."""
+        """The derivative of `output` at the latent values `t`."""
 
     def held_out_scores(self) -> Array:
-        """The miss of each run at the highest fidelity when it is left out, over its std."""
+        """The standardized leave-one-out residuals of the runs at the highest fidelity."""
         raise NotImplementedError
 
     def mean(self, U: Array) -> Array:
@@ -96,7 +98,7 @@ class ProcessPredictor(Predictor):
         self, process: FittedGP, embed: Callable[[Array], Array], jacobian: Array, sign: float = 1.0
     ) -> None:
         self.process, self.embed, self.jacobian, self.sign = process, embed, jacobian, sign
-        # One run with a large known noise says little of the next.
+        # The median, since one run with a large known noise says little about the next.
         typical: Any = np.median if process.known_noise else np.mean
         self.noise = float(process.fitted_variance * typical(process.noise[: len(process.t)]))
         self.spread = float(process.t.std()) or np.sqrt(process.variance)
@@ -157,7 +159,7 @@ class EstimatorPredictor(Predictor):
     ) -> None:
         self.model, self.features, self.data, self.sign = model, features, data, sign
         self.centre, self.scale = float(data.y.mean()), float(data.y.std()) or 1.0
-        # A regressor's std at its own rows is the nearest thing to a noise that all of them give.
+        # Regressors have no common attribute for noise, so take the least std at their own rows.
         at_rows = members.mean_and_std(model, data.X[:_NOISE_ROWS])[1] / self.scale
         self.noise = float(np.nan_to_num(at_rows).min() ** 2)
 
@@ -173,19 +175,19 @@ class EstimatorPredictor(Predictor):
     def held_out_scores(self) -> Array:
         data = self.data
         mean, std = members.held_out(self.model, data.X, data.y[:, 0], fidelity=data.fidelity)
-        return (data.y[data.top, 0] - mean) / np.maximum(std, 1e-12 * self.scale)
+        return (data.y[data.top, 0] - mean) / np.maximum(std, _LEAST_STD * self.scale)
 
     def moments(self, U: Array) -> tuple[Array, Array]:
         mean, std = members.mean_and_std(self.model, self.features(U))
         if not (np.isfinite(mean).all() and np.isfinite(std).all()):
             raise ValueError(f"The surrogate {self.model!r} predicted NaN or inf. Use another one.")
-        return self.latent(self.sign * mean), np.maximum(std / self.scale, 1e-12)
+        return self.latent(self.sign * mean), np.maximum(std / self.scale, _LEAST_STD)
 
     def covariance(self, U: Array) -> Array:
         if "return_cov" in signature(self.model.predict).parameters:
             covariance = self.model.predict(self.features(U), return_cov=True)[1] / self.scale**2
         else:
-            # Errors are taken to move together over the distance between neighbouring runs.
+            # Assume a Gaussian correlation whose length is the spacing of the runs.
             reach = np.sqrt(U.shape[1]) / 2 * len(self.data.X) ** (-1 / U.shape[1])
             std = self.moments(U)[1]
             covariance = np.outer(std, std) * np.exp(-cdist(U, U, "sqeuclidean") / (2 * reach**2))

@@ -9,9 +9,10 @@ from scipy.stats import chi2
 
 from sklearn_surrogates._utils.checks import check_choice, check_number
 
-# Another optimum of the likelihood takes over only after much new data: this share, in limits.
+# "auto" searches globally when the runs have grown by this share, clipped to these counts, since
+# only much new data makes another optimum of the likelihood the best.
 _GROWTH, _GLOBAL_GAPS = 0.4, (3, 100)
-# Fewer new runs than one in this many, or than this number, hardly move the present one.
+# It searches locally when one run in this many is new, or this many are. Fewer hardly matter.
 _LOCAL_ONE_IN, _LOCAL_GAP = 25, 10
 
 
@@ -196,7 +197,7 @@ _BY_NAME = {
     "auto": AUTO,
     "always": _Fixed("global"),
     "once": _Fixed("none"),
-    # Eq. 24, and a local search when a step gains over twice its promise: that model is stale too.
+    # Eq. 24, plus a local search when a step gains over twice what was predicted.
     "tr-mums": TrustRatioRefit(0.25, good=(0.25, 2.0)),
     "l-mums": LikelihoodRatioRefit(),
 }

@@ -14,16 +14,22 @@ _FENCE = 50
 _EARLY, _NEAREST = 10, 4
 # Values this share of the typical spread apart differ by round-off only.
 _TIE = 1e-9
-# Two runs may tie by symmetry or chance; this many show a floor.
+# Two runs may tie by symmetry or chance; this many show that the objective has a floor.
 _FLOOR_RUNS = 3
+# Products of up to three such values are still finite.
+_LARGEST = 1e100
+
+
+def overflow_safe(y: Array) -> Array:
+    return np.clip(y, -_LARGEST, _LARGEST)
 
 
 def winsorized(y: Array, keep: Array, scale: float) -> Array:
-    """`y` with its outliers moved in to the nearest value that is none. `keep` are no outliers."""
+    """`y` with its outliers clipped to the range of the rest. `keep` never count as such."""
     anchors = np.append(keep, np.median(y))
     reach = _FENCE * max(scale, np.ptp(anchors))
     usual = y[(y >= anchors.min() - reach) & (y <= anchors.max() + reach)]
-    return np.clip(y, usual.min(), usual.max()) if len(usual) else np.clip(y, -1e100, 1e100)
+    return np.clip(y, usual.min(), usual.max()) if len(usual) else overflow_safe(y)
 
 
 def winsorized_outputs(table: Table, rows: Array) -> Array:
@@ -33,7 +39,7 @@ def winsorized_outputs(table: Table, rows: Array) -> Array:
         objective = k < problem.n_objectives
         keep = table.outputs[table.front, k] if objective else np.zeros(1)
         columns.append(winsorized(table.outputs[rows, k], keep, scale))
-    return np.clip(np.column_stack(columns), -1e100, 1e100)
+    return overflow_safe(np.column_stack(columns))
 
 
 def floors(table: Table) -> tuple[Array, Array]:
@@ -45,7 +51,7 @@ def floors(table: Table) -> tuple[Array, Array]:
 
 
 def is_on_floor(table: Table, k: int | None) -> bool:
-    """Whether output k is one of several objectives, and the front's end has found its floor.
+    """Whether output k is one of several objectives, and several runs tie for its least value.
 
     A fitted warp would stretch that one value without limit, and ruin the model of the others.
     """
@@ -77,5 +83,5 @@ def model_rows(table: Table, noisy: bool) -> Array:
     groups = [best, *(np.flatnonzero(~table.failed & (table.fidelity == f)) for f in levels)]
     top, *cheap = (thinned(table.U, group, table.U[best[0]], _MOST_ROWS) for group in groups)
     for y in table.outputs.T[: table.problem.n_objectives] if noisy else []:
-        top = top[~blown_up(table.U[top], np.clip(y[top], -1e100, 1e100))]
+        top = top[~blown_up(table.U[top], overflow_safe(y[top]))]
     return np.concatenate([top, *cheap])

@@ -1,4 +1,4 @@
-"""The scales on which a local model sees each output of a problem that has several."""
+"""The input warps and output shifts of the local models, for a problem with constraints."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,46 +12,46 @@ from sklearn_surrogates._gp.prior.warps import log_warp
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._study import Table
 from sklearn_surrogates.optimize._surrogates.predictor import Predictor
-from sklearn_surrogates.optimize._surrogates.rows import thinned
+from sklearn_surrogates.optimize._surrogates.rows import overflow_safe, thinned
 
-# An output that is bent by more than this has a long tail, rather than outliers.
+# An output whose fitted warp is stronger than this has a long tail, rather than outliers.
 _LONG_TAIL = 3.0
-# The scales need this many more runs than inputs: a plane through fewer leaves too little to judge.
+# Warps are fitted once the runs exceed the inputs by this many, so that a plane has residuals.
 _SPARE_RUNS = 5
-# To save time, they are found anew only when the runs have grown by this factor, and from so many.
+# To save time, they are refitted only when the runs have grown by this factor, and to so many runs.
 _GROWTH, _MOST_ROWS = 1.12, 80
 
 
 @dataclass(frozen=True)
 class Transform:
-    """How one output is seen: over bent inputs, and by its height above a floor."""
+    """For one output: the strength of each input's warp, and a floor to subtract from y."""
 
-    bends: Array | None = None
+    warps: Array | None = None
     floor: float | None = None
 
     def points(self, U: Array) -> Array:
-        return U if self.bends is None else log_warp(U, self.bends)[0]
+        return U if self.warps is None else log_warp(U, self.warps)[0]
 
     def slopes(self, U: Array) -> Array:
         """The derivatives of `points`."""
-        return np.ones(U.shape) if self.bends is None else log_warp(U, self.bends)[1]
+        return np.ones(U.shape) if self.warps is None else log_warp(U, self.warps)[1]
 
     def unit_points(self, Z: Array) -> Array:
         """The inverse of `points`, within the cube."""
-        if self.bends is None:
+        if self.warps is None:
             return Z
-        bends = np.where(self.bends == 0, 1.0, self.bends)
-        return np.where(self.bends == 0, Z, np.expm1(bends * Z) / np.expm1(bends))
+        warps = np.where(self.warps == 0, 1.0, self.warps)
+        return np.where(self.warps == 0, Z, np.expm1(warps * Z) / np.expm1(warps))
 
     def values(self, told: Array, winsorized: Array) -> Array:
-        """Heights are positive, which offers their model the logarithm; a tail needs no taming."""
-        return winsorized if self.floor is None else np.minimum(told, 1e100) - self.floor
+        """What the model is fitted to. Above a floor y is positive, so it may take the log."""
+        return winsorized if self.floor is None else overflow_safe(told) - self.floor
 
     def untransformed(self, predictor: Predictor) -> Predictor:
-        """From a predictor about `values` at `points`, one about the output at unit points."""
+        """Turn a predictor of `values` at `points` into one of the output at unit points."""
         return (
             predictor
-            if self.bends is None and self.floor is None
+            if self.warps is None and self.floor is None
             else _TransformedPredictor(self, predictor)
         )
 
@@ -75,7 +75,7 @@ class _TransformedPredictor(Predictor):
 
     def mean_and_gradient(self, U: Array) -> tuple[Array, Array]:
         points, slopes = (
-            (U, 1.0) if self.transform.bends is None else log_warp(U, self.transform.bends)
+            (U, 1.0) if self.transform.warps is None else log_warp(U, self.transform.warps)
         )
         mean, gradient = self.inner.mean_and_gradient(points)
         return mean, gradient * slopes
@@ -90,21 +90,21 @@ class _TransformedPredictor(Predictor):
 
 
 def input_transform_of(predictors: Sequence[object]) -> Transform:
-    """One with the bends of the inputs that any of `predictors` has. They all share the same."""
-    seen = (
+    """The input warps of those `predictors` that have any. They all have the same."""
+    found = (
         predictor.transform
         for predictor in predictors
         if isinstance(predictor, _TransformedPredictor)
     )
-    return next((transform for transform in seen if transform.bends is not None), Transform())
+    return next((transform for transform in found if transform.warps is not None), Transform())
 
 
 @lru_cache(maxsize=4)
-def _scales(data: bytes, d: int, m: int) -> tuple[Array, Array]:
-    """For each output the bends (m, d), and how far below its least value its logarithm starts."""
+def _fitted_warps(data: bytes, d: int, m: int) -> tuple[Array, Array]:
+    """For each output, the input warps (m, d) and the depth of its floor below its least value."""
     U, Y = np.split(np.frombuffer(data).reshape(-1, d + m), [d], axis=1)
-    bends, tails = shared_warps(U, Y)
-    return bends, np.ptp(Y, axis=0) / np.expm1(np.where(tails > _LONG_TAIL, tails, np.nan))
+    warps, tails = shared_warps(U, Y)
+    return warps, np.ptp(Y, axis=0) / np.expm1(np.where(tails > _LONG_TAIL, tails, np.nan))
 
 
 def transforms(table: Table) -> list[Transform]:
@@ -116,11 +116,11 @@ def transforms(table: Table) -> list[Transform]:
     while (grown := int(np.ceil(_GROWTH * n))) <= len(rows):
         n = grown
     rows = thinned(table.U, rows[:n], table.U[rows[n - 1]], _MOST_ROWS)
-    U, Y = np.clip(table.U[rows, :d], 0, 1), np.clip(table.outputs, -1e100, 1e100)
-    bends, depths = _scales(np.hstack([U, Y[rows]]).tobytes(), d, m)
-    bends = np.pad(bends, ((0, 0), (0, table.U.shape[1] - d)))
+    U, Y = np.clip(table.U[rows, :d], 0, 1), overflow_safe(table.outputs)
+    warps, depths = _fitted_warps(np.hstack([U, Y[rows]]).tobytes(), d, m)
+    warps = np.pad(warps, ((0, 0), (0, table.U.shape[1] - d)))
     least = Y[table.good].min(axis=0)
     return [
         Transform(row if row.any() else None, None if np.isnan(floor) else float(floor))
-        for row, floor in zip(bends, least - depths)
+        for row, floor in zip(warps, least - depths)
     ]

@@ -15,8 +15,8 @@ CENTRE = np.array([0.5, 0.5])
 class Plane:
     """Its std grows with the square of the distance from the centre."""
 
-    def __init__(self, value, slopes, doubt=0.0):
-        self.value, self.slopes, self.doubt = value, np.array(slopes, dtype=float), doubt
+    def __init__(self, value, slopes, std_growth=0.0):
+        self.value, self.slopes, self.std_growth = value, np.array(slopes, dtype=float), std_growth
 
     def mean(self, U):
         return self.value + (U - CENTRE) @ self.slopes
@@ -25,7 +25,7 @@ class Plane:
         return self.mean(U), np.tile(self.slopes, (len(U), 1))
 
     def moments(self, U):
-        return self.mean(U), self.doubt * ((U - CENTRE) ** 2).sum(axis=1) + 1e-12
+        return self.mean(U), self.std_growth * ((U - CENTRE) ** 2).sum(axis=1) + 1e-12
 
     output = staticmethod(np.asarray)
     output_slope = staticmethod(np.ones_like)
@@ -40,9 +40,9 @@ def stepped(objective, constraints, radius, rng):
     return constrained_minimum(objective, limits, step, CENTRE, radius)
 
 
-def test_a_step_is_halved_when_its_margin_would_eat_its_gain(rng):
+def test_a_step_is_halved_when_its_margin_would_cost_most_of_its_gain(rng):
     objective = Plane(0, [-0.1, -1])
-    u = stepped(objective, [Plane(0, [0, 1], doubt=0.15)], 0.4, rng)
+    u = stepped(objective, [Plane(0, [0, 1], std_growth=0.15)], 0.4, rng)
     assert u - CENTRE == pytest.approx([0.2, -2 * 0.15 * 0.2**2], abs=1e-4)
 
 

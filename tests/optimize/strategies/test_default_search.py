@@ -31,7 +31,7 @@ def valley(x):
 
 
 @cache
-def raced(seed):
+def multistart_result(seed):
     return make(KrigingGradient, CUBE, random_state=seed).run(funnel, 90)
 
 
@@ -46,26 +46,26 @@ def driven(optimizer, fun, n_runs, n_workers=1):
 
 
 class TestManyBasins:
-    def test_the_trend_leads_through_the_ripples(self):
-        assert max(raced(seed).fun for seed in (1, 2)) < 1
+    def test_the_trend_leads_past_the_local_minima(self):
+        assert max(multistart_result(seed).fun for seed in (1, 2)) < 1
 
     def test_the_polish_comes_last(self):
-        # Some seeds hit the best basin early, and leave little to race.
-        histories = [raced(seed).history for seed in (1, 2, 3)]
+        # Some seeds hit the best basin early, and leave little for multistart.
+        histories = [multistart_result(seed).history for seed in (1, 2, 3)]
         history = max(histories, key=lambda one: (one["step"] == "trend").sum())
         steps, y = history["step"], history["y"]
         assert (steps[:70] == "trend").sum() > 20 and (steps[70:76] == "local").all()
         assert y.min() < y[:70].min() / 10
 
-    def test_one_valley_is_no_race(self):
+    def test_one_valley_needs_no_multistart(self):
         assert "trend" not in make(KrigingGradient, CUBE).run(valley, 50).history["step"]
 
-    def test_planned_evals_stands_for_the_budget_and_a_race_resumes_exactly(self, tmp_path):
+    def test_planned_evals_stands_for_the_budget_and_multistart_resumes_exactly(self, tmp_path):
         options = {"planned_evals": 90, "random_state": 2, "journal": tmp_path / "study.jsonl"}
         for n_runs in (45, 30):
             with make(KrigingGradient, CUBE, **options) as optimizer:
                 result = driven(optimizer, funnel, n_runs)
-        assert np.array_equal(points_of(result), points_of(raced(2))[:75])
+        assert np.array_equal(points_of(result), points_of(multistart_result(2))[:75])
 
     def test_without_a_budget_it_polishes_before_it_calls_itself_converged(self):
         result = make(KrigingGradient, CUBE, patience=15).run(funnel, 1000, stop_early=True)
@@ -99,7 +99,7 @@ class TestBatches:
         with make(KrigingGradient, CUBE, journal=path) as resumed:
             assert np.array_equal(resumed.ask(3), whole.ask(3))
 
-    def test_a_draw_keeps_to_the_runs_and_strays_by_the_std_between_them(self):
+    def test_a_posterior_draw_interpolates_the_runs_and_has_the_std_between_them(self):
         X, between = np.linspace(0, 1, 4)[:, None], np.array([[0.5]])
         optimizer = make(KrigingGradient, [(0, 1)], surrogate=fixed(0.3))
         optimizer.tell(X, np.sin(5 * X[:, 0]))

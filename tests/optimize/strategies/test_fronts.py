@@ -74,7 +74,7 @@ def test_far_past_an_end_only_a_clear_record_counts():
     assert (clear, slight, near) == pytest.approx((1, 0, 1))
 
 
-def test_an_objective_on_its_floor_is_not_warped_and_seldom_hoped_to_pass_it():
+def test_an_objective_on_its_floor_is_not_warped_and_seldom_searched_below_it():
     X = np.vstack([cube(14, 2), np.c_[np.zeros(10), np.linspace(0, 1, 10)]])
 
     def loss(X):

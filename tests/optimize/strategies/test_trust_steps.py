@@ -61,7 +61,7 @@ def test_the_plain_region_steps_to_the_minimum_of_the_surrogate():
     ],
 )
 def test_the_ratio_sets_the_next_radius_and_only_a_gain_moves_the_centre(cls, ratio, factor):
-    # One run with its gradient makes the model a line, so the step promises the radius.
+    # One run with its gradient makes the model a line, so the step's predicted gain is the radius.
     optimizer = make(cls, [(0, 1)], x0=[0.2], radius=0.1, surrogate=fixed(0.3))
     optimizer.tell([0.2], 0.0, gradients=[-1])
     assert (x := optimizer.ask()) == pytest.approx([0.3])

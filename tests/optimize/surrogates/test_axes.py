@@ -26,7 +26,7 @@ def test_the_gradient_of_the_likelihood_matches_differences(rng):
     assert np.vdot(_misfit(process, 3 * U)[1], move) == pytest.approx(change, rel=1e-4)
 
 
-def test_the_local_model_turns_to_waves_that_run_askew(rng):
+def test_the_local_model_rotates_to_waves_that_run_askew(rng):
     U, optimizer = rng.random((20, 3)), make(KrigingGradient, [(0, 1)] * 3)
     optimizer.tell(U, waves(U))
     near = Neighbourhood(optimizer._models(table_of(optimizer)), U[0], 0.3)
@@ -35,7 +35,7 @@ def test_the_local_model_turns_to_waves_that_run_askew(rng):
     assert near.predictor(0, rng, hold=True).mean(V) == pytest.approx(predictor.mean(V))
 
 
-def test_axes_stay_where_no_turn_is_clearly_likelier(rng):
+def test_axes_stay_where_no_rotation_is_clearly_likelier(rng):
     U = rng.random((60, 4))
     y = np.exp(-((U - 0.5) ** 2) @ [9, 5, 2, 1]) + rng.normal(0, 0.02, 60)
     assert likelier_axes(fit_values(Observations(U, y), *PLAIN, rng), np.ones(4)) is None

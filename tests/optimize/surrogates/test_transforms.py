@@ -1,4 +1,4 @@
-"""The scales that the outputs of a constrained problem share."""
+"""The input warps that the outputs of a constrained problem share."""
 
 import numpy as np
 import pytest
@@ -29,14 +29,14 @@ def test_the_shared_likelihood_has_the_gradient_of_its_values():
     assert misfits(theta, U, V)[1] == pytest.approx(expected, rel=1e-5, abs=1e-5)
 
 
-def test_products_of_powers_bend_the_inputs_to_their_logarithms():
+def test_products_of_powers_warp_the_inputs_to_their_logarithms():
     U = cube(20, 3)
     bends, tails = shared_warps(U, np.c_[products(0.1 + 9.9 * U), U @ [1, 2, 3]])
     assert bends[:4] == pytest.approx(np.log(100), rel=0.2) and (tails[1:4] > 5).all()
     assert not bends[4].any() and tails[4] == 0
 
 
-def test_outputs_that_are_simple_as_they_are_bend_nothing():
+def test_outputs_that_are_simple_as_they_are_warp_nothing():
     U = cube(20, 3)
     assert not shared_warps(U, np.c_[((U - 0.4) ** 2).sum(axis=1), np.sin(3 * U)])[0].any()
 
@@ -57,7 +57,7 @@ def test_a_local_model_follows_a_constraint_over_orders_of_magnitude(with_gradie
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_feasible_speck_in_a_wide_box_is_found(seed):
+def test_a_tiny_feasible_region_in_a_wide_box_is_found(seed):
     optimum = np.array([0.03, 0.025, 0.05])
 
     def simulate(x):

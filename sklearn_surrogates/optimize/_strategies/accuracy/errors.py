@@ -8,10 +8,12 @@ from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared import access, members
 from sklearn_surrogates.optimize._surrogates import Predictor
 
-# A point takes its calibration from this many runs more than there are inputs.
+# A point's variance is calibrated on its nearest runs: this many more than there are inputs.
 _SPARE_NEIGHBOURS = 1
 # Held-out residuals cannot see a feature between runs, so each place gets this share of the mean.
 _LEAST_SHARE = 0.1
+# Variances below this share of the largest are round-off.
+_ROUND_OFF = 1e-6
 
 
 def local_ratios(runs: Array, ratios: Array, U: Array) -> Array:
@@ -25,7 +27,7 @@ def local_ratios(runs: Array, ratios: Array, U: Array) -> Array:
 
 
 def held_out_ratios(model: BaseEstimator, X: Array, Y: Array) -> Array:
-    """For each run, its squared miss when it is left out over its variance; summed over a curve."""
+    """For each run, its squared leave-one-out residual over its variance; summed over a curve."""
     guesses, stds = (np.reshape(part, (len(Y), -1)) for part in members.held_out(model, X, Y))
     return ((guesses - Y.reshape(len(Y), -1)) ** 2).sum(axis=1) / ((stds**2).sum(axis=1) + 1e-300)
 
@@ -42,6 +44,6 @@ def explained(predictor: Predictor, U: Array, n_points: int) -> tuple[Array, Arr
     covariance = predictor.covariance(U)
     variances = np.maximum(covariance.diagonal(), 0)
     # Round-off must not pass for a correlation.
-    floor = predictor.noise + 1e-6 * variances.max() + 1e-300
+    floor = predictor.noise + _ROUND_OFF * variances.max() + 1e-300
     removed = covariance[:n_points] ** 2 / (variances + floor)
     return variances[:n_points], np.minimum(removed, variances[:n_points, None])

@@ -17,15 +17,19 @@ from sklearn_surrogates.optimize._surrogates import Predictor, expected_feasible
 N_POINTS = 512
 # With fewer of them allowed, the region is too thin to be hit by chance.
 _LEAST_POINTS = 16
-# The points of each level on the way to a limit, and of the sample there.
+# The points in each level of the importance sampler, and in its final sample at the limit.
 _LEVEL_POINTS, _LIMIT_POINTS = 1024, 4096
-# The limit is sought where the model is off by this many std.
-_DOUBT = 2.0
+# The limit is sought wherever it lies within this many std of the mean.
+_N_STD = 2.0
+# If under this share of a sample is wanted, one this many times as large is drawn.
+_LEAST_WANTED, _OVERSAMPLING = 0.5, 8
+# A design point is moved by up to this share of its slice's width.
+_JITTER = 0.25
 
 
 @dataclass(frozen=True)
 class RegionOfInterest:
-    """Without laws, the inputs are uniform over the space."""
+    """Without distributions, the inputs are uniform over the space."""
 
     space: Space
     distributions: Marginals | None
@@ -44,10 +48,10 @@ class RegionOfInterest:
         )
 
     def design(self, n: int, width: float, seed: int) -> Array:
-        """A Latin hypercube of the laws, made `width` times as wide."""
+        """A Latin hypercube of the distributions, made `width` times as wide."""
         rng = np.random.default_rng(seed)
         cube = hypercube(n, self.d, rng)
-        return self.unit(width * ndtri(cube + rng.uniform(-0.25, 0.25, cube.shape) / n))
+        return self.unit(width * ndtri(cube + rng.uniform(-_JITTER, _JITTER, cube.shape) / n))
 
     def _is_wanted(self, step: Step, U: Array) -> Array:
         """Whether each point is allowed, and expected to be feasible and not to fail."""
@@ -56,12 +60,12 @@ class RegionOfInterest:
         return wanted if wanted.sum() >= _LEAST_POINTS else allowed
 
     def points(self, step: Step, width: float = 1.0, n: int = N_POINTS) -> Array:
-        """Up to n that are equally likely, under the laws made `width` times as wide."""
+        """Up to n that are equally likely, under the distributions made `width` times as wide."""
         U = self.unit(width * normal_points(n, self.d, step.rng))
         if (wanted := self._is_wanted(step, U)).all():
             return U
-        if wanted.mean() < 0.5:
-            U = self.unit(width * normal_points(8 * n, self.d, step.rng))
+        if wanted.mean() < _LEAST_WANTED:
+            U = self.unit(width * normal_points(_OVERSAMPLING * n, self.d, step.rng))
             wanted = self._is_wanted(step, U)
         is_thin = wanted.sum() < _LEAST_POINTS
         return (step.domain.region.sample(n, step.rng) if is_thin else U[wanted])[:n]
@@ -75,12 +79,12 @@ class RegionOfInterest:
 
         def excess(Z: Array) -> Array:
             mean, std = predictor.moments(self.unit(Z))
-            return side * (mean - limit) + _DOUBT * std
+            return side * (mean - limit) + _N_STD * std
 
         sampler = focused(excess, self.d, _LEVEL_POINTS, step.rng)
         Z, weights = sampler.draw(_LIMIT_POINTS, step.rng)
         mean, std = predictor.moments(U := self.unit(Z))
-        weights *= ndtr(-np.abs(mean - limit) / (_DOUBT * std)) * self._is_wanted(step, U)
+        weights *= ndtr(-np.abs(mean - limit) / (_N_STD * std)) * self._is_wanted(step, U)
         if not weights.any():
             return usual
         return U[step.rng.choice(len(U), N_POINTS, p=weights / weights.sum())]

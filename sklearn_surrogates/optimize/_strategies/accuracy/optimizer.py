@@ -15,6 +15,7 @@ from sklearn_surrogates._utils.checks import check_number, check_threshold
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, BoundsLike
 from sklearn_surrogates.models._field import FieldSurrogate
+from sklearn_surrogates.optimize._acquisition import Ranking
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._result import Deferred
 from sklearn_surrogates.optimize._step import Proposal, Step
@@ -28,11 +29,11 @@ from sklearn_surrogates.optimize._strategies.accuracy.interest import RegionOfIn
 from sklearn_surrogates.optimize._study import Record, Table
 from sklearn_surrogates.optimize._surrogates import AllRunsModels, Memory, Models, Predictor
 
-# The first design is this much wider than the laws; with a threshold, to reach where it may be.
+# The first design is this much wider than the distributions; with a threshold, to reach the tails.
 _DESIGN_WIDTH, _LIMIT_WIDTH = 1.3, 2.0
-# A run may teach most from outside the likely points, so these wider ones are candidates too.
+# The best run may lie outside the likely points, so samples this much wider are candidates too.
 _CANDIDATE_WIDTHS, _CANDIDATES = (1.7, 4.0), 256
-# The principal components of a curve that stand for those up to the next.
+# The principal components of a curve that are modelled. Each also represents those up to the next.
 _COMPONENTS = (0, 1, 2, 4, 8, 16)
 # One with less of the variance is round-off.
 _LEAST_VARIANCE = 1e-12
@@ -40,7 +41,7 @@ _LEAST_VARIANCE = 1e-12
 _ERROR_POINTS, _LEAST_ERROR_POINTS, _MOST_VALUES = 2048, 32, 10**7
 # Older failures than these are left to the model of where runs fail.
 _MOST_FAILED = 50
-# Fewer runs, less one, leave nothing to judge a miss by.
+# Leave-one-out needs at least this many runs.
 _LEAST_RUNS = 3
 
 
@@ -81,8 +82,8 @@ def _parts(models: Models) -> Iterator[_Part]:
             yield _Part(models.model(f"component {k}", y), (sizes[k:end] ** 2).sum())
 
 
-def _settled(step: Step, predictor: Predictor) -> Predictor:
-    """`predictor` without its doubt at the pending points, and at those that failed."""
+def _imputed(step: Step, predictor: Predictor) -> Predictor:
+    """`predictor` with no variance left at the pending points and the failed ones."""
     failed = step.table.U[step.table.failed][-_MOST_FAILED:]
     return step.models.imputed(predictor, np.vstack([step.domain.pending, failed]))
 
@@ -103,10 +104,10 @@ class AdaptiveSampling(Optimizer):
     Parameters
     ----------
     bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
-        Where runs may go. With laws, ``law.ppf([1e-7, 1 - 1e-7])`` leaves room for rare events.
-    distributions : list or dict of frozen scipy.stats laws, default=None
+        Where runs may go. A distribution's ``ppf([1e-7, 1 - 1e-7])`` includes its rare events.
+    distributions : list or dict of frozen scipy.stats distributions, default=None
         One for each variable, in order or by name. The model is then accurate where the inputs are
-        likely. The law of a category draws the index of its choice. By default all are uniform.
+        likely. That of a category draws the index of its choice. By default all are uniform.
     threshold : float, default=None
         If given, the model is accurate where y crosses it, however rare that is, and only rough
         elsewhere. For a curve it applies to the largest value.
@@ -124,8 +125,8 @@ class AdaptiveSampling(Optimizer):
         The model of all runs: :class:`~sklearn_surrogates.Kriging`, or for curves a
         :class:`~sklearn_surrogates.FieldSurrogate` of the flattened curve.
     ``error`` : float
-        An estimate of its RMS error over the deviation of y, under the laws. It is the model's std,
-        scaled to the held-out errors nearby; with ``noisy``, the std without the noise.
+        An estimate of its RMS error over the deviation of y, under the distributions. It is the
+        model's std, scaled to the held-out errors nearby; with ``noisy``, the std without noise.
 
     The history's column ``error`` is a rougher estimate, made when each run was asked. For a curve,
     ``y``, ``x`` and ``fun`` are about its largest value. No value is taken for a penalty or an
@@ -174,8 +175,8 @@ class AdaptiveSampling(Optimizer):
             medians = self._distributions.values(np.zeros((1, len(space.names))))[0]
             for j in np.flatnonzero((medians < space.low) | (medians > space.high)):
                 raise ValueError(
-                    f"Most of the law of {space.names[j]} lies outside its bounds, with a median "
-                    f"of {medians[j]:g}. Widen them, to law.ppf([1e-7, 1 - 1e-7]) for instance."
+                    f"Most of the distribution of {space.names[j]} lies outside its bounds, with a "
+                    f"median of {medians[j]:g}. Widen them, say to its ppf([1e-7, 1 - 1e-7])."
                 )
 
     @property
@@ -221,9 +222,9 @@ class AdaptiveSampling(Optimizer):
             U, values = self._for_accuracy(step, parts, weights, usual)
         else:
             U, values = self._for_the_limit(step, self._threshold, usual)
-        u = step.domain.first_new(U[np.argsort(-values, kind="stable")])
+        found = Ranking.of(U, values).best(step)
         kind = "accuracy" if self._threshold is None else "limit"
-        return Proposal(step.domain.far_point() if u is None else u, kind, (ErrorNotes(error),))
+        return Proposal(found.u if found else step.domain.far_point(), kind, (ErrorNotes(error),))
 
     def _for_accuracy(
         self, step: Step, parts: list[_Part], weights: list[Array], usual: Array
@@ -233,19 +234,19 @@ class AdaptiveSampling(Optimizer):
         U = _with_options(step, np.vstack([usual, *wider]))
         gains = np.zeros(len(U))
         for part, weight in zip(parts, weights):
-            removed = explained(_settled(step, part.predictor), U, len(usual))[1]
+            removed = explained(_imputed(step, part.predictor), U, len(usual))[1]
             # What a point removes of its own variance would favour it for being in the sample.
             np.fill_diagonal(removed, removed.diagonal() * (step.space.size <= len(usual)))
             gains += weight @ removed
         return U, gains
 
     def _for_the_limit(self, step: Step, threshold: float, usual: Array) -> tuple[Array, Array]:
-        """Candidates, and how much of the doubt about the limit a run at each would remove."""
+        """Candidates, and the relative variance near the limit that a run at each removes."""
         models = step.models
         y = step.table.outputs[models.rows, 0] * self._problem.signs[0]
         is_curve = step.table.runs[models.rows[0]].curve is not None
         predictor = models.model("peak", y) if is_curve else models.model("y", y, 0)
-        predictor = _settled(step, predictor)
+        predictor = _imputed(step, predictor)
         U = self._interest.at_limit(step, predictor, float(predictor.latent(threshold)), usual)
         n, U = len(U), _with_options(step, U)
         variances, removed = explained(predictor, U, n)

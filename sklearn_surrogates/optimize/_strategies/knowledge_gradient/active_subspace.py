@@ -37,7 +37,7 @@ _SUBSPACE_OPTIONS = FitOptions(steps=12)
 _ANCHORS = 3
 # The threshold moves from its first value to its last over this many runs for each input.
 _RUNS_PER_INPUT = 5
-# Moves within the subspace go down to this size; rough downhill steps have these two radii.
+# The shortest move within the subspace, and the radii of two rough steps down the surrogate.
 _LEAST_MOVE, _DOWNHILL_RADII = 1e-3, (0.05, 0.2)
 # The iterations and the tolerance of those steps.
 _DOWNHILL_EFFORT = 10, 1e-5

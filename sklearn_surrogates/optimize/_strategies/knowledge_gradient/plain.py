@@ -30,7 +30,7 @@ from sklearn_surrogates.optimize._surrogates import Forecast, Limit, Predictor, 
 _INCUMBENTS = 20
 # Time and memory grow with their square, to seconds and a gigabyte here.
 _MOST_ALTERNATIVES = 5000
-# Alternatives are drawn around this many best runs, and the recommendation polishes as many points.
+# Alternatives are drawn around this many best runs, and the recommendation refines as many points.
 _BEST_RUNS = 3
 # It chooses those among this many of the best runs, and this many random points.
 _RUNS_TRIED, _DRAWS = 50, 300
@@ -51,7 +51,7 @@ def incumbent_rows(step: Step) -> Array:
 
 
 def _incumbents(step: Step, predictor: Predictor, U: Array) -> Array:
-    """The runs that a point of U must beat. At fixed values that have none yet, any point would."""
+    """The runs that a point of U must beat. If none has the fixed values, the worst of U."""
     runs = np.vstack([step.table.U[incumbent_rows(step)], step.domain.pending])
     if not step.space.pins:
         return runs
@@ -67,7 +67,7 @@ def knowledge_gradient(predictor: Predictor, U: Array, incumbents: Array) -> Arr
     values = log_knowledge_gradient(mean, covariance, noise, np.arange(len(U)))
     if not len(incumbents):
         return values
-    # The result is the best run, so a point that is surely better must be run to count.
+    # Add the gain that is already predicted: the result is a run, so only a run can claim it.
     gains = mean[len(U) :].min() - mean[: len(U)]
     return np.logaddexp(values, np.log(np.maximum(gains, 1e-300)) - 1e300 * (gains <= 0))
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from sklearn_surrogates._utils.typing import Array
 
-# A sixth of the points overshoot, and so land on their vertex.
+# The share of the way to a vertex is drawn up to this and clipped, so a sixth land on it.
 _OVERSHOOT = 1.2
 # Rounds of projection, into a box a little inside the cube that leaves room for the last move.
 _ROUNDS, _INSET = 30, 0.002

@@ -32,10 +32,10 @@ _PATIENCE = 3
 _ACROSS, _BACKING_OFF = 5, 4
 # It opens with the first number of axes. With more than the second, it is no quicker than the box.
 _FIRST_AXES, MOST_AXES = 2, 5
-# It is exhausted after this many idle runs more than it has axes, or when it promises less than
-# this share of what its last axis has gained.
+# It is exhausted after this many more runs without a gain than it has axes, or when its expected
+# improvement is below this share of what its last axis has gained.
 _SPARE_RUNS, _LEAST_PROMISE = 2, 0.01
-# The std counts for this much. Exploring is the job of the runs across the subspace.
+# Expected improvement uses this share of the std, since the runs across the subspace explore.
 _STD_FACTOR = 0.3
 # Each round tries this many moves, whose lengths are shares of the box and then of the last move.
 _MOVES, _LENGTHS = 300, [(1e-3, 1.0), (1e-2, 0.3), (1e-2, 0.3)]
@@ -93,7 +93,7 @@ def _best_move(step: Step, forecast: Forecast, best: Array, axes: Array) -> tupl
 
 
 def _grown(axes: Array, gradients: Array, best: Array, count: int) -> Array:
-    """With `count` more axes: the chief `gradients` that the others leave, kept off near walls."""
+    """With `count` more axes: the leading `gradients` across the others, damped near the bounds."""
     new = active_directions(gradients - gradients @ axes.T @ axes)[1][:count]
     slack = np.minimum(best, 1 - best) + 1e-9
     return np.linalg.qr(np.vstack([axes, new * slack]).T)[0].T

@@ -1,26 +1,30 @@
-"""Whether a function has many basins to race, and how much of the race is run."""
+"""When to switch to multistart, which searches many basins roughly, and how far it has come."""
 
 import numpy as np
 
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._study import EARLY_RUNS, Table
 
-# Ruggedness is judged by this many of the last local steps, at least and at most.
+# Ruggedness is judged by the median `surprise` of this many last local steps, at least and at most.
 _LEAST_SURPRISES, MOST_SURPRISES = 6, 15
-# Valleys, however narrow and curved, mostly stay below this surprise; ripples and wells lie above.
+# Valleys, however narrow and curved, mostly stay below this median; multimodal functions exceed it.
 _RUGGED = 1.3
-# A step under this share of the design's width tells nothing: a kink looks rugged from so near.
+# Steps under this share of the design's width are ignored: from so near, a kink looks rugged.
 _LEAST_SHARE = 0.02
-# A race leaves this many runs for each input to polish the winner.
+# Multistart leaves this many runs for each input to refine the best result.
 _POLISH = 5
-# A study of unknown length plans for this many runs for each input, then for so many times more.
+# A study of unknown length plans for this many runs for each input, and extends that by this factor
+# whenever it is reached.
 _FIRST_PLAN, _PLAN_GROWTH = 20, 1.5
-# So does one whose budget is over this many plans, so that it has a polished result to stop with.
+# So does one whose budget is over this many plans, so that it has a refined result to stop with.
 _FAR_BUDGET = 2
 
 
 def surprise(table: Table, row: int, origin: int, error: float) -> float | None:
-    """The `error` of a step's prediction, over what one bowl as wide as the box rises along it."""
+    """A step's prediction `error`, relative to the rise of a reference quadratic over its length.
+
+    That quadratic is as wide as the initial design, and as deep as the descent from it.
+    """
     design = np.flatnonzero(table.good)[:EARLY_RUNS]
     depth = np.median(table.outputs[design, 0]) - table.outputs[table.ranking[0], 0]
     width = np.median(np.linalg.norm(table.U[design] - table.U[origin], axis=1))
@@ -35,7 +39,7 @@ def is_rugged(surprises: list[float]) -> bool:
 
 
 def multistart_progress(step: Step) -> float:
-    """From 0 at the start of the study to 1 when the polish must begin."""
+    """From 0 at the start of the study to 1 when the final refinement must begin."""
     n, size = len(step.table) + len(step.pending), len(step.space.free) + 1
     plan, budget = float(_FIRST_PLAN * size), n + step.budget.n_runs
     while plan <= n:

@@ -28,19 +28,20 @@ from sklearn_surrogates.optimize._strategies.kriging_gradient.multistart import 
 from sklearn_surrogates.optimize._study import SAME_POINT, Table
 from sklearn_surrogates.optimize._surrogates import Memory
 
-# Scouting steps between one local search and the next: on a smooth function, and in a race.
+# Exploration steps between one local search and the next: normally, and during multistart.
 _PAUSE, _MULTISTART_PAUSE = 2, 6
-# Scouts interrupt a local search each time this many more of its steps in a row fail.
+# An exploration step interrupts a local search after every so many failed steps in a row.
 _FAILURES = 2
-# Far from the runs the criterion favours corners, so only one scout in this many goes there.
+# Far from the runs the criterion favours corners, so only one exploration step in this many is
+# global; the rest are regional.
 _ONE_IN = 3
-# Of the pending points, this share is local: on a smooth function, and while basins race.
+# The share of the pending points that are local: normally, and during multistart.
 _LOCAL_SHARE, _MULTISTART_SHARE = 0.85, 0.5
-# Under noise, one run in this many is at the model's minimum and one is global. So is every other
-# one of the first so many for each input, since averaging in the wrong basin is lost.
+# Under noise, one run in this many is at the model's minimum and one is global. For the first so
+# many runs for each input, every other run is global, since averaging in a wrong basin is wasted.
 _NOISY_CYCLE, _NOISY_OPENING = 8, 6
-# A step on a corrected cheap model must promise this many of its std, or a probe teaches more.
-_SURETY = 1.5
+# A step to a corrected cheap model's minimum needs a predicted gain of this many std.
+_LEAST_Z = 1.5
 
 
 @dataclass
@@ -139,7 +140,7 @@ class KrigingGradient(EGO):
         return d + 5
 
     def _propose(self, step: Step[SearchMemory]) -> Proposal:
-        # A local search follows a path of its own, which a restricted ask does not let it.
+        # A local search follows a path of its own, which a restricted ask would not allow.
         if not len(step.space.numbers) or step.models.is_flat or step.domain.is_restricted:
             return super()._propose(step)
         if self._local_model == "global" or (step.models.noisy and self._problem.n_outputs > 1):
@@ -152,7 +153,7 @@ class KrigingGradient(EGO):
     def _refine(self, step: Step, is_last: bool) -> Proposal:
         u, is_free = corrected_minimum(step), "corrected" not in step.pending_kinds
         return (
-            (corrected_step(step, u, 0 if is_last else _SURETY) if is_free else None)
+            (corrected_step(step, u, 0 if is_last else _LEAST_Z) if is_free else None)
             or corrected_probe(step, u, self._acquisition(step, step.forecast()))
             or EGO._propose(self, step)
         )
@@ -193,24 +194,24 @@ class KrigingGradient(EGO):
         memory, table, problem = step.memory, step.table, self._problem
         search = memory.search or LocalSearch(centre=int(table.ranking[0]), seen=len(table))
         memory.search = search
-        # The trend knows no constraints or categories, and a budget by cost no number of runs.
+        # Trend steps handle no constraints or categories, and multistart needs a budget in runs.
         allows_multistart = (
             problem.n_outputs == 1 and problem.costs is None and not step.space.blocks
         )
         search.absorb(table, allows_multistart)
         search.is_racing = search.is_rugged and multistart_progress(step) < 1
         search.owes_polish |= search.is_racing
-        take_turn = _batch_point if "local" in step.pending_kinds else _local_step
-        return take_turn(step, search) or self._explore(step, search)
+        local_proposal = _batch_point if "local" in step.pending_kinds else _local_step
+        return local_proposal(step, search) or self._explore(step, search)
 
     def _explore(self, step: Step[SearchMemory], search: LocalSearch) -> Proposal:
-        """A step in search of a better basin: by the trend, near the best one, or anywhere."""
+        """An exploration step: by the trend, near the best run, or global."""
         step.memory.n_global += 1
-        is_interlude = search.centre is not None and not step.pending
+        interrupts_search = search.centre is not None and not step.pending
         proposal = None
         if search.is_rugged:
             proposal = trend_step(step, search.finished, multistart_progress(step))
-        elif (is_interlude or step.memory.n_global % _ONE_IN) and not step.space.blocks:
+        elif (interrupts_search or step.memory.n_global % _ONE_IN) and not step.space.blocks:
             forecast = step.forecast(self._constraint_model)
             proposal = regional_step(step, self._acquisition(step, forecast))
         return proposal or super()._propose(step)
@@ -234,14 +235,15 @@ class KrigingGradient(EGO):
 
 
 def _local_step(step: Step[SearchMemory], search: LocalSearch) -> Proposal | None:
-    """The next step of the local search, or None if it is the scouts' turn."""
+    """The next step of the local search, or None if an exploration step is due."""
     memory, n_explored = step.memory, step.memory.global_in_a_row
     if search.owes_polish and not search.is_racing:
         search.return_to_best(step)
-    is_rested = n_explored >= (_MULTISTART_PAUSE if search.is_racing else _PAUSE)
-    if search.centre is None and is_rested and (start := restart_point(step, search.finished)):
+    has_explored = n_explored >= (_MULTISTART_PAUSE if search.is_racing else _PAUSE)
+    if search.centre is None and has_explored and (start := restart_point(step, search.finished)):
         search.restart(step, *start)
-    # In a race, a search yields more turns the longer it fails; the polish after it yields none.
+    # During multistart, a failing search yields one step for each failure. The final refinement
+    # yields none, and any other search one.
     n_yielded = search.failures if search.is_racing else int(not search.is_rugged)
     is_stuck = search.failures > 0 and search.failures % _FAILURES == 0
     yields = is_stuck and n_explored < n_yielded and not step.pending
@@ -255,7 +257,7 @@ def _local_step(step: Step[SearchMemory], search: LocalSearch) -> Proposal | Non
 
 
 def _batch_point(step: Step, search: LocalSearch) -> Proposal | None:
-    """A companion of the pending local step, or None if they have their share of the batch."""
+    """A Thompson point for the pending local step, or None if those have their share."""
     n_local = step.pending_kinds.count("companion") + 1
     is_due = n_local < (_MULTISTART_SHARE if search.is_racing else _LOCAL_SHARE) * (
         len(step.pending) + 1

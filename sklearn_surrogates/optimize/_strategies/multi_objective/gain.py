@@ -15,9 +15,10 @@ from sklearn_surrogates.optimize._surrogates import Forecast, Predictor, floors,
 _MOST_BOXES, _MOST_MEMBERS = 4000, 300
 # A member that gains less than this share of what it gives up is no part of the front's extent.
 _LEAST_TRADE = 0.01
-# In extents of the front: any gain counts up to a little beyond its ends, so that they are found.
+# The default reference point, in extents of the front: a little beyond its ends, to find them.
 _REFERENCE = 1.1
-# A front may go on far past the ends known so far. A point there counts if it sets a clear record.
+# A front may go on far past its known ends. Up to this many extents, a point counts if it beats
+# the best value of another objective by this share of the extent.
 _HORIZON, _CLEAR_RECORD = 3.0, 0.05
 # With more objectives than this, that rule would multiply the boxes.
 _MOST_GUARDED = 5
@@ -70,8 +71,8 @@ class ScaledFront:
             t, std, by_t, by_std = predictor.with_gradients(U)
             levels = np.array([t, t + std, t - std])
             centre, above, below = predictor.output(levels)
-            stretch = predictor.output_slope(levels.ravel()).reshape(3, -1, 1) / span
-            slopes = stretch * np.array([by_t, by_t + by_std, by_t - by_std])
+            by_latent = predictor.output_slope(levels.ravel()).reshape(3, -1, 1) / span
+            slopes = by_latent * np.array([by_t, by_t + by_std, by_t - by_std])
             values.append([centre, (above - below) / 2])
             gradients.append([slopes[0], (slopes[1] - slopes[2]) / 2])
         mean, std = np.transpose(values, (1, 2, 0))
@@ -80,13 +81,13 @@ class ScaledFront:
     def open_boxes(self, step: Step, reference: Array | None) -> Boxes:
         """The region in which a new run adds to the hypervolume. `reference` is signed."""
         m, (least, ties) = len(self.span), floors(step.table)
-        # Runs that tie for the least value have likely hit a floor, such as a loss of zero, which
-        # a model would forever hope to pass. The more of them, the more rarely it may try.
+        # Runs that tie for the least value have likely hit a floor, such as a loss of zero, below
+        # which a model keeps expecting gains. With k ties, one ask in k may look below it.
         floor = np.where(step.rng.random(m) * ties > 1, np.fmin(self.scaled(least), 0), -FAR) - _TIE
         if reference is not None or m > _MOST_GUARDED:
             far = np.full(m, _REFERENCE) if reference is None else self.scaled(reference)
             return Boxes.not_dominated(self.front, far, np.where(floor < far, floor, -FAR))
-        # Beyond the reference, these made-up members dominate all that sets no clear record.
+        # Beyond the reference, these dummy members dominate every point that sets no such record.
         guards = np.where(np.eye(m, dtype=bool), _REFERENCE, -_CLEAR_RECORD)
         return Boxes.not_dominated(np.vstack([self.front, guards]), np.full(m, _HORIZON), floor)
 

@@ -12,8 +12,8 @@ from sklearn_surrogates.optimize._surrogates import Limit, Predictor
 _INSET = 1e-5
 # Newton steps onto the constraints. Each doubles the digits.
 _CORRECTIONS = 2
-# The planes leave no room within reach if the dual's last residual is nearer zero than this.
-_NO_ROOM = 1e-3
+# The linearized constraints count as infeasible if the dual's last residual is within this of zero.
+_INFEASIBLE = 1e-3
 
 
 def nearest_within(wanted: Array, normals: Array, distances: Array) -> Array | None:
@@ -26,11 +26,11 @@ def nearest_within(wanted: Array, normals: Array, distances: Array) -> Array | N
         residual = matrix @ nnls(matrix, target)[0] - target
     except (RuntimeError, np.linalg.LinAlgError):
         return None
-    return wanted - residual[:-1] / residual[-1] if residual[-1] < -_NO_ROOM else None
+    return wanted - residual[:-1] / residual[-1] if residual[-1] < -_INFEASIBLE else None
 
 
 def _planes(limits: Sequence[Limit], U: Array, free: Array) -> tuple[Array, Array]:
-    """Unit normals (n, k, free) and distances (n, k) of the cube's walls and of the limits."""
+    """Unit normals (n, k, free) and distances (n, k) of the cube's faces and of the limits."""
     walls = np.tile(np.eye(len(free)), (len(U), 1, 1))
     normals, distances = [walls, -walls], [1 - U[:, free], U[:, free]]
     for limit in limits:

@@ -10,9 +10,9 @@ from sklearn_surrogates.optimize._acquisition import constrained_minimum, maximi
 from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._strategies.multi_objective.gain import VolumeGain
 from sklearn_surrogates.optimize._study import Table
-from sklearn_surrogates.optimize._surrogates import Forecast
+from sklearn_surrogates.optimize._surrogates import Forecast, overflow_safe
 
-# A local step is for what the models know, so it counts on this share of their doubt.
+# A local step exploits the models, so its criterion uses only this share of their std.
 _STD_FACTOR = 0.3
 # It starts at the best of so many points along the front, and moves this far on the unit cube.
 _STARTS, _RADIUS = 150, 0.15
@@ -20,9 +20,9 @@ _STARTS, _RADIUS = 150, 0.15
 _OVERHANG = 0.5
 # A changed input is drawn this far beyond its range, so that it often lands on a bound.
 _BEYOND = 0.15
-# The record of each kind of step fades by this factor with every run, and so many runs matter.
-_FADING, _REMEMBERED = 0.85, 40
-# Each kind is credited with this much of an average run, and keeps this share of the steps.
+# The past gains of each kind of step decay by this factor with every run, over so many runs.
+_DECAY, _REMEMBERED = 0.85, 40
+# Each kind's prior is the mean gain, weighted as this many runs. It keeps this share of the steps.
 _PRIOR_RUNS, _LEAST_SHARE = 0.3, 0.15
 
 
@@ -71,7 +71,7 @@ def local_step(step: Step, forecast: Forecast, gain: VolumeGain) -> Array | None
 def _advances(table: Table, rows: Array) -> Array:
     """How far each of `rows` was ahead of the runs before it, in extents of the front."""
     m, advances = table.problem.n_objectives, np.zeros(len(rows))
-    Y = np.clip(table.outputs[:, :m], -1e100, 1e100)
+    Y = overflow_safe(table.outputs[:, :m])
     for i in np.flatnonzero(table.feasible[rows]):
         extent = np.ptp(Y[table.front], axis=0) + table.scales[:m] / len(table.front)
         leads = (Y[: rows[i]][table.feasible[: rows[i]]] - Y[rows[i]]) / extent
@@ -84,7 +84,7 @@ def is_local_turn(step: Step) -> bool:
     table = step.table
     rows = np.arange(len(table))[-_REMEMBERED:]
     kinds = np.array([table.runs[row].notes.get("step", "") for row in rows])
-    weights, advances = _FADING ** (rows[-1] - rows), _advances(table, rows)
+    weights, advances = _DECAY ** (rows[-1] - rows), _advances(table, rows)
     prior = _PRIOR_RUNS * np.average(advances, weights=weights) + 1e-12
     local, whole = (
         (weights[own] @ advances[own] + prior) / (weights[own].sum() + _PRIOR_RUNS)

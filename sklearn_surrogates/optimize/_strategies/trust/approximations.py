@@ -19,7 +19,7 @@ def output_and_gradient(predictors: list[Predictor], u: Array) -> tuple[Array, A
 
 
 def matched(approximation: Approximation, table: Table, centre: int) -> Approximation:
-    """`approximation`, tilted to agree with the gradients told at `centre`."""
+    """`approximation` plus the linear term that matches the gradients told at `centre`."""
     told, u0 = table.unit_gradients(), table.U[centre]
     if told is None:
         return approximation

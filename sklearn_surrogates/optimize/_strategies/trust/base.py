@@ -22,12 +22,14 @@ from sklearn_surrogates.optimize._trust_region import RadiusRule, TrustRegionSta
 
 # The weight of the l1 penalty, 1 / mu of eq. 12, on outputs scaled to their typical spread.
 _FIRST_PENALTY, _LAST_PENALTY = 1.0, 10.0
-# From the whole box down to where a model shows only round-off.
+# The radius ranges from the whole box down to where a model shows only round-off.
 LARGEST_RADIUS, _LEAST_RADIUS = 1.0, 1e-6
 # An output without a slope is scaled as if it had this share of its spread as curvature.
 _LEAST_CURVATURE = 1e-3
 # Steps aim inside an inequality by this share of the last step's error in it.
 _BACK_OFF = 0.5
+# A predicted gain in merit below this is round-off.
+_LEAST_GAIN = 1e-13
 
 
 @dataclass(kw_only=True)
@@ -45,7 +47,7 @@ class TrustMemory(Memory):
 
 @dataclass
 class TrustNotes(Record):
-    """The merit before a step, the gain and the outputs that it promised, and its settings."""
+    """The merit before a step, its predicted gain and outputs, and its settings."""
 
     merit: float
     promised: float
@@ -195,7 +197,7 @@ class TrustRegionBase(Optimizer):
         if not waiting and not self._needs_geometry(step, centre, radius):
             if (proposal := self._trust_step(step, trust, weights)) is not None:
                 return proposal
-            # No gain in sight: look more closely, after a run that checks the model.
+            # No gain is predicted, so shrink the region and take a geometry step.
             trust.radius = radius / 2
         return Proposal(missing_direction(step, centre, radius / 2), "geometry")
 
@@ -240,10 +242,10 @@ class TrustRegionBase(Optimizer):
         on_violation = np.r_[0, weights[1:]]
         regained = merit(problem, at_centre, on_violation) - merit(problem, predicted, on_violation)
         if after >= before and regained > 0:
-            # The penalty is too light to pay for feasibility: raise it until it does.
+            # Raise the penalty until the step towards feasibility lowers the merit.
             weights = weights + (1 + 2 * (after - before) / regained) * on_violation
             before, after = merit(problem, np.array([at_centre, predicted]), weights)
-        if before - after <= 1e-13 or not step.domain.is_new(u):
+        if before - after <= _LEAST_GAIN or not step.domain.is_new(u):
             return None
         notes = TrustNotes(float(before), float(before - after), predicted, weights, radius)
         return Proposal(u, "trust region", (notes,))

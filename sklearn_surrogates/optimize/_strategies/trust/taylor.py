@@ -5,9 +5,9 @@ import numpy as np
 from sklearn_surrogates._gp import Polynomial, monomials
 from sklearn_surrogates._utils.typing import Array
 
-# In radii, so that the centre's own weight is finite.
+# Added to each distance, in radii, so that the centre's own weight is finite.
 _LEAST_DISTANCE = 0.05
-# Where the rows leave the slope or the curvature open, these ridges take the least.
+# Ridge penalties, which choose the least slope and curvature that the rows leave undetermined.
 _SLOPE_RIDGE, _CURVATURE_RIDGE = 1e-8, 1e-3
 
 
