@@ -76,6 +76,7 @@ def serve():
     replies, sys.stdout = sys.stdout, sys.stderr
     warnings.simplefilter("ignore")
     parse_method("")  # The import is not to count as the first case's time.
+    print("ready", file=replies, flush=True)
     for line in sys.stdin:
         print(json.dumps(outcome_of(*json.loads(line))), file=replies, flush=True)
 
@@ -119,6 +120,8 @@ class Side:
                 text=True,
                 env=os.environ | ONE_THREAD | {"PYTHONPATH": str(self.folder)},
             )
+            if not self.workers[thread].stdout.readline():
+                raise ImportError(f"The {self.folder.name}'s package cannot be imported.")
         return self.workers[thread]
 
     def close(self):
