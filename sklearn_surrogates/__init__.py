@@ -8,7 +8,8 @@ from sklearn_surrogates import (
     problems,
     sampling,
 )
-from sklearn_surrogates._utils import compat
+from sklearn_surrogates._utils import former_names as _former_names
+from sklearn_surrogates._utils import storage as _storage
 from sklearn_surrogates.models._active_subspace import ActiveSubspace
 from sklearn_surrogates.models._blind_kriging import BlindKriging
 from sklearn_surrogates.models._cokriging import CoKriging
@@ -22,8 +23,6 @@ from sklearn_surrogates.models._rbf import RBFRegressor
 from sklearn_surrogates.models._scaled import ScaledSurrogate
 from sklearn_surrogates.models._space_mapping import SpaceMapping
 from sklearn_surrogates.models._svr import SupportVectorRegressor
-
-compat.restore_old_modules()
 
 __version__ = "0.1.0"
 
@@ -48,3 +47,7 @@ __all__ = [
     "problems",
     "sampling",
 ]
+
+for _module in ("", ".inspection", ".model_selection", ".optimize", ".problems"):
+    _storage.publish(__name__ + _module)
+_former_names.find_former_modules()

@@ -12,13 +12,14 @@ from sklearn.utils import check_consistent_length
 
 from sklearn_surrogates._gp import top_level
 from sklearn_surrogates._utils.checks import check_count
+from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.tables import is_missing, unmasked
 from sklearn_surrogates._utils.typing import Array
 
 __all__ = ["HighFidelityKFold"]
 
 
-class HighFidelityKFold(BaseCrossValidator):
+class HighFidelityKFold(Versioned, BaseCrossValidator):
     """K-fold splits that test only on the highest fidelity, and train on every cheaper row.
 
     Pass the fidelities as ``groups``.

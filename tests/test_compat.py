@@ -15,9 +15,9 @@ from optimizers import EVERY, JOBS, best, bowl, make, objectives, points_of
 from sklearn.base import clone
 
 from sklearn_surrogates import optimize
-from sklearn_surrogates._utils import compat
+from sklearn_surrogates._utils import storage
 
-DATA, VERSIONS = Path(__file__).parent / "data", range(compat.PICKLE_VERSION + 1)
+DATA, VERSIONS = Path(__file__).parent / "data", range(storage.VERSION + 1)
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
@@ -46,7 +46,7 @@ def test_every_sample_is_used():
 
 def test_each_format_has_its_samples():
     counts = np.bincount([version for _, version in samples("*")])
-    assert counts.tolist() == [153, 182] and len(counts) == len(VERSIONS)
+    assert counts.tolist() == [153, 182, 182] and len(counts) == len(VERSIONS)
 
 
 @pytest.mark.parametrize(("cls", "version"), stored(REGRESSORS))
@@ -255,9 +255,9 @@ NEWER = {
 
 @pytest.mark.parametrize("what", ["optimizer", "result", "model"])
 def test_a_pickle_of_a_newer_format_is_refused(what, monkeypatch):
-    item, newer = NEWER[what](), compat.PICKLE_VERSION + 1
+    item, newer = NEWER[what](), storage.VERSION + 1
     with monkeypatch.context() as patch:
-        patch.setattr(compat, "PICKLE_VERSION", newer)
+        patch.setattr(storage, "VERSION", newer)
         written = pickle.dumps(item)
     with pytest.raises(pickle.UnpicklingError, match=f"format {newer}, newer .* Upgrade"):
         pickle.loads(written)

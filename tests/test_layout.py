@@ -20,7 +20,7 @@ LAYERS = [
     {"models", "model_selection", "problems", "sampling"},
     {"inspection"},
     {"optimize"},
-    {"plot"},
+    {"plot", "_legacy"},
     {"__init__"},
 ]
 OPTIMIZE_LAYERS = [
@@ -111,7 +111,14 @@ def test_imports_within_the_models_run_one_way(folder, layers):
 def test_each_file_in_models_is_one_estimator():
     files = [path.stem for path in (PACKAGE / "models").glob("*.py") if path.stem != "__init__"]
     public = [getattr(sklearn_surrogates, name) for name in sklearn_surrogates.__all__]
-    homes = [item.__module__.split(".")[-1] for item in public if inspect.isclass(item)]
+    homes = [
+        stem
+        for item in filter(inspect.isclass, public)
+        for stem in files
+        if re.search(
+            f"class {item.__name__}\\b", (PACKAGE / "models" / f"{stem}.py").read_text("utf-8")
+        )
+    ]
     assert sorted(files) == sorted(homes)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from sklearn_surrogates._gp.linalg import jittered_cholesky, solve_lower, thin_qr
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # A row whose precision, times its prior variance, is below this is the only one to determine some
@@ -37,6 +38,7 @@ class Projection(NamedTuple):
         return self.white.T @ other.white - self.trend.T @ other.trend
 
 
+@stored("gls")
 class GLS:
     """The fit of `y`, (n,) or (n, r), given the Cholesky factor `L` and trend basis `F`, (n, q).
 

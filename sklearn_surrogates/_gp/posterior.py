@@ -16,12 +16,14 @@ from sklearn_surrogates._gp.prior.parameters import Params
 from sklearn_surrogates._gp.prior.trends import Trend, trend_rows
 from sklearn_surrogates._gp.prior.warps import OutputWarp
 from sklearn_surrogates._gp.spec import ModelSpec
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # A fitted output warp still suits new values within this share of the latent range outside it.
 _WARP_MARGIN = 0.5
 
 
+@stored("posterior")
 class Posterior:
     """Universal Kriging (Martin's eqs. 13 and 16). Variances are over the process variance.
 
@@ -31,6 +33,9 @@ class Posterior:
 
     def __init__(self, prior: Prior, trend: Trend, sites: Sites, gls: GLS) -> None:
         self.prior, self.trend, self.sites, self.gls = prior, trend, prior.adopted(sites), gls
+
+    def restore(self) -> None:
+        self.sites = self.prior.adopted(self.sites)
 
     @classmethod
     def given(
@@ -148,6 +153,7 @@ class Query:
         return posterior.prior.pullback(self.sites, of_prior) + through_trend
 
 
+@stored("gp")
 @dataclass(frozen=True)
 class FittedGP:
     """A fitted model of one output, in the units of y.

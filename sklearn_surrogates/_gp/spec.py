@@ -11,6 +11,7 @@ from sklearn_surrogates._gp.prior.effects import MOST_DEGREE, Effects
 from sklearn_surrogates._gp.prior.kernel import Directions, KernelForm
 from sklearn_surrogates._gp.prior.parameters import Params
 from sklearn_surrogates._gp.prior.trends import CONSTANT, Trend
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # With more inputs than this, polynomial effects were measured to cost time and gain nothing.
@@ -23,6 +24,7 @@ _ROWS_PER_EFFECT = 3
 STRUCTURES = ("directions", "local_scales", "sparse_pairs", "uneven_noise", "outliers")
 
 
+@stored("model_spec")
 @dataclass(frozen=True)
 class ModelSpec:
     """Which parts a Gaussian process has, and so which hyperparameters.

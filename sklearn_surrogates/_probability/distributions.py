@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.special import ndtr
 
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 DistributionsLike: TypeAlias = Sequence[Any] | Mapping[str, Any]
@@ -50,6 +51,7 @@ def n_distributions(distributions: DistributionsLike) -> int:
     return len(distributions)
 
 
+@stored("marginals")
 class Marginals:
     """A distribution for each of `names`. That of an input with `levels` draws an index."""
 

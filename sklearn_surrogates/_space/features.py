@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from sklearn_surrogates._space.space import Space
-from sklearn_surrogates._utils.compat import Versioned
+from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.typing import Array
 
 
@@ -23,7 +23,19 @@ def scaled_features(space: Space, scaled: Array, one_hot: bool) -> Array:
 
 
 class PointEncoder(Versioned, TransformerMixin, BaseEstimator):
-    """The first step of a result's surrogate: from dicts or a DataFrame to the model's columns."""
+    """The first step of ``result.surrogate`` in a study with named variables.
+
+    It takes n points, as dicts or a DataFrame, to the (n, k) columns that the model was fitted to:
+    the variables in order, the logarithm of one with ``log=True``, and a category as its index or
+    one-hot. Only a study makes one: its constructor is private.
+
+    Examples
+    --------
+    >>> from sklearn_surrogates.optimize import EGO, Categorical
+    >>> result = EGO({"a": (0, 1), "alloy": Categorical(["al", "ti"])}).run(lambda x: x["a"], 4)
+    >>> result.surrogate[0].transform([{"alloy": "ti", "a": 0.5}])
+    array([[0.5, 1. ]])
+    """
 
     # The values of the runs that the model was fitted to, which give the plots their ranges.
     values_: Array | None = None

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 
 from sklearn_surrogates._space import known
 from sklearn_surrogates._space.space import Space
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # Equalities, stated or implied, hold to this share of their typical residual over the box.
@@ -47,6 +48,7 @@ def _independent(columns: Array) -> Array:
     return kept
 
 
+@stored("region")
 class Region:
     """Two kinds of inequality leave a set without volume. A *tight* one has no slack anywhere, as
     when two of them spell an equality. A *stepwise* one counts the inputs that are off a stop."""

@@ -17,7 +17,8 @@ from sklearn_surrogates._space.variables import (
 )
 from sklearn_surrogates._utils import tables
 from sklearn_surrogates._utils.checks import check_bounds
-from sklearn_surrogates._utils.typing import Array
+from sklearn_surrogates._utils.storage import stored
+from sklearn_surrogates._utils.typing import Array, Plain
 
 
 class SpaceExhausted(RuntimeError):
@@ -40,6 +41,7 @@ def _listed(bounds: Any) -> dict[str, Any]:
     return {f"x{j}": pair.tolist() for j, pair in enumerate(check_bounds(bounds))}
 
 
+@stored("space")
 class Space(Cube):
     def __init__(self, bounds: Any) -> None:
         self.named = isinstance(bounds, Mapping) and len(bounds) > 0
@@ -47,6 +49,12 @@ class Space(Cube):
         self.names = list(bounds)
         variables = [checked_variable(name, spec) for name, spec in bounds.items()]
         super().__init__(variables, needs_of(self.names, variables))
+
+    def stored_fields(self) -> Plain:
+        return {name: vars(self)[name] for name in ("named", "names", "variables", "needs", "pins")}
+
+    def restore(self) -> None:
+        self._lay_out()
 
     @property
     def bounds(self) -> Any:

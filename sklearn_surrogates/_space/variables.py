@@ -9,10 +9,11 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from sklearn_surrogates._utils.checks import check_interval
+from sklearn_surrogates._utils.storage import Versioned
 
 
 @dataclass(frozen=True)
-class _Conditional:
+class _Conditional(Versioned):
     when: Mapping[str, Any] | None = field(default=None, kw_only=True, hash=False)
     # Whether `when` names a value that set_bounds has since ruled out, which is then no slip.
     _outlives_condition = False

@@ -16,8 +16,8 @@ from sklearn_surrogates._gp import Z_95
 from sklearn_surrogates._probability.distributions import DistributionsLike
 from sklearn_surrogates._probability.importance_sampling import focused, normal_points
 from sklearn_surrogates._utils.checks import check_count, check_threshold, sampler_generator
-from sklearn_surrogates._utils.compat import Versioned
 from sklearn_surrogates._utils.limits import check_memory
+from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.inspection._probe import FIRST
 from sklearn_surrogates.inspection._scattered import Scattered

@@ -18,8 +18,8 @@ from sklearn_surrogates._utils.checks import (
     unchanged_on_error,
     validate_data,
 )
-from sklearn_surrogates._utils.compat import Versioned
 from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.tables import numbers, unmasked
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._kriging import Kriging

@@ -12,6 +12,7 @@ from scipy.optimize import nnls
 from sklearn.base import BaseEstimator, clone
 
 from sklearn_surrogates._gp import Z_95, Observations, top_level
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._polynomial import PolynomialRegressor
@@ -59,6 +60,7 @@ def _held_out(model: BaseEstimator, data: Observations, top: Array) -> tuple[Arr
     return members.cross_validated(model, data.U, data.y, folds, **_per_sample(data))
 
 
+@stored("mixture")
 class _Mixture:
     def __init__(self, estimators: Sequence[BaseEstimator], data: Observations) -> None:
         top = np.flatnonzero(top_level(data.fidelity, len(data)))

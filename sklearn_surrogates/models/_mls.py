@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 from sklearn_surrogates._gp import Observations, Polynomial, monomials
 from sklearn_surrogates._utils.checks import check_count, check_number
 from sklearn_surrogates._utils.limits import check_memory, check_size, in_batches
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.base import HeldOutSurrogate
 from sklearn_surrogates.models._shared.holdout.error_scale import ErrorScale
@@ -43,6 +44,7 @@ _REACH = 1.5
 _FREQUENCY = 2 * np.pi
 
 
+@stored("mls_equations")
 class _Equations:
     """Each row's share of the normal equations, so that a weighted sum is one matrix product."""
 
@@ -109,6 +111,7 @@ class _Sums(NamedTuple):
         return _Solution(self, solved[..., 0], solved[..., 1])
 
 
+@stored("mls", keep=["_left_out"])
 class _MovingFit:
     def __init__(self, equations: _Equations, width: float, ridge: float) -> None:
         self.equations, self.width, self.ridge = equations, width, ridge

@@ -13,6 +13,7 @@ from scipy.special import fdtri
 from sklearn_surrogates._gp import Observations, Polynomial, Term, monomials
 from sklearn_surrogates._utils.checks import check_count
 from sklearn_surrogates._utils.limits import check_memory, check_size, in_batches
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.base import term_name
 from sklearn_surrogates.models._shared.holdout.base import MOST_DEGREE, HeldOutSurrogate
@@ -67,6 +68,7 @@ def _held_out(table: Table, left: Array, shares: Array) -> tuple[Array, Array, A
     return misfits, residuals / root, 1 + (spread - 1) / table.counts
 
 
+@stored("least_squares")
 class _LeastSquares:
     """By singular values. With too few rows for the terms, a ridge chosen by leave-one-out."""
 

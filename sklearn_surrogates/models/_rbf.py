@@ -13,6 +13,7 @@ from sklearn_surrogates._gp import Observations, Polynomial, monomials
 from sklearn_surrogates._gp.linalg import independent_columns
 from sklearn_surrogates._utils.checks import check_choice, check_count, check_number
 from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.base import HeldOutSurrogate
 from sklearn_surrogates.models._shared.holdout.error_scale import ErrorScale
@@ -66,6 +67,7 @@ def _tail(Z: Array, least_degree: int, degree: int | None) -> Polynomial:
     return tail.select(independent_columns(tail.basis(Z + 0.5), max(len(Z) - 2, needed)))
 
 
+@stored("rbf_expansion")
 class _Expansion:
     """One basis and width at the rows of a table, with its best ridge and held-out error."""
 
@@ -100,6 +102,7 @@ class _Expansion:
         return self.basis.value(cdist(Z, self.Z) / self.width), self.tail.basis(Z + 0.5)
 
 
+@stored("rbf")
 class _Network:
     def __init__(self, expansion: _Expansion, degree: int | None, centres: str | int) -> None:
         self.expansion, self.degree, self.selection = expansion, degree, centres

@@ -12,12 +12,14 @@ from sklearn.base import BaseEstimator, clone
 from sklearn_surrogates._gp import Observations
 from sklearn_surrogates._gp.variants.scaling import Scaling
 from sklearn_surrogates._utils.checks import check_choice
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.low_fidelity import CheapFunction, CorrectedSurrogate
 
 
+@stored("scaled_model")
 class _Scaled:
     def __init__(
         self, cheap: CheapFunction, data: Observations, model: BaseEstimator, kind: str

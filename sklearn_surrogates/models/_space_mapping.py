@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn_surrogates._gp import Observations
 from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._shared.low_fidelity import CheapFunction, CorrectedSurrogate
@@ -27,6 +28,7 @@ _SHIFTS = (-0.2, -0.1, 0.1, 0.2)
 _MOST_STEPS = 50
 
 
+@stored("input_mapping")
 class _Mapping:
     """x + spans * (offset + matrix @ (x - centre) / spans), with `free` entries of the matrix."""
 
@@ -69,6 +71,7 @@ class _Mapping:
         return np.column_stack([self.cheap(moved), slopes, by_matrix])
 
 
+@stored("mapped_model")
 class _Mapped:
     def __init__(self, mapping: _Mapping, model: Kriging) -> None:
         self.mapping, self.model = mapping, model

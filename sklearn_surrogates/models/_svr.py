@@ -13,6 +13,7 @@ from sklearn.svm import SVR, NuSVR
 from sklearn_surrogates._gp import FitOptions, ModelSpec, Observations, fit_values
 from sklearn_surrogates._utils.checks import check_choice, check_count, check_number
 from sklearn_surrogates._utils.limits import check_size, in_batches
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.base import MOST_DEGREE, HeldOutSurrogate
 from sklearn_surrogates.models._shared.holdout.error_scale import ErrorScale
@@ -88,6 +89,7 @@ def _cross_validate(solver: Solver, K: Array, table: Table, n_folds: int) -> Arr
     return residuals
 
 
+@stored("svr", keep=["_left_out"])
 class _Machine:
     def __init__(self, table: Table, kernel: SVRKernel, solver: Solver, ridge: float) -> None:
         self.table, self.Z = table, table.Z
@@ -154,6 +156,7 @@ class _Ridge:
         return self.kernel.gradient(Z, self.table.Z, self.weights)
 
 
+@stored("screened_model")
 class _Screened(Standardized):
     """A model of the rows that are not outliers, which answers for all of them."""
 

@@ -1,6 +1,13 @@
 """Optimizers of expensive functions, behind one ask/tell interface."""
 
-from sklearn_surrogates._space import Categorical, Integer, Ordinal, Real, SpaceExhausted
+from sklearn_surrogates._space import (
+    Categorical,
+    Integer,
+    Ordinal,
+    PointEncoder,
+    Real,
+    SpaceExhausted,
+)
 from sklearn_surrogates.optimize._acquisition import (
     ConditionalLowerBound,
     ExpectedImprovement,
@@ -15,6 +22,7 @@ from sklearn_surrogates.optimize._acquisition import (
 from sklearn_surrogates.optimize._calibration import Calibration
 from sklearn_surrogates.optimize._minimize import calibrate, minimize
 from sklearn_surrogates.optimize._optimizer import Optimizer
+from sklearn_surrogates.optimize._result import Result
 from sklearn_surrogates.optimize._strategies import (
     EGO,
     TRMUMS,
@@ -58,11 +66,13 @@ __all__ = [
     "OneStageExpectedImprovement",
     "Optimizer",
     "Ordinal",
+    "PointEncoder",
     "PredictedFront",
     "ProbabilityOfImprovement",
     "Real",
     "RefitEvidence",
     "RefitPolicy",
+    "Result",
     "SpaceExhausted",
     "TrustRatioRefit",
     "TrustRegion",

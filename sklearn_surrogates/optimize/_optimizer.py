@@ -18,8 +18,8 @@ from sklearn.base import BaseEstimator
 
 from sklearn_surrogates._space import Constraint, Region, Restriction, Space, restricted
 from sklearn_surrogates._utils.checks import check_count, generator
-from sklearn_surrogates._utils.compat import Versioned
 from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, BoundsLike, PointsLike, Seed
 from sklearn_surrogates.optimize._campaign import Calls, Campaign

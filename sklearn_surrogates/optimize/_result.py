@@ -25,7 +25,19 @@ class Deferred:
 
 
 class Result(OptimizeResult):
-    """SciPy's result, with the entries that need a fit computed when they are first read."""
+    """What :meth:`Optimizer.result` returns, and lists the entries of.
+
+    It is SciPy's ``OptimizeResult``, with the entries that need a fit computed when they are first
+    read. A pickle holds them all.
+
+    Examples
+    --------
+    >>> from sklearn_surrogates.optimize import EGO
+    >>> optimizer = EGO([(0, 1)])
+    >>> optimizer.tell([[0.2], [0.7]], [3.0, 1.0])
+    >>> optimizer.result().fun
+    1.0
+    """
 
     def __getitem__(self, key: str) -> Any:
         if isinstance(value := super().__getitem__(key), Deferred):

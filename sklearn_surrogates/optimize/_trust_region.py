@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sklearn_surrogates._utils.former_names import former_names
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._study import Record, Table
 
@@ -92,3 +93,6 @@ class RestartingRegion(TrustRegionState):
     def is_near_finished(self, table: Table, u: Array, distance: float) -> bool:
         """Whether `u` is within `distance` of where an earlier search ended."""
         return bool((np.abs(table.U[self.finished] - u).max(axis=1) < distance).any())
+
+
+__getattr__ = former_names(__name__, "TrustRegion")  # for old pickles

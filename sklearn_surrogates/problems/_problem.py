@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Versioned):
     """A test problem. Calling it with one point gives what an optimizer's ``run`` expects.
 
     Attributes

@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from sklearn_surrogates._gp.prior.parameters import Block, Params
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 
@@ -45,6 +46,7 @@ def _over(numerator: Array, r: Array) -> Array:
     return np.divide(numerator, r, out=np.zeros_like(r), where=r > 1e-30)
 
 
+@stored("gaussian")
 class Gaussian(Radial):
     def evaluate(self, r2: Array, params: Params) -> tuple[Array, Array, list[Array]]:
         k = _decay(r2, 0.5)
@@ -57,6 +59,7 @@ class Gaussian(Radial):
         return _decay(r2, 0.5)
 
 
+@stored("matern52")
 class Matern52(Radial):
     def evaluate(self, r2: Array, params: Params) -> tuple[Array, Array, list[Array]]:
         G = np.sqrt(r2)
@@ -74,6 +77,7 @@ class Matern52(Radial):
         return 25 / 3 * _decay(np.sqrt(r2), math.sqrt(5))
 
 
+@stored("matern32")
 class Matern32(Radial):
     def evaluate(self, r2: Array, params: Params) -> tuple[Array, Array, list[Array]]:
         s = np.sqrt(3 * r2)
@@ -85,6 +89,7 @@ class Matern32(Radial):
         return _over(9 * _decay(s, 1), s)
 
 
+@stored("exponential")
 class Exponential(Radial):
     smooth = False
 
@@ -98,6 +103,7 @@ class Exponential(Radial):
         return _over((1 + r) * _decay(r, 1), r**3)
 
 
+@stored("blended_correlation")
 class Blend(Radial):
     """A Gaussian plus a Matern 5/2 correlation, in fitted shares.
 
@@ -154,6 +160,7 @@ class Separable(ABC):
         """Derivatives of the factor's logarithm: by h, then by its own hyperparameter, if any."""
 
 
+@stored("power_exponential")
 class PowerExponential(Separable):
     """exp(-|h|^p / p): Gaussian at p = 2, and exponential at p = 1."""
 
@@ -175,6 +182,7 @@ class PowerExponential(Separable):
         return [-np.sign(h) * power / size, (2 - p) * power / p * (np.log(size) - 1 / p)]
 
 
+@stored("cubic_spline")
 class CubicSpline(Separable):
     """The cubic B-spline, stretched to the Gaussian's curvature at zero. Its support is compact."""
 

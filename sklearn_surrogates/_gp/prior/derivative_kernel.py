@@ -10,6 +10,7 @@ from sklearn_surrogates._gp.prior.gram import Gram
 from sklearn_surrogates._gp.prior.kernel import Kernel, KernelForm, Pullback, Sites
 from sklearn_surrogates._gp.prior.parameters import Block, Params
 from sklearn_surrogates._gp.prior.warps import log_warp_sensitivity
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # Derivatives by hyperparameters come from a complex step, which is exact to round-off.
@@ -77,6 +78,7 @@ def _covariance(correlation: Radial, params: Params, a: _Rows, b: _Rows) -> Arra
     return K
 
 
+@stored("derivative_kernel")
 class DerivativeKernel(Kernel):
     """A radial kernel whose sites may be derivatives.
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial.legendre import leg2poly
 
 from sklearn_surrogates._gp.prior.parameters import Block, Params
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # The degree of one input's effect. Finer detail is left to the correlation.
@@ -40,6 +41,7 @@ def _powers(U: Array, margin: float) -> tuple[Array, Array]:
     return powers.cumprod(axis=1), 2 - 2 * beyond**2
 
 
+@stored("effects")
 class Effects:
     """The features of some input columns. Each is a product of two one-input polynomials.
 

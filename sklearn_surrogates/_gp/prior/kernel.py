@@ -12,6 +12,7 @@ from sklearn_surrogates._gp.prior.correlations import Radial, Separable
 from sklearn_surrogates._gp.prior.effects import Effects
 from sklearn_surrogates._gp.prior.parameters import Block, Params
 from sklearn_surrogates._gp.prior.warps import log_warp
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # Takes weights (m, n) to the gradients (m, d) of each query's weighted sum of covariances.
@@ -27,6 +28,7 @@ _WEIGHT_STD = 1.5
 _SHARPEST = 4.6
 
 
+@stored("directions")
 @dataclass(frozen=True)
 class Directions:
     """Coordinates that the correlation sees beside the inputs: directions, and transitions.
@@ -92,6 +94,7 @@ class Directions:
         return np.r_[every.repeat(self.d), np.tile(every[k:], 3)], np.hstack(moves)
 
 
+@stored("kernel_form")
 @dataclass(frozen=True)
 class KernelForm:
     """A kernel without values for its hyperparameters."""
@@ -170,6 +173,7 @@ def separable_product(correlation: Separable, A: Array, B: Array, params: Params
     return k
 
 
+@stored("sites", omit=["below"])
 class Sites(NamedTuple):
     """Points, with all that a kernel computes from each one alone."""
 
@@ -206,6 +210,7 @@ class Prior(Protocol):
     def variance_gradient(self, a: Sites) -> Array: ...
 
 
+@stored("kernel")
 class Kernel:
     """A kernel with fixed hyperparameters."""
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from sklearn_surrogates._gp.linalg import independent_columns
 from sklearn_surrogates._gp.prior.kernel import Sites
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # A product of input columns, as their indices; () is the constant.
@@ -55,6 +56,7 @@ class Trend(ABC):
         return (self.jacobian(U) * weights[..., None]).sum(axis=1)
 
 
+@stored("monomials")
 class Polynomial(Trend):
     """Monomials of the inputs mapped to [-1, 1]."""
 
@@ -113,6 +115,7 @@ class Polynomial(Trend):
 CONSTANT = Polynomial([()])
 
 
+@stored("contrasts")
 class Contrasts(Polynomial):
     """Products of orthogonal contrasts (Forrester's eq. 24): j is linear, d + j is quadratic."""
 
@@ -122,6 +125,7 @@ class Contrasts(Polynomial):
         return factors, np.hstack([np.full(U.shape, np.sqrt(6)), 12 / np.sqrt(2) * t])
 
 
+@stored("function_trend")
 class FunctionTrend(Trend):
     """A constant, and the columns of `function` standardized on the training rows."""
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_surrogates._gp.prior.parameters import Block, Params
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # The output warp's strength is bounded by this, or by that of log y if that is stronger.
@@ -84,6 +85,7 @@ class OutputWarp(ABC):
         return np.where(is_tiny, std * self.stretch(t), wide) if np.any(is_tiny) else wide
 
 
+@stored("affine_warp")
 class Affine(OutputWarp):
     def __init__(self, low: float, span: float) -> None:
         self.low, self.span = low, span
@@ -101,6 +103,7 @@ class Affine(OutputWarp):
         return self.span * std
 
 
+@stored("shifted_log_warp")
 class ShiftedLog(OutputWarp):
     """The fitted warp, of strength `a`, over the range from `low` to `low + span`."""
 
@@ -121,6 +124,7 @@ class ShiftedLog(OutputWarp):
         return self.span * self.a / self.c * np.exp(self.a * t)
 
 
+@stored("log_warp")
 class Logarithm(OutputWarp):
     """log y, for positive values. Straight above a thousand times the largest one."""
 
@@ -138,6 +142,7 @@ class Logarithm(OutputWarp):
         return self.span * self._inverse(t)
 
 
+@stored("reciprocal_warp")
 class Reciprocal(OutputWarp):
     """-1 / y, for values of one sign. Straight beyond ten times the largest magnitude."""
 

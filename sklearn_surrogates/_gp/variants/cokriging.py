@@ -27,6 +27,7 @@ from sklearn_surrogates._gp.prior.trends import Trend, estimable
 from sklearn_surrogates._gp.prior.warps import Targets
 from sklearn_surrogates._gp.spec import COLD, FitOptions, ModelSpec, Start
 from sklearn_surrogates._gp.structure.selection import select, try_fine_scales
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # The discrepancy's log length scales have a narrower prior than usual. Shorter ones would fit
@@ -46,6 +47,7 @@ _LINEAR_EFFECTS, _LINEAR_VARIANCE_SHIFT = 5.0, -6
 _NOISY_NUGGET, _NOISY_LENGTH = -1.0, 1.0
 
 
+@stored("level_link")
 @dataclass(frozen=True)
 class Link:
     """What a level inherits from the one below, between their latent scales."""
@@ -67,6 +69,7 @@ class Link:
         return inherited + self.rho_variance * np.outer(self.mean(a), self.mean(b))
 
 
+@stored("level_trend")
 class LevelTrend(Trend):
     """The mean above: the level's `own` trend, plus E[rho] times the mean of the level below."""
 
@@ -89,6 +92,7 @@ class LevelTrend(Trend):
         return self.gradient(sites.U, beta) + self.link.rho_mean * sites.below.mean_gradient
 
 
+@stored("level_prior")
 class LevelPrior:
     """The covariance above, over the discrepancy's `process_variance`."""
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # As multiples of the largest cheap value: a ratio is unsafe below the first, and is then shifted
@@ -11,6 +12,7 @@ from sklearn_surrogates._utils.typing import Array
 _NEAR_ZERO, _SHIFT = 0.05, 3
 
 
+@stored("scaling_function")
 @dataclass(frozen=True)
 class Scaling:
     """high = low + correction, or high + slope * shift = correction * (low + shift)."""

@@ -25,6 +25,7 @@ from sklearn_surrogates._gp.prior.parameters import Block, Layout, Params
 from sklearn_surrogates._gp.spec import COLD, FitOptions, ModelSpec, Start
 from sklearn_surrogates._gp.structure import fine_scales, outliers
 from sklearn_surrogates._gp.variants import vecchia_likelihood as vecchia
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # The rows of the exact model, which costs their cube. Below the least, all rows are exact.
@@ -49,6 +50,7 @@ def _batches(U: Array, size: int = _BATCH) -> list[Array]:
     return [U[start : start + size] for start in range(0, len(U), size)]
 
 
+@stored("neighbours")
 class Neighbours:
     """Simple Kriging of `residuals` at `U` from the nearest rows. Variances are relative."""
 
@@ -103,6 +105,7 @@ class Neighbours:
         return covariance / np.outer(std, std)
 
 
+@stored("vecchia_gp")
 @dataclass(frozen=True, kw_only=True)
 class VecchiaGP(FittedGP):
     """`spec`, `posterior` and `kernel` are the subset's; the noise and `t` are of all rows."""

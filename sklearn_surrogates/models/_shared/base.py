@@ -15,8 +15,8 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_surrogates._gp import Observations
 from sklearn_surrogates._utils import tables
 from sklearn_surrogates._utils.checks import unchanged_on_error, validate_data
-from sklearn_surrogates._utils.compat import Versioned
 from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, Names
 from sklearn_surrogates.models._shared.data import TrainingData

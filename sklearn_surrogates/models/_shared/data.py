@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 
 from sklearn_surrogates._gp import Observations, top_level
 from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array, Names
 from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 
+@stored("training_data")
 @dataclass(frozen=True)
 class TrainingData:
     """Every array but X and `fidelity` has an axis of outputs after its axis of rows."""

@@ -7,6 +7,7 @@ from sklearn.base import clone
 
 from sklearn_surrogates._gp.variants.field.assembly import TINY
 from sklearn_surrogates._gp.variants.field.basis import Basis, sample, without_folds
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.data import TrainingData
@@ -17,6 +18,7 @@ _DROPPED_SHARE = 0.01
 _PATIENCE, _UNEXPLAINED = 4, 0.9
 
 
+@stored("field_estimators")
 class SeparateEstimators:
     """A `ScoreModel` with one candidate, on inputs in the user's units."""
 

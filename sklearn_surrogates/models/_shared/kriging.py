@@ -31,7 +31,9 @@ from sklearn_surrogates._gp import (
 )
 from sklearn_surrogates._gp.observations import SAME_SITE, SAME_VALUE, scatter, site_labels
 from sklearn_surrogates._utils import checks, tables
+from sklearn_surrogates._utils.former_names import former_names
 from sklearn_surrogates._utils.limits import check_memory, check_size
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, Names, Seed
 from sklearn_surrogates.models._shared.base import Surrogate, term_name
@@ -89,6 +91,7 @@ def spec_of_record(record: Params, n_columns: int) -> ModelSpec:
     )
 
 
+@stored("user_basis")
 class _UserBasis:
     """The user's trend function, on the unit cube."""
 
@@ -573,3 +576,6 @@ class KrigingBase(Surrogate):
         rng = checks.generator(random_state)
         with blas_threads(len(U)):
             return self._stacked([output.samples(U, n_samples, rng) for output in self._outputs])
+
+
+__getattr__ = former_names(__name__, "__path__")  # for old pickles

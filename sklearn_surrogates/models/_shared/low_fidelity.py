@@ -10,12 +10,14 @@ from sklearn.base import clone
 
 from sklearn_surrogates._gp import Observations, top_level
 from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array, Names
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.base import Surrogate
 from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 
+@stored("cheap_function")
 class CheapFunction:
     """One output of the user's cheap function or fitted model; zero if there is none."""
 

@@ -12,6 +12,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from sklearn_surrogates._gp import central_differences, top_level
 from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array, Names
 
 # Enough that each refit is nearly as good as the model itself.
@@ -108,6 +109,7 @@ def cross_validated(
     return found[0], found[1]
 
 
+@stored("named_inputs")
 class Inputs:
     """Hands a fitted regressor, or its `predict`, the columns that it knows from among `names`."""
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # A column that is constant in the fit is given a span so wide that it has no effect.
@@ -14,6 +15,7 @@ _IGNORED = 1e15
 _CATEGORY_TYPES = ("category", "Categorical", "Enum")
 
 
+@stored("unit_scaler")
 class UnitScaler:
     """Maps the training rows onto the unit cube, and category codes to one-hot columns.
 
@@ -70,6 +72,7 @@ class UnitScaler:
         return self.first[~self.constant & ~self.categorical]
 
 
+@stored("categories")
 class Categories:
     """The categorical columns of a table, and their levels as the fit saw them."""
 

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sklearn_surrogates._utils.checks import check_number
+from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._acquisition import normal
 
@@ -64,7 +65,7 @@ class InfillCriterion(ABC):
 
 
 @dataclass(frozen=True)
-class ExpectedImprovement(InfillCriterion):
+class ExpectedImprovement(Versioned, InfillCriterion):
     """Expected improvement, ``infill="ei"``, and its weighted form.
 
     Parameters
@@ -107,7 +108,7 @@ class ExpectedImprovement(InfillCriterion):
 
 
 @dataclass(frozen=True)
-class ProbabilityOfImprovement(InfillCriterion):
+class ProbabilityOfImprovement(Versioned, InfillCriterion):
     """The probability of beating the incumbent by a margin, ``infill="pi"``.
 
     Parameters
@@ -141,7 +142,7 @@ def log_gain(gain: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class LowerBound(InfillCriterion):
+class LowerBound(Versioned, InfillCriterion):
     """The least ``mean - n_std * std``: ``infill="lower_bound"``, and ``"mean"`` for 0.
 
     Parameters
@@ -170,7 +171,7 @@ class LowerBound(InfillCriterion):
 
 
 @dataclass(frozen=True)
-class MaximumError(InfillCriterion):
+class MaximumError(Versioned, InfillCriterion):
     """The largest std, ``infill="std"``: it improves the model everywhere, and seeks no optimum.
 
     References

@@ -15,6 +15,7 @@ from scipy.special import chdtri
 
 from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._utils.checks import check_number
+from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._acquisition.acquisition import Acquisition, feasibility_terms
 from sklearn_surrogates.optimize._acquisition.infill import ExpectedImprovement, log_gain
@@ -139,7 +140,7 @@ class OneStageCriterion(ABC):
 
 
 @dataclass(frozen=True)
-class GoalSeeking(OneStageCriterion):
+class GoalSeeking(Versioned, OneStageCriterion):
     """Run where reaching a goal is most believable, ``infill="goal_seeking"``.
 
     Parameters
@@ -174,7 +175,7 @@ class GoalSeeking(OneStageCriterion):
 
 
 @dataclass(frozen=True)
-class ConditionalLowerBound(OneStageCriterion):
+class ConditionalLowerBound(Versioned, OneStageCriterion):
     """Run where a likelihood-ratio test allows the lowest value, ``"conditional_lower_bound"``.
 
     Parameters
@@ -203,7 +204,7 @@ class ConditionalLowerBound(OneStageCriterion):
 
 
 @dataclass(frozen=True)
-class OneStageExpectedImprovement(OneStageCriterion):
+class OneStageExpectedImprovement(Versioned, OneStageCriterion):
     """Expected improvement with the conditional bound's error, ``infill="one_stage_ei"``.
 
     The std is the distance to the lower bound whose test admits one standard deviation.

@@ -14,6 +14,7 @@ import numpy as np
 
 from sklearn_surrogates._space import Region, Space
 from sklearn_surrogates._utils.checks import unchanged_on_error
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array, Plain
 from sklearn_surrogates.optimize._study.journal import records
 from sklearn_surrogates.optimize._study.journal.contents import read_contents
@@ -26,6 +27,7 @@ from sklearn_surrogates.optimize._study.table import Table
 from sklearn_surrogates.optimize._study.told.curves import check_alike
 from sklearn_surrogates.optimize._study.told.matching import matched
 
+_TRANSIENT = ("_lock", "_table")
 _COUNTERS = ("n_refits", "n_likelihood_evals", "n_low_fidelity_evals")
 
 
@@ -39,6 +41,7 @@ def _bare(notes: Plain) -> Plain:
     return {key: notes[key] for key in notes.keys() & {"step"}}
 
 
+@stored("ledger")
 class Ledger:
     """`state` is a strategy's memory between asks. `owner` tags it: the state of another strategy,
     or of a release that kept it differently, is dropped, while its runs are kept.
@@ -70,21 +73,16 @@ class Ledger:
                 journal.release()
         self._has_header = True
 
-    def __getstate__(self) -> dict[str, Any]:
+    def stored_fields(self) -> Plain:
         unsaved = {}
         for number, returned in self.unsaved.items():
-            with suppress(Exception):
+            with suppress(Exception):  # what cannot be pickled must not keep the rest from it
                 unsaved[number] = pickle.loads(pickle.dumps(returned))
-        return vars(self) | {"_lock": None, "_table": None, "unsaved": unsaved}
+        fields = {name: value for name, value in vars(self).items() if name not in _TRANSIENT}
+        return fields | {"unsaved": unsaved}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.RLock())
-        if "unsaved" not in state:  # from before runs had identities
-            self.runs = [replace(run, identity=str(i)) for i, run in enumerate(self.runs, 1)]
-            self.unsaved, self.n_withdrawn, self._last_identity = {}, 0, len(self.runs)
-            self._n_discarded = sum(run.discarded for run in self.runs)
-            if self.journal is not None:
-                vars(self.journal)["_seen"] = None
+    def restore(self) -> None:
+        self._lock, self._table = threading.RLock(), None
 
     def _clear(self) -> None:
         self.runs: list[Run] = []

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # A misfit is capped here, so that a wild but finite curve is a poor run and no overflow.
@@ -20,6 +21,7 @@ def place_labels(data: Any) -> list[object] | None:
     return list(data.index) if has_rows else None
 
 
+@stored("measurement")
 class Measurement:
     def __init__(self, observed: ArrayLike, sigma: ArrayLike | None) -> None:
         self.names, self.rows = tables.names_in(observed), place_labels(observed)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates.optimize._study.memory import Record
 
 _PREFIXES = {"y": "y", "constraints": "constraint", "equalities": "equality"}
@@ -38,6 +39,7 @@ def _miscounted(kind: str, found: list[Any], k: int) -> str:
     )
 
 
+@stored("output_names")
 @dataclass(frozen=True)
 class OutputNames(Record):
     y: list[str] | None = None

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn_surrogates._space import Space
 from sklearn_surrogates._utils.checks import check_count, check_number
 from sklearn_surrogates._utils.limits import check_size
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array, Plain
 from sklearn_surrogates.optimize._study.measurement import Measurement
 from sklearn_surrogates.optimize._study.names import OutputNames
@@ -25,6 +26,7 @@ def objective_signs(maximize: bool | Sequence[bool], n_objectives: int) -> Array
     return np.where(np.broadcast_to(flags, n_objectives), -1.0, 1.0)
 
 
+@stored("study_problem")
 @dataclass(frozen=True)
 class Problem:
     """What is simulated. Outputs are ordered: objectives, inequalities, equalities."""
@@ -85,6 +87,7 @@ class Problem:
         return np.concatenate([g - self.constraint_tol, np.abs(h) - self.equality_tol], axis=-1)
 
 
+@stored("asked")
 @dataclass(frozen=True)
 class Asked:
     number: int
@@ -93,6 +96,7 @@ class Asked:
     fidelity: int | None = None
 
 
+@stored("run")
 @dataclass(frozen=True)
 class Run:
     values: Array

@@ -13,6 +13,7 @@ from sklearn.utils import get_tags
 from sklearn_surrogates._gp import STRUCTURES, FittedGP
 from sklearn_surrogates._space import PointEncoder, scaled_features
 from sklearn_surrogates._utils.checks import check_choice
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._cokriging import CoKriging
 from sklearn_surrogates.models._kriging import Kriging
@@ -41,6 +42,7 @@ _WARM_STEPS = 2
 _NO_SHAPES: dict[str, Any] = dict.fromkeys(STRUCTURES, False)
 
 
+@stored("modeller")
 class Modeller:
     """Fits copies of one surrogate. Hyperparameters live in the strategy's memory, so that they
     reach the journal and a resumed study goes on exactly."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from sklearn_surrogates._utils.checks import check_choice, check_number
+from sklearn_surrogates._utils.storage import Versioned, stored
 
 # "auto" searches globally when the runs have grown by this share, clipped to these counts, since
 # only much new data makes another optimum of the likelihood the best.
@@ -17,7 +18,7 @@ _LOCAL_ONE_IN, _LOCAL_GAP = 25, 10
 
 
 @dataclass(frozen=True)
-class RefitEvidence:
+class RefitEvidence(Versioned):
     """What a :class:`RefitPolicy` may base its decision on.
 
     Attributes
@@ -65,6 +66,7 @@ class RefitPolicy(ABC):
         """``"global"`` (search afresh), ``"local"`` (from the last optimum) or ``"none"``."""
 
 
+@stored("refit_fixed")
 @dataclass(frozen=True)
 class _Fixed(RefitPolicy):
     decision: str
@@ -73,6 +75,7 @@ class _Fixed(RefitPolicy):
         return self.decision
 
 
+@stored("refit_auto")
 class _AsDataGrows(RefitPolicy):
     def decide(self, evidence: RefitEvidence) -> str:
         n, last_global = evidence.n_runs, evidence.n_runs_at_global_search
@@ -86,7 +89,7 @@ class _AsDataGrows(RefitPolicy):
 
 
 @dataclass(frozen=True)
-class TrustRatioRefit(RefitPolicy):
+class TrustRatioRefit(Versioned, RefitPolicy):
     """TR-MUMS: search again when the last step went otherwise than predicted.
 
     Parameters
@@ -124,7 +127,7 @@ class TrustRatioRefit(RefitPolicy):
 
 
 @dataclass(frozen=True)
-class LikelihoodRatioRefit(RefitPolicy):
+class LikelihoodRatioRefit(Versioned, RefitPolicy):
     """L-MUMS: search again when new runs change the likelihood by a large factor.
 
     Likelihoods swing by orders of magnitude with every run, so this searches nearly always, as the
@@ -161,7 +164,7 @@ class LikelihoodRatioRefit(RefitPolicy):
 
 
 @dataclass(frozen=True)
-class ChiSquareRefit(RefitPolicy):
+class ChiSquareRefit(Versioned, RefitPolicy):
     """Search again when a likelihood-ratio test rejects the current hyperparameters.
 
     Twice the gain of one scoring step is compared with the chi-square distribution, with one degree

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from sklearn_surrogates._gp.variants.field.basis import Basis, blocks
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # Keeps the errors of a node that never changes away from 0 / 0.
@@ -52,6 +53,7 @@ def _shares(errors: Array) -> Array:
     return shares / shares.sum(axis=0)
 
 
+@stored("field")
 class Field:
     """Each node averages the candidates, and calibrates its std, by the held-out errors there."""
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_surrogates._gp.prior.warps import ShiftedLog
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # Numbers in a block of nodes. Temporary arrays are of this size, however long the field is.
@@ -48,6 +49,7 @@ class FieldWarp(NamedTuple):
 UNWARPED = FieldWarp()
 
 
+@stored("field_scale")
 class Scale:
     """The latent scale of a field. It keeps the size of the values, so units stay comparable."""
 
@@ -87,6 +89,7 @@ class Scale:
         return np.where(self.warped[nodes], size * self.warp.spread(T / reach, std / size), std)
 
 
+@stored("field_basis")
 class Basis:
     """On the latent scale, Y is `mean` (m,) + `scores` (n, r) @ `components` (r, m)."""
 

@@ -21,6 +21,7 @@ from sklearn_surrogates._gp.variants.field.basis import (
     sample,
     without_folds,
 )
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # A short curve gets few bands, so that it too is far quicker than a Kriging for each node.
@@ -50,6 +51,7 @@ _WIDENING_POWER = 0.7
 _STRUCTURES = frozenset({"directions", "sparse_pairs"})
 
 
+@stored("field_smoother")
 class Smoother:
     """Ordinary Kriging of any values at the points U, with the kernel that suits `y`."""
 
@@ -115,6 +117,7 @@ def _fit_bands(U: Array, Y: Array, n_bands: int) -> tuple[list[Smoother], FieldW
     return smoothers, _best_warp(Y, smoothers)
 
 
+@stored("field_kernels")
 class SharedKernels:
     """A `ScoreModel` whose candidates are each kernel alone, and last their weighted average."""
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sklearn_surrogates._gp import Z_95
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # The model term's shares of the variance. None is zero, so the std grows away from the data.
@@ -13,6 +14,7 @@ _SHARES = (1, 0.9, 0.7, 0.5, 0.3, 0.1, 0.03)
 _FEW_RESIDUALS = 15
 
 
+@stored("error_scale")
 @dataclass(frozen=True)
 class ErrorScale:
     """variance = by_model * model + by_noise * noise, for two terms that a method derives.

@@ -5,6 +5,7 @@ from scipy.linalg import eigh, helmert, qr, solve_triangular
 from scipy.linalg.lapack import dormqr
 
 from sklearn_surrogates._gp.linalg import EPS
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.table import Table
 
@@ -16,6 +17,7 @@ _RIDGES = 30
 _ROUND_OFF_PENALTY = 1e3
 
 
+@stored("linear_smoother")
 class Smoother:
     """Solves (K + ridge / counts) w + F b = y with F' w = 0, for K positive definite on such w.
 

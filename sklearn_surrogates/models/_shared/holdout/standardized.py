@@ -6,6 +6,7 @@ import numpy as np
 
 from sklearn_surrogates._gp import Observations
 from sklearn_surrogates._gp.observations import SAME_VALUE
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.clusters import (
     first_rows,
@@ -40,6 +41,7 @@ def _means(rows: Array, values: Array) -> Array:
     return top + sums / np.maximum(counts, 1)
 
 
+@stored("standardized_model")
 class Standardized:
     """A `StandardModel` in the units of y, on inputs weighted by their relevance."""
 

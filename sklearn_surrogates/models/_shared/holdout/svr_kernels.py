@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._gp import Kernel
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 
@@ -16,6 +17,7 @@ class SVRKernel(Protocol):
     def gradient(self, A: Array, B: Array, w: Array) -> Array: ...
 
 
+@stored("svr_gaussian")
 @dataclass
 class GaussianKernel:
     width: float
@@ -28,6 +30,7 @@ class GaussianKernel:
         return 2 / self.width**2 * (M @ B - M.sum(axis=1, keepdims=True) * A)
 
 
+@stored("svr_power")
 @dataclass
 class PowerKernel:
     """(x . x' / d + constant)^degree, with x on the unit cube."""
@@ -45,6 +48,7 @@ class PowerKernel:
         return self.degree * self._dot(A, B) ** (self.degree - 1) * w @ (B + 0.5) / A.shape[1]
 
 
+@stored("svr_kriging")
 @dataclass
 class KrigingKernel:
     kernel: Kernel

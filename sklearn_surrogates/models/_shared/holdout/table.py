@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.holdout.clusters import first_rows, renumbered
 
@@ -18,6 +19,7 @@ _WIDTHS = 12
 _CROWDING, _CROWDED_SHARE = 8.0, 0.35
 
 
+@stored("holdout_table")
 @dataclass(frozen=True)
 class Table:
     """Inputs and values, the number of runs behind each row, and its group.

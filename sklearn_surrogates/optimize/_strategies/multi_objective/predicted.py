@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._acquisition import Acquisition, feasibility_terms, near
@@ -28,7 +29,7 @@ _RESOLUTION = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class PredictedFront:
+class PredictedFront(Versioned):
     """The Pareto front of the surrogates' means: ``result.predicted_front``.
 
     It fills the gaps between the runs with up to 200 evenly spread designs, for a designer to

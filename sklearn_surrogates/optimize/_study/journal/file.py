@@ -8,11 +8,11 @@ import os
 import re
 import sys
 from pathlib import Path
-from typing import Any
 
 from filelock import Timeout
 
 from sklearn_surrogates._utils.checks import unchanged_on_error
+from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Plain
 from sklearn_surrogates.optimize._study.journal.lock import WriterLock
 
@@ -65,6 +65,7 @@ def _is_torn(line: bytes, start: bytes) -> bool:
     return False
 
 
+@stored("journal")
 class Journal:
     """Reading takes no lock. The first write takes it, and `release` or being dropped frees it."""
 
@@ -77,8 +78,12 @@ class Journal:
         # Bytes of the file when last seen, bytes of its whole records, and whether they end a line.
         self._size, self._end, self._ends_line = 0, 0, True
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lock": None}
+    def stored_fields(self) -> Plain:
+        return {"path": str(self.path)}
+
+    def restore(self) -> None:
+        """Nothing is known of the file any more, so the first use reads it again."""
+        vars(self).update(vars(Journal(self.path)))
 
     def _stamp(self) -> tuple[int, ...]:
         try:
