@@ -158,18 +158,18 @@ class _Screened(Standardized):
     """A model of the rows that are not outliers, which answers for all of them."""
 
     def __init__(self, given: Observations) -> None:
-        self.wild = outliers(given)
-        self.wild_U = given.U[self.wild]
-        super().__init__(given[~self.wild])
+        self.is_outlier = outliers(given)
+        self.outlier_U = given.U[self.is_outlier]
+        super().__init__(given[~self.is_outlier])
 
     def given_rows(self, merged: Array) -> Array:
-        return np.flatnonzero(~self.wild)[super().given_rows(merged)]
+        return np.flatnonzero(~self.is_outlier)[super().given_rows(merged)]
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        moments = np.empty((2, len(self.wild)))
-        moments[:, ~self.wild] = super().leave_one_out()
-        if self.wild.any():
-            moments[:, self.wild] = self.mean_and_std(self.wild_U)
+        moments = np.empty((2, len(self.is_outlier)))
+        moments[:, ~self.is_outlier] = super().leave_one_out()
+        if self.is_outlier.any():
+            moments[:, self.is_outlier] = self.mean_and_std(self.outlier_U)
         return moments[0], moments[1]
 
 

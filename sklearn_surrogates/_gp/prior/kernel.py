@@ -130,8 +130,8 @@ class KernelForm:
         inverse = np.exp(-params["length"])[self.groups]
         Z, slopes = (U - 0.5) * inverse, inverse + np.zeros(U.shape)
         if len(self.warped):
-            bent, slope = log_warp(U[:, self.warped], params["input_warp"])
-            Z[:, self.warped] = (bent - 0.5) * inverse[self.warped]
+            warped, slope = log_warp(U[:, self.warped], params["input_warp"])
+            Z[:, self.warped] = (warped - 0.5) * inverse[self.warped]
             slopes[:, self.warped] *= slope
         if self.directions:
             Z = np.hstack([Z, self.directions.coordinates(Z / inverse, params)[0]])
