@@ -9,7 +9,7 @@ from typing import Any
 
 from sklearn_surrogates._legacy.names import Shell
 from sklearn_surrogates._legacy.steps import STEPS
-from sklearn_surrogates._utils.storage import VERSION, built, kind_of, rebuilt
+from sklearn_surrogates._utils.storage import VERSION, attributes_of, built, kind_of, rebuilt
 from sklearn_surrogates._utils.typing import Plain
 
 
@@ -29,8 +29,7 @@ def upgraded(owner: object, state: Plain, version: int) -> Plain:
             return None
         if not (kind := item.kind if isinstance(item, Shell) else kind_of(item)):
             return NotImplemented
-        old = dict(zip(item._fields, item)) if isinstance(item, tuple) else vars(item)
-        fields = {name: recurse(value) for name, value in old.items()}
+        fields = {name: recurse(value) for name, value in attributes_of(item).items()}
         return built(kind, _migrated([kind], fields, version))
 
     return _migrated(

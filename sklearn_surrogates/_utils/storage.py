@@ -53,10 +53,14 @@ def kind_of(item: object) -> str | None:
     return entry and entry.kind
 
 
-def fields_of(item: Any) -> Plain:
+def attributes_of(item: Any) -> Plain:
+    return dict(zip(item._fields, item)) if hasattr(item, "_fields") else vars(item)
+
+
+def _fields_of(item: Any) -> Plain:
     if hasattr(item, "stored_fields"):
         return item.stored_fields()
-    fields = dict(zip(item._fields, item)) if isinstance(item, tuple) else vars(item)
+    fields = attributes_of(item)
     return {name: fields[name] for name in fields if name not in _ENTRIES[type(item)].omitted}
 
 
@@ -116,7 +120,7 @@ def _is_stored_function(item: Any) -> bool:
 def _encoded(item: Any, recurse: Callable[[Any], Any]) -> Any:
     fields: Plain
     if kind := kind_of(item):
-        fields = fields_of(item)
+        fields = _fields_of(item)
     elif _is_stored_function(item):
         kind, fields = _ENTRIES[item].kind, {}
     elif type(item) is partial and _is_stored_function(item.func):

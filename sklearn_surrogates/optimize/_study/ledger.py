@@ -82,7 +82,8 @@ class Ledger:
         return fields | {"unsaved": unsaved}
 
     def restore(self) -> None:
-        self._lock, self._table = threading.RLock(), None
+        self._lock = threading.RLock()
+        self._table: Table | None = None
 
     def _clear(self) -> None:
         self.runs: list[Run] = []
@@ -91,7 +92,7 @@ class Ledger:
         # How many runs outages took back, and the highest identity that any record has named.
         self.n_withdrawn = self._last_identity = 0
         self.state: Plain = {"owner": self.owner}
-        self._table: Table | None = None
+        self._table = None
 
     def table(self) -> Table:
         if self._table is None or len(self._table.told) != len(self.runs):
