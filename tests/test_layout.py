@@ -179,7 +179,7 @@ def public_api():
         module = getattr(sklearn_surrogates, prefix, sklearn_surrogates)
         for name in sorted(module.__all__):
             item, name = getattr(module, name), f"{prefix}.{name}".lstrip(".")
-            is_class = inspect.isclass(item) and not issubclass(item, Exception)
+            is_class = inspect.isclass(item) and not issubclass(item, Exception | dict)
             yield name + (parameters(item) if is_class or inspect.isfunction(item) else "")
             for key, member in inspect.getmembers(item) if is_class else []:
                 function = getattr(member, "fget", member)
