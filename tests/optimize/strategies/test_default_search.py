@@ -11,6 +11,7 @@ from scipy.stats import gmean
 
 from sklearn_surrogates.optimize import KrigingGradient
 from sklearn_surrogates.optimize._optimizer import table_of
+from sklearn_surrogates.optimize._strategies.kriging_gradient import multistart
 from sklearn_surrogates.optimize._strategies.kriging_gradient.thompson import _posterior_draw
 
 CUBE = [(0.0, 1.0)] * 3
@@ -49,13 +50,16 @@ class TestManyBasins:
     def test_the_trend_leads_past_the_local_minima(self):
         assert max(multistart_result(seed).fun for seed in (1, 2)) < 1
 
-    def test_the_polish_comes_last(self):
-        # Some seeds hit the best basin early, and leave little for multistart.
-        histories = [multistart_result(seed).history for seed in (1, 2, 3)]
-        history = max(histories, key=lambda one: (one["step"] == "trend").sum())
-        steps, y = history["step"], history["y"]
-        assert (steps[:70] == "trend").sum() > 20 and (steps[70:76] == "local").all()
-        assert y.min() < y[:70].min() / 10
+    def test_the_polish_comes_last(self, monkeypatch):
+        # Keep multistart on throughout, since round-off decides whether a seed stays in it.
+        monkeypatch.setattr(multistart, "_RUGGED", 0)
+        n_trend_steps = []
+        for seed in (1, 2, 3):
+            history = make(KrigingGradient, CUBE, random_state=seed).run(funnel, 90).history
+            steps, y = history["step"], history["y"]
+            assert (steps[70:76] == "local").all() and y.min() < y[:70].min() / 10
+            n_trend_steps.append((steps[:70] == "trend").sum())
+        assert max(n_trend_steps) > 20
 
     def test_one_valley_needs_no_multistart(self):
         assert "trend" not in make(KrigingGradient, CUBE).run(valley, 50).history["step"]

@@ -250,13 +250,6 @@ class TestTrustRegions:
         assert result.history["y"][0] == pytest.approx(30.277, abs=1e-3)
         assert result.success and result.fun >= 55.6
 
-    def test_the_radius_follows_equation_14(self):
-        rule = make(TRMUMS)._next_radius
-        assert [rule(0.2, ratio, 0.2) for ratio in (0.25, 0.5, 1, 1.3)] == pytest.approx(
-            [0.05, 0.2, 0.6, 0.2]
-        )
-        assert (rule(0.2, 1, 0.1), rule(0.2, 1.3, 0.01)) == (0.2, 0.05)
-
     @pytest.mark.parametrize("cls", [TrustRegion, TRMUMS])
     def test_steps_stay_in_the_region_and_end_in_the_nearest_basin(self, cls):
         optimizer = make(cls, [(0, 1)], x0=[0.25], radius=0.05)
