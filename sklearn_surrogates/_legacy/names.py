@@ -3,7 +3,7 @@
 from functools import cache
 from typing import Any, Self
 
-import sklearn_surrogates
+from sklearn_surrogates import optimize
 from sklearn_surrogates._space.region import NoAllowedPoint
 from sklearn_surrogates._utils.limits import MemoryLimitError
 
@@ -113,8 +113,8 @@ def is_former_module(name: str) -> bool:
 
 def former_class(module: str, name: str) -> Any:
     """The public class or function of this name, or else a shell."""
-    if name in sklearn_surrogates.optimize.__all__:
-        return getattr(sklearn_surrogates.optimize, name)
+    if name in optimize.__all__:
+        return getattr(optimize, name)
     if name in _ERRORS:
         return _ERRORS[name]
     if name not in _KINDS:

@@ -15,7 +15,7 @@ from sklearn_surrogates._utils.typing import Array
 # For each conditional variable, the values that each of its parents must take. Parents come first.
 Needs: TypeAlias = dict[int, dict[int, list[float]]]
 # Counting stops here, since an exact count may take exponential time, and no study gets this far.
-_MOST_COUNTED = 1e12
+_MOST_COUNTED = 1e6
 
 
 def _value_of(parent: Variable, choice: Any, any_number: bool = False) -> float | None:
@@ -123,9 +123,8 @@ def count(needs: Needs, sizes: Sequence[float], taken: Mapping[int, list[float]]
             total += n * product(rest) if n and total < _MOST_COUNTED else 0
         return total
 
-    if any(size == math.inf and j not in needs for j, size in enumerate(sizes)):
-        return math.inf
-    return product(frozenset(range(len(sizes))))
+    least = math.prod(float(size) for j, size in enumerate(sizes) if j not in needs)
+    return least if least >= _MOST_COUNTED else product(frozenset(range(len(sizes))))
 
 
 def _existing(

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from itertools import pairwise
 from typing import Any
 
 
@@ -17,8 +16,10 @@ def row_labels(data: Any) -> list[Any] | None:
 
 
 def columns_of(data: Any) -> list[Any]:
-    """The entries of a dict, each of which may have an index; anything else is one."""
-    return list(data.values()) if isinstance(data, Mapping) else [data]
+    """The entries of a dict or a named tuple, each of which may have an index; else `data`."""
+    if isinstance(data, Mapping):
+        return list(data.values())
+    return list(data) if hasattr(data, "_fields") else [data]
 
 
 def labels_of_rows(data: Any) -> list[Any] | None:
@@ -31,34 +32,43 @@ def _is_default(labels: list[Any]) -> bool:
     return all(isinstance(label, int) and label == i for i, label in enumerate(labels))
 
 
-def _is_rising(labels: list[Any]) -> bool:
-    return all(isinstance(a, int) and isinstance(b, int) and a < b for a, b in pairwise(labels))
+def is_shuffled(labels: list[Any]) -> bool:
+    """Whether these are those numbers in another order."""
+    return not _is_default(labels) and set(labels) == set(range(len(labels)))
 
 
 def in_row_order(data: Any, wanted: list[Any], what: str, reference: str = "x") -> Any:
-    """`data` with its rows in the order of the labels `wanted`, which are those of `reference`."""
-    if isinstance(data, Mapping):
-        return {
-            name: in_row_order(column, wanted, f"{what}[{name!r}]", reference)
-            for name, column in data.items()
+    """`data` with its rows in the order of the labels `wanted`, which are those of `reference`.
+
+    ======================== =============================== ==========================
+    labels of `data`         if they are 0, 1, ...           otherwise
+    ======================== =============================== ==========================
+    `wanted`, reordered      refused: they may be the        reordered
+                             table's own, or new
+    some of `wanted`         by position, with a warning     refused
+    none of `wanted`         by position                     by position; with a warning
+                                                             unless `wanted` is 0, 1, ...
+    ======================== =============================== ==========================
+    """
+    if isinstance(data, Mapping) or hasattr(data, "_fields"):
+        columns = dict(data if isinstance(data, Mapping) else zip(data._fields, data))
+        found = {
+            k: in_row_order(v, wanted, f"{what}[{k!r}]", reference) for k, v in columns.items()
         }
-    found = row_labels(data)
-    if found is None or len(found) != len(wanted) or len(found) < 2 or found == wanted:
+        return found if isinstance(data, Mapping) else type(data)(**found)
+    labels = row_labels(data)
+    if labels is None or len(labels) != len(wanted) or len(labels) < 2 or labels == wanted:
         return data
-    places = {label: i for i, label in enumerate(found)}
-    is_permutation = len(places) == len(found) and places.keys() == set(wanted)
-    # Rows 0, 1, ... beside shuffled ones may be the original table, or computed from the shuffled.
-    if is_permutation and not _is_default(found):
+    places, is_new = {label: i for i, label in enumerate(labels)}, _is_default(labels)
+    is_permutation = len(places) == len(labels) and places.keys() == set(wanted)
+    is_overlap = bool(places.keys() & set(wanted))
+    if is_permutation and not is_new:
         order = [places[label] for label in wanted]
         return data.iloc[order] if hasattr(data, "iloc") else [data[i] for i in order]
-    are_unrelated = not places.keys() & set(wanted)
-    if not is_permutation and (
-        _is_default(found) or (_is_default(wanted) and (are_unrelated or _is_rising(found)))
-    ):
-        return data
-    shown = f"{what} has the row labels {found[:5]}, where {reference} has {wanted[:5]}"
+    shown = f"{what} has the row labels {labels[:5]}, where {reference} has {wanted[:5]}"
     remedy = "Give both the same index, or pass .to_numpy() to pair them by position."
-    if not are_unrelated:
+    if is_permutation or (is_overlap and not is_new):
         raise ValueError(f"{shown}, so it is unclear which rows belong together. {remedy}")
-    warnings.warn(f"{shown}, so its rows are read by position. {remedy}", UserWarning, stacklevel=2)
+    if is_overlap or not (is_new or _is_default(wanted)):
+        warnings.warn(f"{shown}, so it is read by position. {remedy}", UserWarning, stacklevel=2)
     return data

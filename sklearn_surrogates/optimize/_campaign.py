@@ -54,10 +54,6 @@ class Campaign:
         if max_evals is None and max_cost is None:
             raise ValueError("Give a budget: max_evals, or max_cost with costs.")
         problem = self.problem = ledger.problem
-        if max_cost is not None and problem.costs is None:
-            raise ValueError(
-                "max_cost needs the costs of the fidelities. Pass costs=, or max_evals."
-            )
         if max_cost is not None and max_cost < problem.cost([None]):
             raise ValueError(
                 f"max_cost={max_cost} cannot pay for one run at the highest fidelity, which costs "
@@ -104,8 +100,10 @@ class Campaign:
 
     def _next_point(self, running: list[Asked]) -> Asked | str:
         budget, busy = self._budget(running), {point.number for point in running}
-        if repeat := self.watch.check(budget, running):
-            return repeat if isinstance(repeat, Asked) else "Waiting for signs of an outage."
+        if isinstance(advice := self.watch.check(budget, running), Asked):
+            return advice
+        if advice:
+            return "Waiting for signs of an outage."
         if budget.n_runs < 1:
             return f"Reached max_evals={self.max_evals}."
         # What is pending is paid for first, and what this budget cannot pay for stays pending.

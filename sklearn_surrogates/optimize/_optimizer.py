@@ -289,14 +289,19 @@ class Optimizer(Versioned, ABC):
         """
         check_count("n", n, least=1, also=[None])
         check_size("points in one ask", n or 1, _MOST_ASKED, _SMALLER_BATCH)
-        if return_fidelity and self._problem.costs is None:
-            raise ValueError("return_fidelity needs the costs of the fidelities: pass costs=.")
+        if return_fidelity:
+            self._check_has_costs("return_fidelity")
         within = self._restriction(fixed, candidates)
         points = self._ask(within, n or 1, Budget(any_fidelity=return_fidelity))
         X = self._problem.space.points(np.array([point.values for point in points]))
         levels = [point.fidelity for point in points]
         x, fidelity = (X[0], levels[0]) if n is None else (X, np.array(levels))
         return (x, fidelity) if return_fidelity else x
+
+    def _check_has_costs(self, argument: str) -> None:
+        if self._problem.costs is None:
+            remedy = "pass costs=" if self._takes_costs else "use KrigingGradient or EGO"
+            raise ValueError(f"{argument} needs the costs of the fidelities: {remedy}, or omit it.")
 
     def _restriction(self, fixed: Any, candidates: Any) -> Callable[[Region], Restriction]:
         """What asks are held to. It is checked now, and again if the bounds change."""
@@ -395,7 +400,7 @@ class Optimizer(Versioned, ABC):
                 runs, names = parse_runs(self._problem, x, told)
             runs = self._ledger.placed(runs)
             doubts = doubts_about_names(self._problem, self._ledger.runs, names)
-            for doubt in [*doubts_about(self._problem.space, x, runs), *doubts]:
+            for doubt in [*doubts_about(self._problem.space, x, y, runs), *doubts]:
                 warnings.warn(doubt, UserWarning, stacklevel=2)
             self._ledger.tell(runs, names)
 
@@ -560,6 +565,8 @@ class Optimizer(Versioned, ABC):
         result : scipy.optimize.OptimizeResult
             As from :meth:`result`.
         """
+        if max_cost is not None:
+            self._check_has_costs("max_cost")
         rule = self._met_rule if stop_early else lambda: ""
         within, ledger = self._restriction(fixed, candidates), self._ledger
         calls = Calls(

@@ -77,13 +77,13 @@ def test_the_bounds_of_a_result_make_a_new_study(before, after):
     assert "third" in again.ask(fixed={"stages": 3})
 
 
-@pytest.mark.parametrize("n", [5, 18, 60])
+@pytest.mark.parametrize("n", [5, 9, 60])
 def test_points_under_many_conditions_are_counted_without_listing_them(n):
     bounds = {f"has{i}": Categorical([False, True]) for i in range(n)}
     bounds["kind"] = Categorical(["plain", "ribbed"])
     for i in range(n):
         bounds[f"ribs{i}"] = Integer(1, 3, when={f"has{i}": True, "kind": "ribbed"})
-    assert min(Space(bounds).size, 1e12) == min(2**n + 4**n, 1e12)
+    assert min(Space(bounds).size, 1e6) == min(2**n + 4**n, 1e6)
 
 
 @pytest.mark.parametrize("cls", [EGO, KrigingGradient])

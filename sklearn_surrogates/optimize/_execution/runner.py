@@ -101,7 +101,12 @@ def _unstored_in_words(unstored: list[tuple[Task, object]]) -> str:
             text = reprlib.repr(returned)
         lines.append(f"  at x={x}{level} it returned {text}")
     advice = "The error's attribute unstored has them whole, as pairs (x, returned). Their points "
-    return "\n".join([*lines, f"{advice}stay pending: tell them, and they need not be run again."])
+    return "\n".join(
+        [
+            *lines,
+            f"{advice}stay pending: tell them, at any fidelity shown, to keep them.",
+        ]
+    )
 
 
 class Runner:
@@ -285,5 +290,8 @@ class Runner:
                 stop = self.callback(self.study.result())
             except StopIteration:
                 stop = True
+            except Exception as error:
+                self.callback, stop = None, False
+                self._stop_for(error)
             if isinstance(stop, bool | np.bool_) and stop:
                 self.reason, self.is_stopped = "Stopped by the callback.", True

@@ -36,6 +36,9 @@ def remote(fun: Callable[..., Any], announce: Callable[[str], None]) -> Callable
         for module in ("pickle", "cloudpickle", "joblib.externals.cloudpickle"):
             with suppress(Exception):
                 return sys.modules[module].dumps(item), reprlib.repr(item)
+        for as_numbers in (float, lambda item: item.__array__(), lambda item: [*map(float, item)]):
+            with suppress(Exception):
+                return pickle.dumps(as_numbers(item)), reprlib.repr(item)
         return b"", reprlib.repr(item)
 
     def evaluate(home: int, marker: str, arguments: tuple[Any, ...]) -> tuple[bool, Any]:

@@ -95,6 +95,8 @@ class Measurement:
         if n == 1:
             return [None if isinstance(y, list) and len(y) == 1 and y[0] is None else self.curve(y)]
         rows: Any = self._numbers("y", y) if tables.is_frame(y) else y
+        if tables.is_frame(y) and hasattr(y, "iloc") and not tables.names_in(y):
+            rows = [row for _, row in y.iterrows()]  # its columns are the places of the curve
         if not hasattr(rows, "__len__") or len(rows) != n:
             raise ValueError(f"y must have a curve, or None, for each of the {n} points.")
         return [self.curve(row) for row in rows]

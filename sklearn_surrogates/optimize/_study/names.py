@@ -59,7 +59,9 @@ class OutputNames(Record):
 
     def learnt(self, kind: str, value: Any, k: int, single: bool) -> Self:
         """With the names that `value` has for the k outputs of a kind, if they had none."""
-        if getattr(self, kind) is not None:
+        if (known := getattr(self, kind)) is not None:
+            if single and k == 1 and _is_series(value) and (label := tables.names_in(value)):
+                tables.positions(known, label, kind)  # it warns of another name
             return self
         parts = _labelled_parts(value)
         found = tables.names_in(parts[0]) if parts else None

@@ -24,10 +24,18 @@ _LEAST_FAILURES = 8
 _LEAST_AT_THE_END = 3
 # A repeat may cost a whole run, so the failures must be less likely than this by chance.
 _UNLIKELY = 1e-3
-# So many repeats must fail: one alone is too often bad luck with an unreliable solver.
-_REPEATS = 2
+# A young study makes nothing that unlikely. So many failures of a new kind are enough there.
+_FAILURES_OF_A_NEW_KIND = 12
+# Repeats go on until an unreliable solver would fail them all with this chance; but these many.
+_BAD_LUCK, _LEAST_REPEATS, _MOST_REPEATS = 0.05, 2, 8
 # So many errors from the start of a call suggest a bug in the function, however few runs worked.
 _ERRORS_OF_A_BUG = 10
+# So many failures in a row draw a warning, if there is no run to repeat.
+_FAILURES_TO_WARN_OF = 20
+_RESUMES = (
+    "That suggests an outage, as of a licence server, or a bug in fun. These failures count for "
+    "nothing: once the cause is mended, the same call resumes."
+)
 
 
 def _latest_failures(runs: list[Run]) -> list[Run]:
@@ -45,21 +53,38 @@ def _kind(run: Run) -> str:
     return run.cause.partition(":")[0]
 
 
-def _are_unlikely(failures: list[Run], runs: list[Run], is_ending: bool) -> bool:
-    """Whether `failures` in a row are too many for how often the other `runs` failed that way.
+class _Streak:
+    """The latest failures among the `runs` of one fidelity, and how usual they are."""
 
-    The chance is that of the beta-binomial distribution, from a uniform prior on the rate.
-    """
-    # Each false alarm shows that this study has long streaks, so the next must be twice as long.
-    n_false_alarms = sum(run.notes.get("step") == REPEAT and not run.cause for run in runs)
-    least = _LEAST_AT_THE_END if is_ending and not n_false_alarms else _LEAST_FAILURES
-    if len(failures) < least * 2**n_false_alarms:
-        return False
-    kinds, latest = set(map(_kind, failures)), {run.identity for run in failures}
-    earlier = [run for run in runs if not (run.discarded or run.identity in latest)]
-    n_alike = sum(_kind(run) in kinds for run in earlier)
-    chances = ((n_alike + 1 + i) / (len(earlier) + 2 + i) for i in range(len(failures)))
-    return math.prod(chances) < _UNLIKELY
+    def __init__(self, runs: list[Run]) -> None:
+        self.failures = _latest_failures(runs)
+        kinds, latest = set(map(_kind, self.failures)), {run.identity for run in self.failures}
+        earlier = [run for run in runs if run.identity not in latest]
+        self.n_earlier, self.n_alike = len(earlier), sum(_kind(run) in kinds for run in earlier)
+        self.n_repeats = sum(map(_is_repeat, self.failures))
+        self.n_false_alarms = sum(_is_repeat(run) and not run.cause for run in earlier)
+
+    def _rate(self, n_more: int = 0) -> float:
+        """The chance of a failure after `n_more` of them, from a uniform prior on that chance."""
+        return (self.n_alike + 1 + n_more) / (self.n_earlier + 2 + n_more)
+
+    def is_suspicious(self, is_ending: bool) -> bool:
+        # Each false alarm shows that this study has long streaks, so the next must be longer.
+        length = len(self.failures) / 2**self.n_false_alarms
+        if length >= _FAILURES_OF_A_NEW_KIND and not self.n_alike:
+            return True
+        least = _LEAST_AT_THE_END if is_ending and not self.n_false_alarms else _LEAST_FAILURES
+        return length >= least and math.prod(map(self._rate, range(len(self.failures)))) < _UNLIKELY
+
+    @property
+    def n_needed(self) -> int:
+        """How many repeats must fail to prove an outage."""
+        n = math.ceil(math.log(_BAD_LUCK) / math.log(self._rate()))
+        return min(max(n, _LEAST_REPEATS), _MOST_REPEATS)
+
+
+def _is_repeat(point: Run | Asked) -> bool:
+    return point.notes.get("step") == REPEAT
 
 
 class OutageWatch:
@@ -72,7 +97,7 @@ class OutageWatch:
         self.ledger, self.may_repeat, self.n_trials = ledger, may_repeat, n_trials
         # The runs of this call by their ask, each with the error that it raised, if any.
         self.errors: dict[int, BaseException | None] = {}
-        self.is_down = False
+        self.is_down = self.has_warned = False
 
     def note(self, run: Run, error: BaseException | None) -> None:
         """Take note of a run that has just been stored."""
@@ -86,57 +111,64 @@ class OutageWatch:
         problem, table = self.ledger.problem, self.ledger.table()
         if not (self.errors and table.told_failed.any()):
             return False
-        levels = [None] if problem.costs is None else reversed(range(len(problem.costs)))
-        for level in levels:
+        for level in [None] if problem.costs is None else reversed(range(len(problem.costs))):
             rows = table.top if level is None else table.fidelity == level
             runs = [table.runs[row] for row in np.flatnonzero(rows)]
             good = [table.runs[row] for row in np.flatnonzero(rows & ~table.failed)[::-1]]
-            if found := self._check_level(level, runs, good, budget, running):
-                return found
+            streak, cost = _Streak(runs), problem.cost([level])
+            if not any(run.asked in self.errors for run in streak.failures):
+                continue
+            is_bug = table.top[rows].all() and self._is_bug(runs, bool(good), budget.allows(cost))
+            is_ending = not budget.allows((_LEAST_REPEATS + 1) * cost, _LEAST_REPEATS + 1)
+            if good and (is_bug or streak.is_suspicious(is_ending)):
+                if any(map(_is_repeat, running)):
+                    return True
+                if point := self._repeat(streak, good, level, budget.allows(cost)):
+                    return point
+            if is_bug and not running:
+                ours = [run for run in runs if run.asked in self.errors]
+                raise self._stop(ours, f"All {len(ours)} evaluations of fun raised an error.")
+            if is_bug:
+                return True
+            if table.top[rows].all() and not running:
+                self._warn_if_unchecked(streak, bool(good), is_ending)
         return False
 
-    def _check_level(
-        self,
-        level: int | None,
-        runs: list[Run],
-        good: list[Run],
-        budget: Budget,
-        running: list[Asked],
-    ) -> Asked | bool:
-        problem, failures = self.ledger.problem, _latest_failures(runs)
-        if not any(run.asked in self.errors for run in failures):
+    def _is_bug(self, runs: list[Run], has_good_run: bool, has_budget: bool) -> bool:
+        """Whether every run of this call has raised, and those are enough to say so."""
+        ours = [run for run in runs if run.asked in self.errors]
+        if not all(map(self._error_of, ours)):
             return False
-        cost, ours = problem.cost([level]), [run for run in runs if run.asked in self.errors]
-        is_true = problem.costs is None or level == len(problem.costs) - 1
-        all_raised = is_true and all(map(self._error_of, ours))
-        if not good:
-            is_enough = len(runs) >= min(self.n_trials, problem.space.size) or not budget.allows(
-                cost
-            )
-            if all_raised and is_enough and not running:
-                raise self._stop(ours, f"All {len(ours)} evaluations of fun raised an error.")
-            return all_raised and is_enough
-        is_bug = all_raised and len(ours) >= max(self.n_trials, _ERRORS_OF_A_BUG)
-        is_ending = not budget.allows((_REPEATS + 1) * cost, _REPEATS + 1)
-        if not (is_bug or _are_unlikely(failures, runs, is_ending)):
-            return False
-        if any(point.notes.get("step") == REPEAT for point in running):
-            return True
-        failed = f"The last {len(failures)} runs all failed"
-        n_repeats = sum(run.notes.get("step") == REPEAT for run in failures)
-        if n_repeats >= (_REPEATS if budget.allows(cost) else 1):
-            raise self._stop(failures, f"{failed}, {n_repeats} at points that had worked before.")
+        if has_good_run:
+            return len(ours) >= max(self.n_trials, _ERRORS_OF_A_BUG)
+        return len(runs) >= min(self.n_trials, self.ledger.problem.space.size) or not has_budget
+
+    def _repeat(
+        self, streak: _Streak, good: list[Run], level: int | None, has_budget: bool
+    ) -> Asked | None:
+        """One of the `good` runs, asked again; None if none may be. Raises if enough failed."""
+        if streak.n_repeats >= (streak.n_needed if has_budget else 1):
+            n, k = len(streak.failures), streak.n_repeats
+            finding = f"The last {n} runs all failed, {k} at points that had worked before."
+            raise self._stop(streak.failures, finding)
         good = [run for run in good if run.admissible and self.may_repeat(run.values)]
-        if good and budget.allows(cost):
-            values = good[n_repeats * len(good) // _REPEATS].values
-            self.ledger.ask([point := Asked(self.ledger.n_asked, values, {"step": REPEAT}, level)])
-            return point
-        if is_bug and not running:
-            raise self._stop(ours, f"All {len(ours)} evaluations of fun raised an error.")
-        if good and not running:
-            message = f"{failed}, and no budget is left to look for an outage. If it was one, "
-            warnings.warn(f"{message}discard those runs.", UserWarning, stacklevel=2)
-        return is_bug
+        if not (good and has_budget):
+            return None
+        values = good[streak.n_repeats * len(good) // streak.n_needed].values
+        self.ledger.ask([point := Asked(self.ledger.n_asked, values, {"step": REPEAT}, level)])
+        return point
+
+    def _warn_if_unchecked(self, streak: _Streak, has_good_run: bool, is_ending: bool) -> None:
+        n = len(streak.failures)
+        is_due = streak.is_suspicious(is_ending) if has_good_run else n >= _FAILURES_TO_WARN_OF
+        if is_due and not self.has_warned:
+            self.has_warned = True
+            warnings.warn(
+                f"The last {n} runs all failed ({streak.failures[-1].cause}), and no good run "
+                "can be repeated to look for an outage. If it is one, discard those runs.",
+                UserWarning,
+                stacklevel=2,
+            )
 
     def _error_of(self, run: Run) -> BaseException | None:
         return None if run.asked is None else self.errors.get(run.asked)
@@ -149,9 +181,5 @@ class OutageWatch:
         self.is_down, error = True, next(filter(None, map(self._error_of, failures)), None)
         if not isinstance(error, Exception):
             error = RuntimeError(f"The simulation keeps failing: {failures[-1].cause}")
-        explain(
-            error,
-            f"{finding} That suggests an outage, as of a licence server, or a bug in fun. These "
-            "failures count for nothing: once the cause is mended, the same call resumes.",
-        )
+        explain(error, f"{finding} {_RESUMES}")
         return error

@@ -9,7 +9,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date, datetime, timedelta
 from decimal import Decimal
-from http import HTTPMethod
+from enum import Enum
 from pathlib import PurePosixPath
 
 import numpy as np
@@ -35,7 +35,7 @@ ORDINARY = [
     (pd.DataFrame({"t": [1, 2]}), {"t": [1, 2]}),
     (Decimal("0.5"), 0.5),
     (b"ok", "ok"),
-    (HTTPMethod.GET, "GET"),
+    (Enum("Solver", "DIRECT").DIRECT, "DIRECT"),
 ]
 
 
@@ -150,18 +150,25 @@ def test_a_journal_that_cannot_be_written_is_refused_before_a_pending_point_runs
     assert not calls and path.read_bytes() == before
 
 
-def test_runs_under_way_are_waited_for_when_another_cannot_be_stored():
+@pytest.mark.parametrize("in_callback", [False, True])
+def test_runs_under_way_are_waited_for_after_an_error(in_callback):
     optimizer, is_stopping = make(EGO), threading.Event()
     slow, _ = optimizer.ask(2)
 
     def simulate(x):
-        return is_stopping.wait(60) and 1.5 if (x == slow).all() else "no number"
+        return (
+            is_stopping.wait(60) and 1.5
+            if (x == slow).all()
+            else 1.0
+            if in_callback
+            else "no number"
+        )
 
     with ThreadPoolExecutor(2) as pool, warnings.catch_warnings(action="always"):
         warnings.showwarning = lambda *_: threading.Timer(0.2, is_stopping.set).start()
         with pytest.raises(ValueError, match="no number"):
-            optimizer.run(simulate, 9, executor=pool)
-    assert optimizer.result().history["y"].tolist() == [1.5]
+            optimizer.run(simulate, 9, executor=pool, callback=lambda _: float("no number"))
+    assert optimizer.result().history["y"].tolist() == [1.0] * in_callback + [1.5]
 
 
 def test_an_extra_that_cannot_leave_its_worker_costs_no_run():
@@ -169,8 +176,15 @@ def test_an_extra_that_cannot_leave_its_worker_costs_no_run():
         def __reduce__(self):
             return int, ("not a number",)
 
+    class Reading:
+        def __init__(self):
+            self.lock = threading.Lock()
+
+        def __float__(self):
+            return 2.0
+
     def simulate(x):
-        return {"y": 2.0, "extras": {"lock": threading.Lock(), "mesh": Fragile(), "job": "a"}}
+        return {"y": Reading(), "extras": {"lock": threading.Lock(), "mesh": Fragile(), "job": "a"}}
 
     history = make(EGO).run(simulate, 2, timeout=600).history
     assert history["y"].tolist() == [2, 2] and history["job"].tolist() == ["a", "a"]

@@ -51,6 +51,16 @@ def test_the_crashes_before_an_outage_stay():
     assert history["failed"].sum() >= 7 and set(history["cause"]) == {"", "y was nan"}
 
 
+def test_an_outage_after_a_single_run_is_noticed():
+    with pytest.raises(ZeroDivisionError, match="outage"):
+        quick().run(until(1), 40)
+
+
+def test_failures_from_the_start_draw_a_warning():
+    with pytest.warns(UserWarning, match="last 20 runs all failed"):
+        quick().run(lambda x: None, 25)
+
+
 def test_an_outage_in_the_last_runs_is_noticed():
     with pytest.raises(ZeroDivisionError, match="outage"):
         quick().run(until(24), 30)
@@ -97,5 +107,6 @@ def test_a_false_alarm_costs_one_run_which_is_kept():
 def test_no_run_is_repeated_at_other_values_than_the_fixed_ones():
     optimizer = quick()
     optimizer.run(bowl, 20)
-    history = optimizer.run(lambda x: None, 35, fixed={0: 1.5}).history
+    with pytest.warns(UserWarning, match="outage"):
+        history = optimizer.run(lambda x: None, 35, fixed={0: 1.5}).history
     assert (history["x0"][20:] == 1.5).all() and len(history["x0"]) == 35

@@ -78,6 +78,25 @@ def test_a_copied_line_counts_once_and_a_changed_copy_is_refused(path):
     assert reopened(path).result().history["y"].tolist() == [1, 2, 3, 4, 7]
 
 
+def test_lines_may_come_in_any_order(path):
+    with make(EGO, journal=path) as optimizer:
+        optimizer.run(bowl, 3)
+        optimizer.discard(1)
+    edit(path, lambda lines: lines[:1] + lines[:0:-1])
+    optimizer = make(EGO, journal=path)
+    assert optimizer.result().history["discarded"].tolist() == [False, True, False]
+    assert not optimizer.pending
+
+
+def test_a_discard_by_place_is_refused_once_its_upgrade_is_gone(path):
+    write(path)
+    edit(path, as_version_2)
+    reopened(path).ask()
+    edit(path, without(6))
+    with pytest.raises(JournalError, match="upgrade"):
+        reopened(path)
+
+
 def test_a_line_with_its_own_order_of_names_is_read_by_them(path):
     write(path)
     run = {"x": [8], "y": [8], "constraints": [-800, -8]}

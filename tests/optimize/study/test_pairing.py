@@ -55,6 +55,7 @@ def test_curves_in_a_table_are_paired_by_its_index():
         (JOBS.set_axis([7, 7, 8]), pd.Series([1, 2, 3], [7, 8, 7]), {}),
         (JOBS.set_axis([2, 0, 1]), pd.Series([1, 2, 3]), {}),
         (JOBS.reset_index(), pd.Series([1, 2, 3], [3, 1, 2]), {}),
+        (JOBS.reset_index(), pd.Series([1, 2, 3], [1, 2, 3]), {}),
         (JOBS.to_numpy(), JOBS["a"], {"noise_variance": JOBS["a"][ENDED]}),
     ],
 )
@@ -68,10 +69,31 @@ def test_labels_that_leave_doubt_store_nothing(x, y, more):
 @pytest.mark.filterwarnings("error")
 def test_values_computed_from_some_rows_of_a_table_are_read_by_position():
     optimizer = study()
-    optimizer.tell(JOBS.set_axis([8, 0, 2]), pd.Series([1, 2, 3]))
+    optimizer.tell(JOBS.set_axis([8, 5, 6]), pd.Series([1, 2, 3]))
     assert optimizer.result().history["y"].tolist() == [1, 2, 3]
     with pytest.warns(UserWarning, match="by position"):
         optimizer.tell(JOBS, pd.Series([1, 2, 3], list("pqr")))
+    with pytest.warns(UserWarning, match="by position"):
+        optimizer.tell(JOBS.set_axis([8, 0, 2]), pd.Series([1, 2, 3]))
+    with pytest.warns(UserWarning, match="sort_index"):
+        optimizer.tell(optimizer.ask(2), pd.Series({1: 5.0, 0: 6.0}))
+
+
+def test_columns_in_a_named_tuple_are_paired_by_their_index():
+    optimizer, limits = study(n_constraints=2), namedtuple("Limits", "sag stress")
+    optimizer.tell(JOBS, [1, 2, 3], constraints=limits(JOBS["a"][ENDED], JOBS["b"]))
+    assert optimizer.result().history["sag"].tolist() == JOBS["a"].tolist()
+
+
+@pytest.mark.parametrize("is_calibration", [False, True])
+def test_a_table_of_curves_whose_places_come_in_another_order_is_refused(is_calibration):
+    curves = pd.DataFrame([[1, 100], [2, 101]], columns=[10, 20])
+    optimizer = (
+        Calibration([(0, 1)], curves.loc[0]) if is_calibration else AdaptiveSampling([(0, 1)])
+    )
+    optimizer.tell([[0], [1]], curves)
+    with pytest.raises(ValueError, match="another order"):
+        optimizer.tell([[0.4], [0.6]], curves[[20, 10]])
 
 
 def test_noise_and_jacobians_are_read_by_the_names_of_the_outputs():

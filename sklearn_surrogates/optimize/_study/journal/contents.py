@@ -27,6 +27,7 @@ class Contents:
     events: list[tuple[str, Any]] = field(default_factory=list)
     # The entry of each run by its identity, in the order told.
     _entries: dict[str, Plain] = field(default_factory=dict)
+    _answered: set[int | None] = field(default_factory=set)
     _n_alike: Counter[str] = field(default_factory=Counter)
 
     def add(self, record: Plain) -> None:
@@ -36,10 +37,12 @@ class Contents:
             self.events.append((kind, list(map(str, record.get("discarded", [])))))
         elif kind == "ask":
             points = records.read_ask(self.problem, record, self.version)
+            points = [point for point in points if point.number not in self._answered]
             self.events.append((kind, (points, {**record["state"]}, record.get("after"))))
         elif kind == "tell":
             self.problem = records.read_names(self.problem, record)
             runs = records.read_tell(self.problem, record, self.version)
+            self._answered |= {run.asked for run in runs if self.version > 2}
             self.events.append((kind, list(self._identified(runs, record["runs"]))))
         elif kind == "discard" and "rows" in record:
             told, rows = list(self._entries), [] if self.ignores_rows else record["rows"]
@@ -50,6 +53,15 @@ class Contents:
             self.events.append(("discard", []))
         elif kind != "unread":
             raise ValueError(f"unknown event {kind!r}")
+
+    def settle(self) -> None:
+        """Repeat at the end each discard or outage that an editor has moved ahead of its run."""
+        told: set[str] = set()
+        for kind, held in list(self.events):
+            if kind == "tell":
+                told |= {run.identity for run in held}
+            elif kind != "ask" and (early := sorted(self._entries.keys() & set(held) - told)):
+                self.events.append(("outage" if kind == "outage" else "discard", early))
 
     def _identified(self, runs: list[Run], entries: list[Plain]) -> Iterator[Run]:
         """`runs` with their identities, less those that a copied line repeats."""
@@ -63,11 +75,15 @@ class Contents:
 
     def _by_content(self, entry: Plain) -> str:
         """The identity of a run that was written without one, as before version 3."""
-        content = [[float(y) for y in entry["y"] if y is not None], entry.get("id")]
-        content.append([float(x) if isinstance(x, int) else x for x in entry["x"]])
-        digest = sha256(json.dumps(content).encode()).hexdigest()[:12]
+        content = json.dumps(json.loads(json.dumps(entry), parse_int=float), sort_keys=True)
+        digest = sha256(content.encode()).hexdigest()[:12]
         self._n_alike[digest] += 1
         return f"{digest}-{self._n_alike[digest]}"
+
+
+def _is_of_version_3(record: Plain) -> bool:
+    runs = runs if isinstance(runs := record.get("runs"), list) else []
+    return "after" in record or any(not isinstance(run, dict) or "run" in run for run in runs)
 
 
 @contextmanager
@@ -96,8 +112,15 @@ def read_contents(journal: Journal, problem: Problem) -> Contents | None:
         with _at_line(journal, number):
             space = read_bounds(space, record["variables"])
     ignores_rows = any("discarded" in record for _, record in rest)
+    by_row = [number for number, record in rest if "rows" in record and not ignores_rows]
+    if by_row and any(_is_of_version_3(record) for _, record in rest):
+        raise JournalError(
+            f"Line {by_row[0]} of the journal {journal.path} discards runs by their place, and the "
+            "line of the upgrade, which named them, is gone. Restore it, or delete that discard."
+        )
     contents = Contents(replace(problem, space=space), seed, header["version"], ignores_rows)
     for number, record in rest:
         with _at_line(journal, number):
             contents.add(record)
+    contents.settle()
     return contents

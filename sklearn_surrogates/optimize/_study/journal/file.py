@@ -93,7 +93,9 @@ class Journal:
         return found.st_size, found.st_mtime_ns, found.st_ino
 
     def error(self, line: int, problem: str) -> JournalError:
-        remedy = "Mend the header" if line == 1 else "Mend or delete that line"
+        # In version 2, deleting a line would move the discards after it to other runs.
+        may_go = line > 1 and not (self.path.exists() and b'"rows": [' in self.path.read_bytes())
+        remedy = "Mend or delete that line" if may_go else "Mend that line"
         return JournalError(
             f"Line {line} of the journal {self.path} is damaged: {problem}. {remedy}, or restore a "
             "copy of the file."

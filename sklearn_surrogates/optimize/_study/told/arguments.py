@@ -11,6 +11,7 @@ from sklearn_surrogates._utils import tables
 from sklearn_surrogates._utils.row_labels import (
     columns_of,
     in_row_order,
+    is_shuffled,
     labels_of_rows,
     row_labels,
 )
@@ -118,11 +119,12 @@ def _mentions(data: Any, names: list[str]) -> bool:
 
 def _by_output(problem: Problem, gradients: Any) -> Any:
     """Jacobians whose rows have the names of the outputs, with the rows in our order."""
+    names = problem.names.of_all(problem.counts)
+    is_table = tables.is_frame(gradients) or type(gradients) in (list, tuple)
+    if is_table and set(labels := row_labels(gradients) or []) & set(names):
+        return in_row_order(gradients, names[: len(labels)], "gradients", "the study")
     if type(gradients) in (list, tuple):
         return [part if type(part) is float else _by_output(problem, part) for part in gradients]
-    names = problem.names.of_all(problem.counts)
-    if tables.is_frame(gradients) and set(labels := row_labels(gradients) or []) & set(names):
-        return in_row_order(gradients, names[: len(labels)], "gradients", "the study")
     return gradients
 
 
@@ -250,7 +252,7 @@ def doubts_about_names(problem: Problem, earlier: list[Run], names: OutputNames)
             )
 
 
-def doubts_about(space: Space, x: Any, runs: list[Run]) -> Iterator[str]:
+def doubts_about(space: Space, x: Any, y: Any, runs: list[Run]) -> Iterator[str]:
     """What the user may not have meant by telling these runs."""
     if outside := [run.values for run in runs if not run.admissible and run.asked is None]:
         columns = enumerate(np.transpose(outside))
@@ -259,6 +261,12 @@ def doubts_about(space: Space, x: Any, runs: list[Run]) -> Iterator[str]:
             f"{len(outside)} told point(s) lie outside the bounds or the known constraints"
             + f", for {names}" * bool(names)
             + ". They inform the model, and are never the best."
+        )
+    are_asked = len(runs) > 1 and all(run.asked is not None for run in runs)
+    if are_asked and not labels_of_rows(x) and is_shuffled(labels_of_rows(y) or []):
+        yield (
+            "The index of y is shuffled, but x has none, so they are paired by position. If the "
+            "index numbers the asked points, discard these runs and tell y.sort_index()."
         )
     is_history = {"discarded", "failed"} <= set(tables.names_in(x) or []) - set(space.names)
     if is_history and (n := np.count_nonzero(np.asarray(tables.entry(x, "discarded")) == 1)):

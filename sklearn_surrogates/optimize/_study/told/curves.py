@@ -59,7 +59,7 @@ def parse_curves(
     if not single and (tables.is_frame(y) or isinstance(y, Mapping)):
         if len(tables.labels(y) or []) < 2:
             return None
-        rows, names = _by_label(y, None, names)
+        rows, names = _by_label(y, None if tables.names_in(y) else tables.labels(y), names)
         rows = [rows] if n == 1 and rows.ndim == 1 else rows
     if isinstance(rows, str) or not np.iterable(rows):
         return None

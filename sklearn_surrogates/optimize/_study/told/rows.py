@@ -23,16 +23,13 @@ def _rows_of_labels(mask: Any, labels: list[Any], history: dict[str, Array]) -> 
     return np.array([rows[label] for label in labels])
 
 
-def _may_be_flags(rows: Any, found: Array, history: Callable[[], dict[str, Array]]) -> bool:
-    """Row numbers do not repeat, so three zeros and ones are flags, and so is a column of two."""
-    if not np.isin(found, (0, 1)).all() or not len(found):
+def _may_be_flags(rows: Any, found: Array, n: int, history: Callable[[], dict[str, Array]]) -> bool:
+    """Row numbers do not repeat, so three zeros and ones are flags. Fewer may be, in an array."""
+    if not (np.ndim(rows) == 1 and len(found) and np.isin(found, (0, 1)).all()):
         return False
-    if len(found) > 2:
-        return True
-    is_column = len(found) == 2 and hasattr(rows, "dtype")
-    return is_column and any(
-        column.dtype.kind in "iu" and np.array_equal(column, found) for column in history().values()
-    )
+    if len(found) > 2 or not (hasattr(rows, "dtype") and len(found) == n):
+        return len(found) > 2
+    return n == 2 or any(c.dtype.kind in "iu" and c[0] == found[0] for c in history().values())
 
 
 def checked_rows(rows: Any, n: int, history: Callable[[], dict[str, Array]]) -> list[int]:
@@ -43,7 +40,7 @@ def checked_rows(rows: Any, n: int, history: Callable[[], dict[str, Array]]) -> 
         order = np.arange(n) if labels is None else _rows_of_labels(rows, labels, history())
         return sorted(order[found].tolist())
     is_list = found.ndim == 1 and (found.dtype.kind in "iu" or not found.size)
-    if is_list and _may_be_flags(rows, found, history):
+    if is_list and _may_be_flags(rows, found, n, history):
         raise ValueError(
             "rows holds only 0 and 1, which may be flags or row numbers. Pass flags as True and "
             "False, with .astype(bool), and row numbers as a list that has each once."
