@@ -33,7 +33,7 @@ OPTIMIZE_LAYERS = [
     {"__init__"},
 ]
 GP_LAYERS = [
-    {"linalg", "observations"},
+    {"contamination", "linalg", "observations"},
     {"gls", "prior"},
     {"spec"},
     {"likelihood", "posterior"},

@@ -11,6 +11,8 @@ search
     Maximizes one likelihood.
 structure
     Proposes candidate models, selects among them, and screens for outliers.
+contamination
+    The probability that a row is an outlier, from the held-out residuals of any model.
 variants
     Derivatives, co-Kriging, Vecchia's approximation and fields, from the same parts.
 
@@ -41,6 +43,7 @@ latent
     On the scale of the warped output, where the process is Gaussian.
 """
 
+from sklearn_surrogates._gp import contamination
 from sklearn_surrogates._gp.fit import fit_values
 from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._gp.linalg import Z_95
@@ -54,7 +57,7 @@ from sklearn_surrogates._gp.prior.trends import Polynomial, Term, central_differ
 from sklearn_surrogates._gp.search import LOCAL_SEARCHES
 from sklearn_surrogates._gp.spec import COLD, STRUCTURES, FitOptions, ModelSpec, Start
 from sklearn_surrogates._gp.structure import trend_selection
-from sklearn_surrogates._gp.structure.outliers import is_astonished
+from sklearn_surrogates._gp.structure.outliers import has_outlier
 from sklearn_surrogates._gp.structure.shared_warps import shared_warps
 from sklearn_surrogates._gp.variants import cokriging, vecchia
 from sklearn_surrogates._gp.variants.derivatives import fit_derivatives

@@ -102,7 +102,7 @@ def _best_model(
         again = _inliers(whole, data, found, options, start, search)
     elif not kept.all():
         # The other structures can only explain a row that seemed wrong.
-        again = ~outliers.guilty(conditioned(at, data[kept], options), data, kept)
+        again = ~outliers.among_left_out(conditioned(at, data[kept], options), data, kept)
     if (again != kept).any():
         at = search.base_model(data[again], found, options, start)
         at = search.add_structures(at, data[again], spec, options)
@@ -129,7 +129,7 @@ def _inliers(
         found = search.base_model(data[kept], model, quick, start)
         return found, conditioned(found, data[kept], quick)
 
-    return outliers.trusted(at, data, refit)
+    return outliers.inliers(at, data, refit)
 
 
 def conditioned(

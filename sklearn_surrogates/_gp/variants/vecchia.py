@@ -239,7 +239,7 @@ def fit_vecchia(
     if "outliers" in options.structures:
         misses, seen = residuals.copy(), order[:size][exact.rows >= 0]
         misses[seen] = exact.posterior.leave_one_out()[0][exact.rows[exact.rows >= 0]]
-        kept = ~outliers.guilty_among_many(exact, data, misses) | np.isin(range(len(data)), seen)
+        kept = ~outliers.among_many(exact, data, misses) | np.isin(range(len(data)), seen)
         size, order = kept[order[:size]].sum(), (kept.cumsum() - 1)[order[kept[order]]]
         data, residuals = data[kept], residuals[kept]
     t = exact.warp.forward(data.y)

@@ -25,7 +25,7 @@ from sklearn_surrogates._gp import (
     Params,
     Start,
     fit_values,
-    is_astonished,
+    has_outlier,
     trend_selection,
     trends,
 )
@@ -477,7 +477,7 @@ class KrigingBase(Surrogate):
         additions = new.scaled(self._scaler)
         expected = [output.expects(more.y) for output, more in zip(self._outputs, additions)]
         is_unknown = self._needs_new_fit(new) or (
-            "outliers" in self._structures() and any(map(is_astonished, self._outputs, additions))
+            "outliers" in self._structures() and any(map(has_outlier, self._outputs, additions))
         )
         contradicts = not is_unknown and self._contradicts(new, data)
         if is_unknown or (contradicts and self.noise == "auto"):
