@@ -129,6 +129,7 @@ STEPS: dict[int, dict[str, Step]] = {
         "ledger": _ledger_2,
         "marginals": _renaming(laws="distributions"),
         "posterior": _posterior_2,
+        "screened_model": _renaming(wild="is_outlier", wild_U="outlier_U"),
         "vecchia_gp": _vecchia_gp_2,
     },
 }
