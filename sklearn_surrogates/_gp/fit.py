@@ -47,7 +47,7 @@ def fit_values(
 ) -> FittedGP:
     """The best model of `data` that `spec` and `options` allow."""
     (data, rows, averaged), search = prepared(data, spec), ModelSearch(rng)
-    at, kept = _best_model(data, spec, options, start, search)
+    at, kept = best_model(data, spec, options, start, search)
     gp = conditioned(at, data[kept], options).of_rows(rows, data.U, kept)
     return replace(gp, averaged=averaged, n_evaluations=search.n_evaluations)
 
@@ -69,7 +69,7 @@ def subset(y: Array, size: int, rng: np.random.Generator) -> Array:
     return np.concatenate([order[extreme], order[~extreme]])[:size]
 
 
-def _best_model(
+def best_model(
     data: Observations, spec: ModelSpec, options: FitOptions, start: Start, search: ModelSearch
 ) -> tuple[Evaluation, Array]:
     """The likelihood's maximum for the selected model, and a mask of the rows that it keeps."""
@@ -77,7 +77,7 @@ def _best_model(
     first_spec, first_options = spec, options
     if options.is_default_search and options.searches_afresh(start) and n > _STAGE_ROWS:
         part = data[subset(data.y, max(n // _SUBSET_DIVISOR, _LEAST_SUBSET_ROWS), search.rng)]
-        coarse = _best_model(part, spec, options, start, search)[0]
+        coarse = best_model(part, spec, options, start, search)[0]
         first_spec, start = spec.with_structures_of(coarse.spec), Start(coarse.params)
         first_options = replace(options, steps=_FULL_STEPS)
 
@@ -141,7 +141,7 @@ def conditioned(
 ) -> FittedGP:
     """The model at the hyperparameters of `at`. A variant brings its own kernel and posterior."""
     likelihood, kernel = at.likelihood, kernel or at.kernel()
-    posterior = posterior or Posterior(kernel, at.spec.trend, kernel.sites(data.U), at.gls)
+    posterior = posterior or likelihood.posterior(at, kernel)
     variance, covariance = at.variance, np.zeros_like(likelihood.layout.prior_precision)
     if options.calibrate:
         covariance, held_out = parameter_covariance(at, options), posterior.leave_one_out()

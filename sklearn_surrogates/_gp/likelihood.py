@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from sklearn_surrogates._gp import linalg
 from sklearn_surrogates._gp.gls import GLS, NEGLIGIBLE_PRECISION
 from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp.posterior import Posterior
 from sklearn_surrogates._gp.prior.gram import Gram, ValueDesign
 from sklearn_surrogates._gp.prior.kernel import Kernel, KernelForm
 from sklearn_surrogates._gp.prior.noise import NUGGET, Nugget, profile_block, profile_features
@@ -84,6 +85,10 @@ class Likelihood:
     def __call__(self, theta: Array) -> "Evaluation":
         self.n_evaluations += 1
         return Evaluation(self, theta)
+
+    def posterior(self, at: "Evaluation", kernel: Kernel) -> Posterior:
+        """Of the values, at the hyperparameters of `at`."""
+        return Posterior(kernel, self.spec.trend, kernel.sites(self.design.U), at.gls)
 
     @property
     def is_uninformative(self) -> bool:

@@ -10,12 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sklearn_surrogates._gp import (
-    CORRELATIONS,
-    STRUCTURES,
     FittedGP,
     ModelSpec,
     Observations,
-    Radial,
     vecchia,
 )
 from sklearn_surrogates._utils.checks import check_choice
@@ -172,27 +169,6 @@ class Kriging(KrigingBase):
     def _check_params(self) -> None:
         super()._check_params()
         check_choice("approximation", self.approximation, ["auto", "exact", "vecchia"])
-        for name in STRUCTURES:
-            check_choice(name, getattr(self, name), ["auto", True, False])
-            if getattr(self, name) not in ("auto", False) and (need := self._lacks(name)):
-                raise ValueError(f"{name}=True needs {need}. Use that, or {name}='auto'.")
-
-    def _lacks(self, structure: str) -> str | None:
-        """What the other arguments must be to allow `structure`; None if they do allow it."""
-        if (self.estimation, self.optimizer) != ("map", "auto") or self.n_restarts == 0:
-            return "estimation='map', optimizer='auto' and n_restarts='auto'"
-        radial = isinstance(CORRELATIONS[self.correlation], Radial)
-        if structure in ("directions", "local_scales") and not radial:
-            return "a correlation that depends on distance alone, such as 'matern52'"
-        return "noise='auto'" if structure == "uneven_noise" and self.noise != "auto" else None
-
-    def _structures(self) -> frozenset[str]:
-        usual = dict.fromkeys(STRUCTURES, self.correlation == "auto")
-        usual["sparse_pairs"] &= self._has_effects()
-        usual["outliers"] &= self.noise != 0
-        asked = {name: getattr(self, name) for name in STRUCTURES}
-        wanted = [name for name, how in asked.items() if (usual[name] if how == "auto" else how)]
-        return frozenset(name for name in wanted if not self._lacks(name))
 
     def _publish(self) -> None:
         super()._publish()

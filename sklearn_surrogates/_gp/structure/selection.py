@@ -66,6 +66,8 @@ class ModelSearch:
     """The searches of one fit to values. They share a generator and a count of evaluations."""
 
     rng: np.random.Generator
+    # A level of co-Kriging brings its own.
+    likelihood_of: Callable[[Observations, ModelSpec, FitOptions], Likelihood] = value_likelihood
     n_evaluations: int = 0
 
     def base_model(
@@ -80,13 +82,13 @@ class ModelSearch:
 
         With `fine_scale_options`, `try_fine_scales` follows under those.
         """
-        full, simpler = value_likelihood(data, spec, options), []
+        full, simpler = self.likelihood_of(data, spec, options), []
         if options.is_default_search and options.searches_afresh(start):
             if len(data) > _SIMPLER_MODEL_ROWS:
                 options = replace(options, steps=min(options.steps, SINGLE_MODEL_STEPS))
             elif options.explores(start):
                 models = _simpler_models(full, spec, start)
-                simpler = [(value_likelihood(data, one, options), at) for one, at in models]
+                simpler = [(self.likelihood_of(data, one, options), at) for one, at in models]
         candidates = [(full, start), *simpler]
         best = select(candidates, options, self.rng)
         if fine_scale_options is not None:
@@ -102,7 +104,7 @@ class ModelSearch:
             candidates = []
             for proposal in propose(best, options.structures):
                 allowed = spec.narrowed_to(proposal.spec, options.structures)
-                likelihood = value_likelihood(data, allowed, options)
+                likelihood = self.likelihood_of(data, allowed, options)
                 candidates.append((likelihood, Start(proposal.params)))
             if not candidates:
                 break

@@ -18,11 +18,13 @@ from sklearn_surrogates._gp import (
     COLD,
     CORRELATIONS,
     LOCAL_SEARCHES,
+    STRUCTURES,
     FitOptions,
     FittedGP,
     ModelSpec,
     Observations,
     Params,
+    Radial,
     Start,
     fit_values,
     is_astonished,
@@ -136,6 +138,11 @@ class KrigingBase(Surrogate):
     polynomial_effects: str | bool = False
     categorical_features: ArrayLike | None = None
     input_warp: str | None = None
+    directions: str | bool = False
+    local_scales: str | bool = False
+    sparse_pairs: str | bool = False
+    uneven_noise: str | bool = False
+    outliers: str | bool = False
     _correlations: Sequence[str] = tuple(CORRELATIONS)
 
     # See `access.resuming`: an optimizer decides by itself when to search again.
@@ -162,14 +169,32 @@ class KrigingBase(Surrogate):
         uncertainties = ["observation", "latent", "reinterpolation"]
         checks.check_choice("uncertainty", self.uncertainty, uncertainties)
         checks.check_number("memory_limit", self.memory_limit, positive=True, also=[None])
+        for name in STRUCTURES:
+            checks.check_choice(name, getattr(self, name), ["auto", True, False])
+            if getattr(self, name) not in ("auto", False) and (need := self._lacks(name)):
+                raise ValueError(f"{name}=True needs {need}. Use that, or {name}='auto'.")
 
     def _has_effects(self) -> bool:
         plain = self.correlation == "auto" and self.trend == "constant"
         return plain if self.polynomial_effects == "auto" else bool(self.polynomial_effects)
 
+    def _lacks(self, structure: str) -> str | None:
+        """What the other arguments must be to allow `structure`; None if they do allow it."""
+        if (self.estimation, self.optimizer) != ("map", "auto") or self.n_restarts == 0:
+            return "estimation='map', optimizer='auto' and n_restarts='auto'"
+        radial = isinstance(CORRELATIONS[self.correlation], Radial)
+        if structure in ("directions", "local_scales") and not radial:
+            return "a correlation that depends on distance alone, such as 'matern52'"
+        return "noise='auto'" if structure == "uneven_noise" and self.noise != "auto" else None
+
     def _structures(self) -> frozenset[str]:
         """Those of `STRUCTURES` that model selection may add."""
-        return frozenset()
+        usual = dict.fromkeys(STRUCTURES, self.correlation == "auto")
+        usual["sparse_pairs"] &= self._has_effects()
+        usual["outliers"] &= self.noise != 0
+        asked = {name: getattr(self, name) for name in STRUCTURES}
+        wanted = [name for name, how in asked.items() if (usual[name] if how == "auto" else how)]
+        return frozenset(name for name in wanted if not self._lacks(name))
 
     def _encode(self, X: Any, reset: bool) -> Any:
         if reset:
