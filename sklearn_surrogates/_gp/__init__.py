@@ -43,7 +43,7 @@ latent
 
 from sklearn_surrogates._gp.fit import fit_values
 from sklearn_surrogates._gp.gls import GLS
-from sklearn_surrogates._gp.linalg import Z_95
+from sklearn_surrogates._gp.linalg import Z_95, normal_interval
 from sklearn_surrogates._gp.observations import Observations, top_level
 from sklearn_surrogates._gp.posterior import FittedGP
 from sklearn_surrogates._gp.prior import trends

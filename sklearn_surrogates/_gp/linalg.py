@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.linalg import blas, lapack
+from scipy.special import ndtri
 
 from sklearn_surrogates._utils.typing import Array
 
@@ -140,3 +141,9 @@ class ForwardSelection:
         self.residual -= direction * (direction @ self.residual)
         self.chosen.append(index)
         return direction
+
+
+def normal_interval(mean: Array | float, std: Array, confidence: float) -> tuple[Array, Array]:
+    """The central interval of a normal distribution."""
+    half_width = -ndtri((1 - confidence) / 2) * std
+    return mean - half_width, mean + half_width

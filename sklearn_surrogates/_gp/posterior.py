@@ -251,6 +251,12 @@ class FittedGP:
         t, variance = self.latent_moments(U)
         return self.warp.inverse(t), self.warp.spread(t, np.sqrt(variance))
 
+    def interval(self, U: Array, confidence: float) -> tuple[Array, Array]:
+        """The central interval. The warp rises, so it maps latent quantiles to those of y."""
+        t, variance = self.latent_moments(U)
+        lower, upper = linalg.normal_interval(t, np.sqrt(variance), confidence)
+        return self.warp.inverse(lower), self.warp.inverse(upper)
+
     def gradient(self, U: Array) -> Array:
         t, gradient = self.posterior.mean_and_gradient(U)
         return self.warp.stretch(t)[:, None] * gradient

@@ -1,7 +1,7 @@
 """Variables, points and known constraints."""
 
 from .cube import SPACING
-from .features import PointEncoder, scaled_features
+from .features import PointEncoder, PointPipeline, scaled_features
 from .known import Constraint
 from .region import MOST_LISTED, Region
 from .restriction import Catalogue, Restriction, nearest_rows, restricted

@@ -4,8 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metaestimators import available_if
 
 from sklearn_surrogates._space.space import Space
+from sklearn_surrogates._utils.pipelines import at_final_step, final_step
 from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.typing import Array
 
@@ -60,3 +63,24 @@ class PointEncoder(Versioned, TransformerMixin, BaseEstimator):
         return scaled_features(
             self.space, self.space.scaled(self.space.settled(values)), self.one_hot
         )
+
+
+class PointPipeline(Versioned, Pipeline):
+    """``result.surrogate`` in a study with named variables: a :class:`PointEncoder`, and the model.
+
+    It is a Pipeline that passes ``predict_interval`` on too. Only a study makes one.
+
+    Examples
+    --------
+    >>> from sklearn_surrogates.optimize import EGO
+    >>> result = EGO({"a": (0, 1)}, random_state=0).run(lambda x: x["a"] ** 2, 4)
+    >>> lower, upper = result.surrogate.predict_interval([{"a": 0.5}])
+    >>> lower.shape
+    (1,)
+    """
+
+    @available_if(lambda self: hasattr(final_step(self), "predict_interval"))
+    def predict_interval(self, X: Any, confidence: float = 0.95, **params: Any) -> Any:
+        """As :meth:`sklearn_surrogates.Kriging.predict_interval`, at n points of the study."""
+        model, X = at_final_step(self, X)
+        return model.predict_interval(X, confidence, **params)

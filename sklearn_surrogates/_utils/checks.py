@@ -35,6 +35,11 @@ def check_threshold(threshold: Any) -> None:
         raise ValueError(f"threshold must be a finite number or None; got {threshold!r}.")
 
 
+def check_confidence(confidence: Any) -> None:
+    if not (isinstance(confidence, Real) and 0 < float(confidence) < 1):
+        raise ValueError(f"confidence must be between 0 and 1, such as 0.95; got {confidence!r}.")
+
+
 def check_count(name: str, value: Any, least: int = 0, also: Collection[Any] = ()) -> None:
     whole = isinstance(value, Integral) and not isinstance(value, bool)
     if not (_is_among(value, also) or (whole and value >= least)):

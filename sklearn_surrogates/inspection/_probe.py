@@ -1,6 +1,7 @@
 """A fitted model seen as a function of numbers, for sensitivity indices and plots."""
 
 import warnings
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -152,20 +153,33 @@ class Probe:
         table = X if self.categories is None else self.categories.decode(X)
         return tables.as_frame(table, self.names if self.as_frame else None)
 
-    def _every_output(self, X: Array, **options: bool) -> Array:
+    def _every_output(self, X: Array, method: Callable[[BaseEstimator, Any], Any]) -> Array:
+        """The r arrays that `method` gives for a model and a table, in the shape (r, n, m)."""
         model, table = self.model if self.space is None else self.model[-1], self.table(X)
         if self.space is not None and isinstance(model, MultiOutputRegressor):
-            return np.stack([part.predict(table, **options) for part in model.estimators_], axis=-1)
-        found = np.array(members.moments(model, table) if options else model.predict(table))
-        return found if found.ndim > 1 + len(options) else found[..., None]
+            return np.stack([method(part, table) for part in model.estimators_], axis=-1)
+        return np.atleast_3d(np.array(method(model, table)))
 
     def n_outputs(self, X: Array) -> int:
-        return int(self._every_output(X).shape[-1])
+        return int(self._every_output(X, _mean).shape[-1])
 
-    def predict(self, X: Array, **options: bool) -> Array:
+    def predict(self, X: Array, return_std: bool = False) -> Array:
         """The mean, or with `return_std` the mean and the std as two rows."""
-        found = self._every_output(X, **options)
-        return picked(found, self.output, found[0] if options else found)
+        found = self._every_output(X, members.moments if return_std else _mean)
+        return picked(found if return_std else found[0], self.output, found[0])
+
+    def band(self, X: Array) -> Array:
+        """The prediction and the ends of its 95 % interval, as three rows."""
+        found = self._every_output(X, mean_and_band)
+        return picked(found, self.output, found[0])
+
+
+def _mean(model: BaseEstimator, X: Any) -> list[Array]:
+    return [model.predict(X)]
+
+
+def mean_and_band(model: BaseEstimator, X: Any) -> list[Array]:
+    return [model.predict(X), *members.interval(model, X, 0.95)]
 
 
 def _labelled(X: Any) -> list[int] | None:

@@ -197,6 +197,12 @@ class CoKriging(KrigingBase):
         """As :meth:`Kriging.predict`, for the level ``fidelity``; None is the highest."""
         return self._predict_joint(self._query(X), self._at(fidelity), return_std, return_cov)
 
+    def predict_interval(
+        self, X: ArrayLike, confidence: float = 0.95, fidelity: int | None = None
+    ) -> tuple[Array, Array]:
+        """As :meth:`Kriging.predict_interval`, for the level ``fidelity``; None is the highest."""
+        return self._interval(self._query(X), self._at(fidelity), confidence)
+
     def predict_gradient(self, X: ArrayLike, fidelity: int | None = None) -> Array:
         """As :meth:`Kriging.predict_gradient`, for the level ``fidelity``; None is the highest."""
         return self._gradient(self._query(X), self._at(fidelity))

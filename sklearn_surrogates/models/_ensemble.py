@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 from sklearn.base import BaseEstimator, clone
 
-from sklearn_surrogates._gp import Z_95, Observations, top_level
+from sklearn_surrogates._gp import Z_95, Observations, normal_interval, top_level
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._kriging import Kriging
@@ -88,6 +88,15 @@ class _Mixture:
 
     def mean_and_std(self, X: Array) -> tuple[Array, Array]:
         return self._mixed([members.mean_and_std(model, X) for model in self.used])
+
+    def interval(self, X: Array, confidence: float) -> tuple[Array, Array]:
+        """Each side combines the members' widths on that side as `_mixed` combines their std."""
+        means = np.array([np.ravel(model.predict(X)) for model in self.used])
+        ends = [members.interval(model, X, confidence).reshape(2, -1) for model in self.used]
+        mean, widths = self._weighted(means), np.abs(ends - means[:, None])
+        disagreement = normal_interval(0.0, self._weighted(np.abs(means - mean)), confidence)[1]
+        below, above = self.widening * np.hypot(self._weighted(widths), disagreement)
+        return mean - below, mean + above
 
     def gradient(self, X: Array) -> Array:
         return self._weighted([members.gradient(model, X, self.spans) for model in self.used])

@@ -165,6 +165,10 @@ class FieldSurrogate(Surrogate):
         self._check_answer(X, 1 + return_std)
         return super()._predict(X, outputs, return_std)
 
+    def _interval(self, X: Array, outputs: Sequence[Any], confidence: float) -> Any:
+        self._check_answer(X, 2)
+        return super()._interval(X, outputs, confidence)
+
     def _gradient(self, X: Array, outputs: Sequence[Any]) -> Array:
         self._check_answer(X, X.shape[1])
         return self._chunked(X, outputs, lambda o, U: [o.gradient(U) / self._scaler.span])[0]

@@ -30,17 +30,26 @@ class _Scaled:
         self.least_factor = np.abs(self.scaling.slopes(low, self.targets)[1]).min()
         self.model = members.fitted(model, data.U, self.targets)
 
+    def _factor(self, low: Array, correction: Array) -> Array:
+        """The derivative of y by the correction, kept as far from zero as it is at the rows."""
+        slope = self.scaling.slopes(low, correction)[1]
+        return np.copysign(np.maximum(np.abs(slope), self.least_factor), slope)
+
     def _applied(self, X: Array, mean: Array, std: Array) -> tuple[Array, Array]:
         low = self.cheap(X)
-        # The std must not shrink where the cheap value is nearer zero than at any row.
-        factor = np.maximum(np.abs(self.scaling.slopes(low, mean)[1]), self.least_factor)
-        return self.scaling.apply(low, mean), factor * std
+        return self.scaling.apply(low, mean), np.abs(self._factor(low, mean)) * std
 
     def mean(self, X: Array) -> Array:
         return self.scaling.apply(self.cheap(X), np.ravel(self.model.predict(X)))
 
     def mean_and_std(self, X: Array) -> tuple[Array, Array]:
         return self._applied(X, *members.mean_and_std(self.model, X))
+
+    def interval(self, X: Array, confidence: float) -> tuple[Array, Array]:
+        low, correction = self.cheap(X), np.ravel(self.model.predict(X))
+        offsets = members.interval(self.model, X, confidence).reshape(2, -1) - correction
+        ends = self.scaling.apply(low, correction) + self._factor(low, correction) * offsets
+        return ends.min(axis=0), ends.max(axis=0)
 
     def gradient(self, X: Array) -> Array:
         by_low, by_correction = self.scaling.slopes(self.cheap(X), np.ravel(self.model.predict(X)))

@@ -82,6 +82,9 @@ class _Mapped:
     def mean_and_std(self, X: Array) -> tuple[Array, Array]:
         return self.model.predict(X, return_std=True)
 
+    def interval(self, X: Array, confidence: float) -> tuple[Array, Array]:
+        return self.model.predict_interval(X, confidence)
+
     def gradient(self, X: Array) -> Array:
         return self.model.predict_gradient(X)
 

@@ -5,6 +5,7 @@ from sklearn_surrogates._space import (
     Integer,
     Ordinal,
     PointEncoder,
+    PointPipeline,
     Real,
     SpaceExhausted,
 )
@@ -67,6 +68,7 @@ __all__ = [
     "Optimizer",
     "Ordinal",
     "PointEncoder",
+    "PointPipeline",
     "PredictedFront",
     "ProbabilityOfImprovement",
     "Real",

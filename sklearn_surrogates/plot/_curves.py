@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_surrogates._gp import Z_95
 from sklearn_surrogates._utils import tables
 from sklearn_surrogates._utils.typing import Array
+from sklearn_surrogates.inspection._probe import mean_and_band
 from sklearn_surrogates.models._shared.access import output_label, output_names
 from sklearn_surrogates.models._shared.members import final_step
 from sklearn_surrogates.plot._axes import MAIN, label_of, name_axis, name_ticks, panels, whole_ticks
@@ -54,18 +54,18 @@ def curve(
     if not hasattr(last, "predict"):
         raise ValueError("model must be a fitted regressor, such as a result's surrogate.")
     check_is_fitted(last)
-    moments = np.atleast_3d(model.predict(_rows(model, at), return_std=True))
-    m, names = moments.shape[2], output_names(last)
+    curves = np.atleast_3d(mean_and_band(model, _rows(model, at)))
+    m, names = curves.shape[2], output_names(last)
     nodes = np.arange(m) if grid is None else _along("grid", grid, m)
     if not np.isfinite(nodes).all():
         raise ValueError("grid has a missing or infinite value. Give each output its position.")
     if (told := observed) is not None:
         observed = _along("observed", tables.in_order(observed, names, "observed"), m)
     (ax,), order = panels(ax, 1), np.argsort(nodes, kind="stable")
-    for i, (mean, std) in enumerate(zip(*moments[..., order])):
-        colour, label = (MAIN, "prediction") if moments.shape[1] == 1 else (f"C{i}", f"point {i}")
+    for i, (mean, *band) in enumerate(zip(*curves[..., order])):
+        colour, label = (MAIN, "prediction") if curves.shape[1] == 1 else (f"C{i}", f"point {i}")
         ax.plot(nodes[order], mean, color=colour, label=label)
-        band, label = (mean - Z_95 * std, mean + Z_95 * std), "" if i else "95 % band"
+        label = "" if i else "95 % band"
         ax.fill_between(nodes[order], *band, color=colour, alpha=0.2, lw=0, label=label)
     if observed is not None:
         ax.plot(nodes, observed, "o", color="black", markersize=3, label="observed")

@@ -75,13 +75,12 @@ def slices(
     for panel, j in zip(axes, columns):
         grid = probe.grid(j, _CURVE_POINTS)
         points = np.where(np.arange(len(point)) == j, grid[:, None], point)
-        mean, std = probe.predict(points, return_std=True)
+        mean, *band = probe.band(points)
         if j in probe.levels:
-            panel.errorbar(grid, mean, Z_95 * std, fmt="o", color=MAIN)
+            panel.errorbar(grid, mean, np.abs(band - mean), fmt="o", color=MAIN)
             name_ticks(panel.xaxis, probe.levels[j])
         else:
             panel.plot(grid, mean, color=MAIN, label="prediction")
-            band = mean - Z_95 * std, mean + Z_95 * std
             panel.fill_between(grid, *band, color=MAIN, alpha=0.2, lw=0, label="95 % band")
         name_axis(panel.xaxis, probe.names[j], probe.log[j])
     if len(point) == 1 and access.keeps_data(model) and not probe.levels:

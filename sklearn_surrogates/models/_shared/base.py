@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_surrogates._gp import Observations
+from sklearn_surrogates._gp import Observations, normal_interval
 from sklearn_surrogates._utils import tables
-from sklearn_surrogates._utils.checks import unchanged_on_error, validate_data
+from sklearn_surrogates._utils.checks import check_confidence, unchanged_on_error, validate_data
 from sklearn_surrogates._utils.limits import check_size
 from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.threads import blas_threads
@@ -30,7 +30,10 @@ _MOST_OUTPUTS = 5000
 
 
 class OutputModel(Protocol):
-    """The fitted model of one output. It takes scaled inputs and answers in the units of y."""
+    """The fitted model of one output. It takes scaled inputs and answers in the units of y.
+
+    One whose errors are not normal also has `interval(U, confidence)`, which returns both ends.
+    """
 
     def mean(self, U: Array) -> Array: ...
 
@@ -39,6 +42,12 @@ class OutputModel(Protocol):
     def gradient(self, U: Array) -> Array: ...
 
     def leave_one_out(self) -> tuple[Array, Array]: ...
+
+
+def _interval_of(output: OutputModel, U: Array, confidence: float) -> tuple[Array, Array]:
+    if hasattr(output, "interval"):
+        return output.interval(U, confidence)
+    return normal_interval(*output.mean_and_std(U), confidence)
 
 
 def _refuse_text(X: Any) -> None:
@@ -177,6 +186,13 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
             return tuple(self._chunked(X, outputs, lambda output, U: output.mean_and_std(U)))
         return self._chunked(X, outputs, lambda output, U: [output.mean(U)])[0]
 
+    def _interval(
+        self, X: Array, outputs: Sequence[OutputModel], confidence: float
+    ) -> tuple[Array, Array]:
+        check_confidence(confidence)
+        lower, upper = self._chunked(X, outputs, lambda o, U: _interval_of(o, U, float(confidence)))
+        return lower, upper
+
     def _gradient(self, X: Array, outputs: Sequence[OutputModel]) -> Array:
         return self._chunked(X, outputs, lambda o, U: [self._scaler.gradient(o.gradient(U))])[0]
 
@@ -198,6 +214,26 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
             Only with ``return_std``.
         """
         return self._predict(self._query(X), self._outputs, return_std)
+
+    def predict_interval(self, X: ArrayLike, confidence: float = 0.95) -> tuple[Array, Array]:
+        """The central interval of the prediction at new points.
+
+        It covers what ``std`` covers. It follows the model's output warp, bounds and regimes, so it
+        need not be symmetric about the prediction.
+
+        Parameters
+        ----------
+        X : array-like of shape (k, d)
+            Query points.
+        confidence : float in (0, 1), default=0.95
+            The probability that a value lies inside.
+
+        Returns
+        -------
+        lower, upper : ndarray of shape (k,) or (k, m)
+            The ends, in the units of y.
+        """
+        return self._interval(self._query(X), self._outputs, confidence)
 
     def predict_gradient(self, X: ArrayLike) -> Array:
         """The gradient of the prediction, in the units of X and y.

@@ -10,17 +10,15 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from sklearn_surrogates._gp import central_differences, top_level
+from sklearn_surrogates._gp import central_differences, normal_interval, top_level
 from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.pipelines import at_final_step
+from sklearn_surrogates._utils.pipelines import final_step as final_step
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array, Names
 
 # Enough that each refit is nearly as good as the model itself.
 FOLDS = 10
-
-
-def final_step(estimator: BaseEstimator) -> BaseEstimator:
-    return final_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
 
 
 def check_gives_std(name: str, estimator: BaseEstimator) -> None:
@@ -53,9 +51,7 @@ def moments(estimator: BaseEstimator, X: Array) -> tuple[Array, Array]:
     """Mean and std, in the shape that the estimator gives them."""
     if get_config()["enable_metadata_routing"]:
         # Routing would withhold return_std from a last step that never asked for it.
-        while isinstance(estimator, Pipeline):
-            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
-            estimator = estimator[-1]
+        estimator, X = at_final_step(estimator, X)
     mean, std = estimator.predict(X, return_std=True)
     return np.asarray(mean), np.asarray(std)
 
@@ -63,6 +59,14 @@ def moments(estimator: BaseEstimator, X: Array) -> tuple[Array, Array]:
 def mean_and_std(estimator: BaseEstimator, X: Array) -> tuple[Array, Array]:
     mean, std = moments(estimator, X)
     return mean.ravel(), std.ravel()
+
+
+def interval(estimator: BaseEstimator, X: Any, confidence: float) -> Array:
+    """Both ends of the estimator's own interval if it has one, or else of a normal one."""
+    if hasattr(final_step(estimator), "predict_interval"):
+        estimator, X = at_final_step(estimator, X)
+        return np.array(estimator.predict_interval(X, confidence))
+    return np.array(normal_interval(*moments(estimator, X), confidence))
 
 
 def differences(function: Callable[[Array], Array], X: Array, spans: Array) -> Array:

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.multioutput import MultiOutputRegressor
-from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from sklearn_surrogates._gp import STRUCTURES, FittedGP
-from sklearn_surrogates._space import PointEncoder, scaled_features
+from sklearn_surrogates._space import PointEncoder, PointPipeline, scaled_features
 from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
@@ -226,4 +225,4 @@ class Modeller:
             return model
         encoder = PointEncoder(self.space, one_hot)
         encoder.values_ = values
-        return Pipeline([("encode", encoder), ("model", model)])
+        return PointPipeline([("encode", encoder), ("model", model)])

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from sklearn_surrogates._gp.linalg import normal_interval
 from sklearn_surrogates._gp.variants.field.basis import Basis, blocks
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
@@ -107,6 +108,13 @@ class Field:
 
     def mean_and_std(self, U: Array) -> Array:
         return self._moments(self._latent(self.model.means(U)), self.model.variances(U))
+
+    def interval(self, U: Array, confidence: float) -> Array:
+        variances, ends = self.model.variances(U), np.empty((2, len(U), len(self.dropped)))
+        for nodes, T in self._latent(self.model.means(U)):
+            latent = normal_interval(T, np.sqrt(self._variance(variances, nodes)), confidence)
+            ends[:, :, nodes] = [self.basis.scale.inverse(end, nodes) for end in latent]
+        return ends
 
     def leave_one_out(self) -> Array:
         def latent() -> Iterator[tuple[slice, Array]]:

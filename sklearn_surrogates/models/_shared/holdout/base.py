@@ -69,6 +69,10 @@ class HeldOutSurrogate(Surrogate):
         self._check_queries(len(X), outputs, 1 + return_std)
         return super()._predict(X, outputs, return_std)
 
+    def _interval(self, X: Array, outputs: Sequence[OutputModel], confidence: float) -> Any:
+        self._check_queries(len(X), outputs, 2)
+        return super()._interval(X, outputs, confidence)
+
     def _gradient(self, X: Array, outputs: Sequence[OutputModel]) -> Array:
         self._check_queries(len(X), outputs, X.shape[1])
         return super()._gradient(X, outputs)
