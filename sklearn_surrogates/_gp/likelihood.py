@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from sklearn_surrogates._gp import linalg
+from sklearn_surrogates._gp import censoring, linalg
 from sklearn_surrogates._gp.gls import GLS, NEGLIGIBLE_PRECISION
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.posterior import Posterior
@@ -81,6 +81,9 @@ class Likelihood:
             self.layout.prior_precision[:] = 0
         self.n_evaluations = 0
         self.jitter_factor = 1.0
+        self.censored = np.flatnonzero(targets.sides)
+        # Each evaluation's expectation propagation starts from that of the best one so far.
+        self.best_approximation: tuple[float, censoring.Approximation] | None = None
 
     def __call__(self, theta: Array) -> "Evaluation":
         self.n_evaluations += 1
@@ -88,7 +91,12 @@ class Likelihood:
 
     def posterior(self, at: "Evaluation", kernel: Kernel) -> Posterior:
         """Of the values, at the hyperparameters of `at`."""
-        return Posterior(kernel, self.spec.trend, kernel.sites(self.design.U), at.gls)
+        return Posterior(kernel, self.spec.trend, kernel.sites(self.design.U), at.gls, at.slack)
+
+    @property
+    def jacobian_share(self) -> float:
+        """The share of the warp's Jacobian that counts: the free rows' freedom, for each of them."""
+        return (self.freedom - len(self.censored)) / (len(self.F) - len(self.censored))
 
     @property
     def is_uninformative(self) -> bool:
@@ -98,12 +106,11 @@ class Likelihood:
 
 def value_likelihood(data: Observations, spec: ModelSpec, options: FitOptions) -> Likelihood:
     """The likelihood of function values, under as much of `spec` as they can determine."""
-    trend, F = estimable(spec.trend, spec.trend.basis(data.U))
-    spec = replace(spec.supported_by(data, options), trend=trend)
-    targets, design = (
-        Targets(data.y, spec.output_warp),
-        ValueDesign(data.U, spec.kernel_form(data.U)),
-    )
+    spec = spec.supported_by(data, options)
+    targets = Targets(data.y, spec.output_warp, bounds=spec.bounds)
+    trend, F = estimable(spec.trend, spec.trend.basis(data.U[targets.free]))
+    spec, F = replace(spec, trend=trend), F if targets.free.all() else trend.basis(data.U)
+    design = ValueDesign(data.U, spec.kernel_form(data.U))
     profile = profile_features(data.U, spec.noisy_inputs) if spec.noisy_inputs else None
     nuggets = [Nugget(NUGGET, np.ones(len(data)), profile)] if spec.noise == "auto" else []
     known = targets.latent_noise(data.noise)
@@ -120,9 +127,13 @@ class Evaluation:
         self.latent = likelihood.targets.latent(self.params)
         self.profiled = likelihood.known is None
         self.value = self.log_likelihood = -np.inf
-        L = linalg.cholesky(self.covariance())
-        if L is not None:
-            self._solve(L)
+        self.y = self.latent.values - likelihood.offset
+        # The extra variance of each censored row's pseudo-observation, over the process variance.
+        self.slack: Array | None = None
+        if len(likelihood.censored):
+            self._solve_censored()
+        elif (L := linalg.cholesky(self.covariance())) is not None:
+            self._solve(GLS(L, likelihood.F, self.y))
 
     def kernel(self) -> Kernel:
         return Kernel(self.likelihood.design.form, self.params)
@@ -160,18 +171,54 @@ class Evaluation:
         )
         return K
 
-    def _solve(self, L: Array) -> None:
-        likelihood, layout = self.likelihood, self.likelihood.layout
-        self.y = self.latent.values - likelihood.offset
-        self.gls = GLS(L, likelihood.F, self.y)
-        self.misfit = float(self.gls.misfit)
-        freedom = likelihood.freedom
+    def _solve_censored(self) -> None:
+        likelihood, K, F = self.likelihood, self.covariance(), self.likelihood.F
+        rows, free = likelihood.censored, np.flatnonzero(likelihood.targets.free)
+        if (L := linalg.cholesky(K[np.ix_(free, free)])) is None:
+            return
+        gls, k, sides = (
+            GLS(L, F[free], self.y[free]),
+            K[np.ix_(rows, free)],
+            likelihood.targets.sides[rows],
+        )
+        at, others = gls.project(k, F[rows]), (float(gls.misfit), likelihood.freedom - len(rows))
+        others = (max(others[0], LEAST_VARIANCE), others[1])
+        best = likelihood.best_approximation
+        found = censoring.propagate(
+            sides * (gls.predict(k, F[rows]) - self.y[rows]),
+            (K[np.ix_(rows, rows)] - at.covariance_reduction(at)) * np.outer(sides, sides),
+            others[0] / others[1] if self.profiled else np.exp(self.params["variance"][0]),
+            best and best[1].pseudo,
+            others if self.profiled else None,
+        )
+        if found is None:
+            return
+        self.slack, pseudo = np.zeros(len(K)), self.y.copy()
+        self.slack[rows] = found.pseudo.slack / found.variance
+        pseudo[rows] += sides * found.pseudo.values
+        linalg.add_to_diagonal(K, self.slack)
+        if (L := linalg.cholesky(K)) is None:
+            return
+        self._solve(GLS(L, F, pseudo), found.variance, found.correction)
+        # From here on, a censored row's value is its expectation beyond the bound.
+        self.y = pseudo - self.slack * self.gls.alpha
+        self.latent = self.latent._replace(values=self.y + likelihood.offset)
+        if best is None or self.value > best[0]:
+            likelihood.best_approximation = self.value, found
+
+    def _solve(self, gls: GLS, variance: float | None = None, correction: float = 0.0) -> None:
+        likelihood, layout, freedom = (
+            self.likelihood,
+            self.likelihood.layout,
+            self.likelihood.freedom,
+        )
+        self.gls, self.misfit = gls, float(gls.misfit)
         if self.profiled:
-            self.variance = max(self.misfit / max(freedom, 1), LEAST_VARIANCE)
+            self.variance = variance or max(self.misfit / max(freedom, 1), LEAST_VARIANCE)
         else:
             self.variance = np.exp(self.params["variance"][0])
-        self.log_likelihood = float(
-            freedom / len(L) * self.latent.log_jacobian
+        self.log_likelihood = correction + float(
+            likelihood.jacobian_share * self.latent.log_jacobian
             - self.gls.half_log_determinant(likelihood.restricted)
             - (freedom * np.log(2 * np.pi * self.variance) + self.misfit / self.variance) / 2
         )
@@ -191,7 +238,10 @@ class Evaluation:
         """The latent leave-one-out residuals, and their standard deviations."""
         # A row that alone determines a trend term has neither precision nor residual.
         precision = np.maximum(self._precision, NEGLIGIBLE_PRECISION / self.gram.matrix.diagonal())
-        return self.gls.alpha / precision, np.sqrt(self.variance / precision)
+        residuals, variances = censoring.held_out(
+            self.gls.alpha / precision, 1 / precision, self.slack
+        )
+        return residuals, np.sqrt(self.variance * variances)
 
     def output_residuals(self) -> Array:
         """The values' leave-one-out residuals, in the units of y."""
@@ -240,9 +290,8 @@ class Evaluation:
         traces, products = self._contract(self.weights(), self.gls.alpha)
         gradient, sensitivity = -traces / 2, self.latent.sensitivity
         if sensitivity is not None:
-            share = self.likelihood.freedom / len(self.y)
             slope = (
-                share * self.latent.log_jacobian_slope
+                self.likelihood.jacobian_share * self.latent.log_jacobian_slope
                 - self.gls.alpha @ sensitivity / self.variance
             )
             gradient = np.append(gradient, slope)

@@ -7,20 +7,23 @@ from typing import Self
 
 import numpy as np
 
-from sklearn_surrogates._gp import linalg
+from sklearn_surrogates._gp import censoring, linalg
 from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.prior.kernel import Kernel, Prior, Pullback, Sites
 from sklearn_surrogates._gp.prior.noise import profile_features
 from sklearn_surrogates._gp.prior.parameters import Params
 from sklearn_surrogates._gp.prior.trends import Trend, trend_rows
-from sklearn_surrogates._gp.prior.warps import OutputWarp
+from sklearn_surrogates._gp.prior.warps import OutputWarp, sides_of
 from sklearn_surrogates._gp.spec import ModelSpec
+from sklearn_surrogates._gp.ties import NO_BOUNDS
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # A fitted output warp still suits new values within this share of the latent range outside it.
 _WARP_MARGIN = 0.5
+# Beyond a bound by z of its std, that of y is divided by 1 + z^2 to this power.
+_TAIL_POWER = 0.5
 
 
 @stored("posterior")
@@ -28,11 +31,16 @@ class Posterior:
     """Universal Kriging (Martin's eqs. 13 and 16). Variances are over the process variance.
 
     `gls` is the fit of the observations at `sites`. This class supplies its covariances and trend
-    bases at new points.
+    bases at new points. `slack` is the extra variance of rows that stand in for censored ones.
     """
 
-    def __init__(self, prior: Prior, trend: Trend, sites: Sites, gls: GLS) -> None:
+    slack: Array | None = None
+
+    def __init__(
+        self, prior: Prior, trend: Trend, sites: Sites, gls: GLS, slack: Array | None = None
+    ) -> None:
         self.prior, self.trend, self.sites, self.gls = prior, trend, prior.adopted(sites), gls
+        self.slack = slack
 
     def restore(self) -> None:
         self.sites = self.prior.adopted(self.sites)
@@ -78,7 +86,7 @@ class Posterior:
         """Residual and variance, with its noise, of each value given the other rows."""
         U, is_value = self.sites.U, self.sites.axes[:, 0] < 0
         if is_value.all():
-            return self.gls.leave_one_out()
+            return censoring.held_out(*self.gls.leave_one_out(), self.slack)
         # A value is held out together with the derivatives at its point.
         groups = [
             np.append(row, np.flatnonzero(~is_value & (U[row] == U).all(axis=1)))
@@ -86,15 +94,23 @@ class Posterior:
         ]
         return self.gls.leave_groups_out(groups)
 
-    def extended(self, new: Sites, y: Array, noise: Array) -> "Posterior":
+    def extended(
+        self, new: Sites, y: Array, noise: Array, slack: Array | None = None
+    ) -> "Posterior":
         """The posterior with more observations, in O(n^2) for each."""
         K, cross = self.prior.between(new, new), self.prior.between(new, self.sites)
-        scale = K.diagonal().copy()
-        linalg.add_to_diagonal(K, noise + np.sqrt(len(self.gls.y)) * linalg.jitter(scale))
+        scale, n = K.diagonal().copy(), len(self.gls.y)
+        if slack is not None or self.slack is not None:
+            slack = np.zeros(len(y)) if slack is None else slack
+            noise, slack = (
+                noise + slack,
+                np.r_[np.zeros(n) if self.slack is None else self.slack, slack],
+            )
+        linalg.add_to_diagonal(K, noise + np.sqrt(n) * linalg.jitter(scale))
         F = trend_rows(self.trend, new.U, new.axes)
         fixed_mean = self.trend.mean(new, F, np.zeros(F.shape[1]))
         gls = self.gls.extended(cross, K, F, y - fixed_mean, scale)
-        return Posterior(self.prior, self.trend, self.sites.joined(new), gls)
+        return Posterior(self.prior, self.trend, self.sites.joined(new), gls, slack)
 
 
 class Query:
@@ -162,6 +178,7 @@ class FittedGP:
 
     With a warp, the prediction is the posterior's median, and its std is half the width of the
     central 68 % interval. Both then cost what they do without a warp, and neither can overflow.
+    Under bounds, y is that value cut off at them.
     """
 
     spec: ModelSpec
@@ -172,7 +189,7 @@ class FittedGP:
     fitted_variance: float  # before the calibration; nuggets are relative to this one
     known_noise: float  # of a new observation, in the units of y squared
     uncertainty: str
-    t: Array  # the latent training values
+    t: Array  # the latent training values; that of a censored row is its expectation
     noise: Array  # of each row of the posterior, over the process variance
     # For each row given to the fit, its index in `t`, or an outlier's negative one in `distrusted`.
     rows: Array
@@ -226,9 +243,10 @@ class FittedGP:
     def _reinterpolation(self) -> tuple[Posterior, float]:
         """An interpolator of the smoothed values, and its variance (Forrester's eq. 35)."""
         old, gls = self.posterior, self.posterior.gls
-        smoothed = gls.y - self.noise * gls.alpha
+        noise = self.noise if old.slack is None else self.noise + old.slack
+        smoothed = gls.y - noise * gls.alpha
         exact = Posterior.given(old.prior, old.trend, old.sites, gls.F, smoothed, 0.0)
-        kept = 1 - self.noise @ gls.alpha**2 / gls.misfit if gls.misfit > 0 else 1.0
+        kept = 1 - noise @ gls.alpha**2 / gls.misfit if gls.misfit > 0 else 1.0
         return exact, self.variance * max(kept, 1e-12)
 
     def reinterpolated(self) -> "FittedGP":
@@ -244,22 +262,54 @@ class FittedGP:
         noise = self.latent_noise(U, mean) if self.uncertainty == "observation" else 0
         return mean, self.variance * variance + noise
 
+    def output(self, t: Array) -> Array:
+        """The values of y at the latent values `t`."""
+        y, bounds = self.warp.inverse(t), self.spec.bounds
+        return y if bounds == NO_BOUNDS else np.clip(y, *bounds)
+
+    def output_slope(self, t: Array) -> Array:
+        slope = self.warp.stretch(t)
+        return slope if self.spec.bounds == NO_BOUNDS else slope * (self._inside(t) == t)
+
+    def _inside(self, t: Array) -> Array:
+        """The nearest latent values within the bounds."""
+        ends = np.array(self.spec.bounds)
+        ends[np.isfinite(ends)] = self.warp.forward(ends[np.isfinite(ends)])
+        return np.clip(t, *ends)
+
+    def censored_as(self, y: Array, expected: Array) -> Array:
+        """The latent values of `y`; for one on a bound, the `expected` one if that is beyond."""
+        t = self.warp.forward(y)
+        return np.where(sides_of(y, self.spec.bounds) * (expected - t) > 0, expected, t)
+
+    def output_std(self, t: Array, std: Array) -> Array:
+        """The std of y, from a latent mean and std.
+
+        Beyond a bound, a normal tail would make it vanish at once, and turn a border that is
+        slightly misplaced into a miss of hundreds of std. So it falls only as a power.
+        """
+        if self.spec.bounds == NO_BOUNDS:
+            return self.warp.spread(t, std)
+        inside, (low, high) = self._inside(t), self.spec.bounds
+        spread = np.minimum(self.warp.spread(inside, std), (high - low) / 2)
+        return spread / (1 + ((t - inside) / (std + 1e-150)) ** 2) ** _TAIL_POWER
+
     def mean(self, U: Array) -> Array:
-        return self.warp.inverse(self.posterior.mean(U))
+        return self.output(self.posterior.mean(U))
 
     def mean_and_std(self, U: Array) -> tuple[Array, Array]:
         t, variance = self.latent_moments(U)
-        return self.warp.inverse(t), self.warp.spread(t, np.sqrt(variance))
+        return self.output(t), self.output_std(t, np.sqrt(variance))
 
     def interval(self, U: Array, confidence: float) -> tuple[Array, Array]:
         """The central interval. The warp rises, so it maps latent quantiles to those of y."""
         t, variance = self.latent_moments(U)
         lower, upper = linalg.normal_interval(t, np.sqrt(variance), confidence)
-        return self.warp.inverse(lower), self.warp.inverse(upper)
+        return self.output(lower), self.output(upper)
 
     def gradient(self, U: Array) -> Array:
         t, gradient = self.posterior.mean_and_gradient(U)
-        return self.warp.stretch(t)[:, None] * gradient
+        return self.output_slope(t)[:, None] * gradient
 
     def latent_covariance(self, U: Array) -> tuple[Array, Array]:
         t, variances = self.latent_moments(U)
@@ -273,13 +323,13 @@ class FittedGP:
     def mean_and_covariance(self, U: Array) -> tuple[Array, Array]:
         t, covariance = self.latent_covariance(U)
         std = np.sqrt(covariance.diagonal())
-        ratio = self.warp.spread(t, std) / std
-        return self.warp.inverse(t), covariance * np.outer(ratio, ratio)
+        ratio = self.output_std(t, std) / std
+        return self.output(t), covariance * np.outer(ratio, ratio)
 
     def samples(self, U: Array, n_samples: int, rng: np.random.Generator) -> Array:
         t, covariance = self.latent_covariance(U)
         root = linalg.covariance_root(covariance)
-        return self.warp.inverse(t[:, None] + root @ rng.standard_normal((len(U), n_samples)))
+        return self.output(t[:, None] + root @ rng.standard_normal((len(U), n_samples)))
 
     def leave_one_out(self) -> tuple[Array, Array]:
         residual, variance = self.posterior.leave_one_out()
@@ -288,8 +338,8 @@ class FittedGP:
             variance = np.maximum(variance - noise, 0)
         t = self.t - residual
         # Not calibrated: the hyperparameters have seen these rows, so the residuals are small too.
-        std = self.warp.spread(t, np.sqrt(self.fitted_variance * variance))
-        return self._by_row(self.warp.inverse(t), std)
+        std = self.output_std(t, np.sqrt(self.fitted_variance * variance))
+        return self._by_row(self.output(t), std)
 
     def expects(self, y: Array) -> bool:
         """Whether `y` is near enough to the training values for a fitted warp to suit it."""
@@ -313,10 +363,35 @@ class FittedGP:
         noise = np.concatenate(
             [self.new_noise(data, t), self.kernel.derivative_noise(derivatives.axes)]
         )
+        slack = None
+        if (sides := sides_of(data.y, self.spec.bounds)).any():
+            values, slack = self._pseudo_observations(data.U, t, noise, sides)
+        posterior = self.posterior.extended(sites, values, noise, slack)
+        if slack is not None:
+            t = values - slack * posterior.gls.alpha[-len(t) :]
         return replace(
             self,
-            posterior=self.posterior.extended(sites, values, noise),
+            posterior=posterior,
             t=np.concatenate([self.t, t]),
             noise=np.concatenate([self.noise, noise]),
             rows=np.concatenate([self.rows, len(self.t) + np.arange(len(t))]),
         )
+
+    def _pseudo_observations(
+        self, U: Array, t: Array, noise: Array, sides: Array
+    ) -> tuple[Array, Array]:
+        """The values and slack of new rows, of which those with `sides` are censored."""
+        rows, (values, slack) = np.flatnonzero(sides), (t.copy(), np.zeros(len(t)))
+        query, side = Query(self.posterior, U[rows]), sides[rows]
+        covariance = query.covariance(query) * np.outer(side, side)
+        np.fill_diagonal(covariance, query.variance() + noise[rows])
+        mean, variance = side * (query.mean - t[rows]), self.fitted_variance
+        joint = censoring.propagate(mean, covariance, variance)
+        pseudo = (
+            joint.pseudo
+            if joint
+            else censoring.pseudo_observations(mean, variance * covariance.diagonal())
+        )
+        values[rows] += side * pseudo.values
+        slack[rows] = pseudo.slack / variance
+        return values, slack

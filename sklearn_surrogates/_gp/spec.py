@@ -11,6 +11,7 @@ from sklearn_surrogates._gp.prior.effects import MOST_DEGREE, Effects
 from sklearn_surrogates._gp.prior.kernel import Directions, KernelForm
 from sklearn_surrogates._gp.prior.parameters import Params
 from sklearn_surrogates._gp.prior.trends import CONSTANT, Trend
+from sklearn_surrogates._gp.ties import NO_BOUNDS
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
@@ -46,6 +47,8 @@ class ModelSpec:
     input_warp: bool = True
     # "auto" for a fitted warp, "log", "reciprocal" or None.
     output_warp: str | None = "auto"
+    # What y cannot pass. A row on a bound is censored: it says only "at least this far".
+    bounds: tuple[float, float] = NO_BOUNDS
     # Whether the covariance has polynomial effects, and their highest degree in one input.
     effects: bool = True
     effect_degree: int = MOST_DEGREE

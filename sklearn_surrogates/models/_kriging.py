@@ -15,6 +15,7 @@ from sklearn_surrogates._gp import (
     Observations,
     vecchia,
 )
+from sklearn_surrogates._gp.ties import NO_BOUNDS, piled_bounds
 from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._shared.data import TrainingData
@@ -149,6 +150,7 @@ class Kriging(KrigingBase):
     length_scale: ArrayLike | None = None
     input_warp: str | None = "auto"
     output_warp: str | None = "auto"
+    output_bounds: str | tuple[float | None, float | None] | None = "auto"
     polynomial_effects: str | bool = "auto"
     directions: str | bool = "auto"
     local_scales: str | bool = "auto"
@@ -169,6 +171,9 @@ class Kriging(KrigingBase):
     def _check_params(self) -> None:
         super()._check_params()
         check_choice("approximation", self.approximation, ["auto", "exact", "vecchia"])
+
+    def _bounds(self, data: Observations) -> tuple[float, float]:
+        return piled_bounds(data.U, data.y) if self.output_bounds else NO_BOUNDS
 
     def _publish(self) -> None:
         super()._publish()

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_surrogates._gp.prior.parameters import Block, Params
+from sklearn_surrogates._gp.ties import NO_BOUNDS, strongest_warp
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
@@ -20,6 +21,8 @@ _STRENGTH_LIMIT = 8.0
 _STRENGTH_STD, _LOG_DEVIATIONS = 1.5, 3
 # Beyond these strengths, the warp loses all its digits or overflows.
 _SAFE_STRENGTHS = (-25, 200)
+# With fewer different values between the bounds, the rows on them count as ordinary ones.
+_LEAST_FREE_VALUES = 3
 
 
 def _nonzero(a: Array) -> Array:
@@ -172,10 +175,15 @@ class Latent(NamedTuple):
     log_jacobian_slope: float = 0.0
 
 
+def sides_of(y: Array, bounds: tuple[float, float]) -> Array:
+    return 1.0 * (y >= bounds[1]) - (y <= bounds[0])
+
+
 class Targets:
     """The observations as a function of the output warp's hyperparameter.
 
     They are the values y, then any `derivatives`; `owners` gives the row of y of each derivative.
+    `sides` is -1 for a value censored at the floor of `bounds`, 1 at the ceiling, and else 0.
     """
 
     def __init__(
@@ -184,8 +192,12 @@ class Targets:
         warp: str | None,
         derivatives: Array | None = None,
         owners: Array | None = None,
+        bounds: tuple[float, float] = NO_BOUNDS,
     ) -> None:
-        self.y = y
+        self.y, self.sides = y, sides_of(y, bounds)
+        if self.sides.any() and len(np.unique(y[self.sides == 0])) < _LEAST_FREE_VALUES:
+            self.sides = np.zeros(len(y))
+        self.free = self.sides == 0
         self.derivatives = np.empty(0) if derivatives is None else derivatives
         self.owners = np.empty(0, dtype=int) if owners is None else owners
         self.low = float(y.min())
@@ -208,6 +220,9 @@ class Targets:
             return []
         log = self.logarithmic_strength()
         low, high = min(-_STRENGTH_LIMIT, log), max(_STRENGTH_LIMIT, log)
+        y = self.y[self.free]
+        low = low if y.max() < self.y.max() else max(low, -strongest_warp(-y))
+        high = high if y.min() > self.y.min() else min(high, strongest_warp(y))
         prior_std = max(_STRENGTH_STD, abs(log) / _LOG_DEVIATIONS)
         return [Block("output_warp", 1, 0.0, low, high, 0.0, prior_std)]
 
@@ -227,7 +242,7 @@ class Targets:
     def _assemble(self, t: Array, slopes: Array) -> Latent:
         logs = np.log(slopes)
         values = np.concatenate([t, self.derivatives * slopes[self.owners]])
-        return Latent(values, logs.sum() + logs[self.owners].sum())
+        return Latent(values, logs[self.free].sum() + logs[self.owners].sum())
 
     def latent_noise(self, noise: Array | None) -> Array | None:
         """Known noise variances of y on the latent scale. The warp must be a fixed one."""
@@ -245,4 +260,5 @@ class Targets:
         by_value, by_log_slope = log_warp_sensitivity(v, a)
         by_owner = by_log_slope[self.owners]
         sensitivity = np.concatenate([by_value, values[len(t) :] * by_owner])
-        return Latent(values, log_jacobian, sensitivity, by_log_slope.sum() + by_owner.sum())
+        slope = by_log_slope[self.free].sum() + by_owner.sum()
+        return Latent(values, log_jacobian, sensitivity, slope)

@@ -38,7 +38,7 @@ def _greedy_suspects(at: Evaluation, most: int) -> list[int]:
     """Rows that stand out from the rest, taken one at a time because each spoils its neighbours."""
     residuals, stds = at.held_out()
     harmless, precision = harmless_residual(at.latent.values), at.variance / stds**2
-    alpha, left = residuals * precision, np.full(len(stds), True)
+    alpha, left = residuals * precision, at.likelihood.targets.free.copy()
     limit = suspect_limit(len(left))
     taken: dict[int, Array] = {}
     while len(taken) < most:
@@ -110,7 +110,7 @@ def has_outlier(gp: FittedGP, new: Observations) -> bool:
         return False
     mean, variance = gp.latent_moments(new.U)
     stds = np.sqrt(variance + gp.fitted_variance * gp.new_noise(new, mean))
-    residuals = gp.warp.forward(new.y) - mean
+    residuals = gp.censored_as(new.y, mean) - mean
     if not (outlier_probability(residuals, stds, gp.t) > 0.5).any():
         return False
     # The leave-one-out error can only widen the scales, and costs far more.

@@ -139,12 +139,12 @@ class VecchiaGP(FittedGP):
         return mean, variance + noise
 
     def mean(self, U: Array) -> Array:
-        return self.warp.inverse(self.posterior.mean(U) + self.neighbours.predict(U)[0])
+        return self.output(self.posterior.mean(U) + self.neighbours.predict(U)[0])
 
     def gradient(self, U: Array) -> Array:
         t, gradient = self.posterior.mean_and_gradient(U)
         residual, _, _, more = self.neighbours.predict(U)
-        return self.warp.stretch(t + residual)[:, None] * (gradient + more)
+        return self.output_slope(t + residual)[:, None] * (gradient + more)
 
     def latent_covariance(self, U: Array) -> tuple[Array, Array]:
         t, variance = self._moments(U)
@@ -161,12 +161,12 @@ class VecchiaGP(FittedGP):
     def leave_one_out(self) -> tuple[Array, Array]:
         t, variance = self.held_out(np.arange(len(self.t)))
         variance += self.fitted_variance * self.noise * (self.uncertainty == "observation")
-        return self._by_row(self.warp.inverse(t), self.warp.spread(t, np.sqrt(variance)))
+        return self._by_row(self.output(t), self.output_std(t, np.sqrt(variance)))
 
     def extended(self, data: Observations) -> "VecchiaGP":
-        t, old = self.warp.forward(data.y), self.neighbours
+        (t, new), old = _residuals(self, data), self.neighbours
         noise = np.concatenate([self.noise, self.new_noise(data, t)])
-        residuals = np.concatenate([old.residuals, t - _subset_mean(self, data.U)])
+        residuals = np.concatenate([old.residuals, new])
         return replace(
             self,
             neighbours=Neighbours(old.kernel, np.vstack([old.U, data.U]), residuals, noise),
@@ -176,8 +176,14 @@ class VecchiaGP(FittedGP):
         )
 
 
-def _subset_mean(process: FittedGP, U: Array) -> Array:
-    return np.concatenate([process.posterior.mean(part) for part in _batches(U)])
+def _residuals(exact: FittedGP, data: Observations) -> tuple[Array, Array]:
+    """The latent values of `data`, and what the subset's model leaves of them.
+
+    A censored row is taken to be where that model puts it, if this is beyond its bound.
+    """
+    mean = np.concatenate([exact.posterior.mean(part) for part in _batches(data.U)])
+    t = exact.censored_as(data.y, mean)
+    return t, t - mean
 
 
 def _is_noisy(at: vecchia.VecchiaEvaluation) -> bool:
@@ -234,15 +240,14 @@ def fit_vecchia(
     order = fit.subset(data.y, len(data), rng)
     size = min(SUBSET_ROWS, len(data) // 2)
     exact = fit.fit_values(data[order[:size]], spec, options, rng, start)
-    residuals = exact.warp.forward(data.y) - _subset_mean(exact, data.U)
+    t, residuals = _residuals(exact, data)
     every, kept = data.U, np.full(len(data), True)
     if "outliers" in options.structures:
         misses, seen = residuals.copy(), order[:size][exact.rows >= 0]
         misses[seen] = exact.posterior.leave_one_out()[0][exact.rows[exact.rows >= 0]]
         kept = ~outliers.among_many(exact, data, misses) | np.isin(range(len(data)), seen)
         size, order = kept[order[:size]].sum(), (kept.cumsum() - 1)[order[kept[order]]]
-        data, residuals = data[kept], residuals[kept]
-    t = exact.warp.forward(data.y)
+        data, t, residuals = data[kept], t[kept], residuals[kept]
     known = np.zeros(len(t)) if data.noise is None else data.noise / exact.warp.stretch(t) ** 2
 
     correlation = exact.kernel.form.correlation

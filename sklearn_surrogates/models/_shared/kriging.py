@@ -32,6 +32,7 @@ from sklearn_surrogates._gp import (
     trends,
 )
 from sklearn_surrogates._gp.observations import SAME_SITE, SAME_VALUE, scatter, site_labels
+from sklearn_surrogates._gp.ties import NO_BOUNDS
 from sklearn_surrogates._utils import checks, tables
 from sklearn_surrogates._utils.former_names import former_names
 from sklearn_surrogates._utils.limits import check_memory, check_size
@@ -352,9 +353,14 @@ class KrigingBase(Surrogate):
             noise=self.noise,
             input_warp=self.input_warp is not None,
             output_warp=self.output_warp,
+            bounds=self._bounds(data),
             effects=self._has_effects(),
             groups=tuple(self._scaler.groups.tolist()),
         )
+
+    def _bounds(self, data: Observations) -> tuple[float, float]:
+        """What this output cannot pass."""
+        return NO_BOUNDS
 
     def _options(self) -> FitOptions:
         return FitOptions(
