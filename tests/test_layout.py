@@ -33,8 +33,8 @@ OPTIMIZE_LAYERS = [
     {"__init__"},
 ]
 GP_LAYERS = [
-    {"contamination", "linalg", "observations"},
-    {"gls", "prior"},
+    {"contamination", "linalg", "observations", "ties"},
+    {"censoring", "gls", "prior"},
     {"spec"},
     {"likelihood", "posterior"},
     {"search"},

@@ -112,7 +112,8 @@ def value_likelihood(data: Observations, spec: ModelSpec, options: FitOptions) -
     spec, F = replace(spec, trend=trend), F if targets.free.all() else trend.basis(data.U)
     design = ValueDesign(data.U, spec.kernel_form(data.U))
     profile = profile_features(data.U, spec.noisy_inputs) if spec.noisy_inputs else None
-    nuggets = [Nugget(NUGGET, np.ones(len(data)), profile)] if spec.noise == "auto" else []
+    block = NUGGET._replace(prior_mean=spec.nugget_prior[0], prior_std=spec.nugget_prior[1])
+    nuggets = [Nugget(block, np.ones(len(data)), profile)] if spec.noise == "auto" else []
     known = targets.latent_noise(data.noise)
     return Likelihood(spec, design, targets, F, options.estimation, nuggets, known)
 

@@ -9,6 +9,7 @@ from sklearn_surrogates._gp.observations import Observations, graded_columns
 from sklearn_surrogates._gp.prior.correlations import CORRELATIONS
 from sklearn_surrogates._gp.prior.effects import MOST_DEGREE, Effects
 from sklearn_surrogates._gp.prior.kernel import Directions, KernelForm
+from sklearn_surrogates._gp.prior.noise import NUGGET
 from sklearn_surrogates._gp.prior.parameters import Params
 from sklearn_surrogates._gp.prior.trends import CONSTANT, Trend
 from sklearn_surrogates._gp.ties import NO_BOUNDS
@@ -62,6 +63,8 @@ class ModelSpec:
     groups: tuple[int, ...] | None = None
     # The prior standard deviation of the log length scales.
     length_prior_std: float = 2.5
+    # The prior mean and standard deviation of the log nugget.
+    nugget_prior: tuple[float, float] = (float(NUGGET.prior_mean), NUGGET.prior_std)
 
     def without_warps(self) -> "ModelSpec":
         """Without the fitted warps. A fixed output warp stays."""
