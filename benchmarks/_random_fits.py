@@ -154,11 +154,51 @@ def two_fidelities(rng, inputs, rows_per_input, design, noise):
     return case
 
 
+def swept_design(rng, d, kind):
+    """At most about 130 rows. Levels are even, unless `kind` says otherwise."""
+
+    def levels(k):
+        if kind == "logarithmic" and rng.random() < 0.7:
+            return (np.geomspace(1, ratio := log_uniform(rng, 8, 200), k) - 1) / (ratio - 1)
+        steps = rng.uniform(0.3, 1, k - 1) if kind == "uneven" else np.ones(k - 1)
+        return np.r_[0, steps.cumsum() / steps.sum()]
+
+    if kind == "one_at_a_time":
+        base, k = rng.choice([0, 0.5, 0.5, 0.5], d), rng.choice([3, 5, 7, 9], d)
+        lines = [np.where(np.arange(d) == j, levels(k[j])[:, None], base) for j in range(d)]
+        return np.unique(np.vstack(lines).round(12), axis=0)
+    counts = np.full(d, 2) if kind == "two_levels" else rng.choice([2, 3, 3, 3, 4, 4, 5, 6, 8], d)
+    if kind == "layers" or (kind != "two_levels" and rng.random() < 0.4):
+        counts[0] = rng.integers(12, 26)
+    U = np.stack(np.meshgrid(*map(levels, counts)), axis=-1).reshape(-1, d)
+    U = U[rng.permutation(len(U))[:120]]
+    if kind == "jittered":
+        U = np.abs(U + rng.normal(0, log_uniform(rng, 0.001, 0.01), U.shape))
+    return np.vstack([U, rng.random((rng.integers(1, 7) * (kind == "extra_rows"), d))])
+
+
+SWEEPS = ["even", "layers", "uneven", "logarithmic", "jittered", "extra_rows"]
+SWEEPS += ["one_at_a_time", "two_levels"]
+
+
+def swept(kind):
+    def family(rng, inputs, noise, **_):
+        d = 2 + inputs % 3 + (kind == "two_levels")
+        names = ["smooth", "matern52", "additive", "ridge", "exponential", "polynomial"]
+        f = standardized(FUNCTIONS[rng.choice([*names, "power_law"])](rng, d), rng, d)
+        X, X_test = swept_design(rng, d, kind), rng.random((_TEST_ROWS, d))
+        y, y_test = (rng.normal(f(U), noise) for U in (X, X_test))
+        return Case(X, y, X_test, f(X_test), y_test, f)
+
+    return family
+
+
 FAMILIES = {name: of_function(maker) for name, maker in FUNCTIONS.items()} | {
     f.__name__: f
     for f in (outliers, sentinels, heavy_tails, heteroscedastic)
     + (constant_columns, categories, two_fidelities)
 }
+FAMILIES |= {f"sweep_{kind}": swept(kind) for kind in SWEEPS}
 
 
 def predictions(case, name, arguments):

@@ -5,6 +5,7 @@ Read `spec` first, then `fit`, which calls the rest:
 
 prior
     The parts of a model: correlation, effects, trend, noise, and the warps of inputs and output.
+    Also the error that a sweep hides between its levels, which the other models share.
 gls
     The dense solver, behind both `likelihood` and `posterior`.
 search
@@ -51,8 +52,10 @@ from sklearn_surrogates._gp.observations import Observations, top_level
 from sklearn_surrogates._gp.posterior import FittedGP
 from sklearn_surrogates._gp.prior import trends
 from sklearn_surrogates._gp.prior.correlations import CORRELATIONS, Radial
+from sklearn_surrogates._gp.prior.gaps import SweepError
 from sklearn_surrogates._gp.prior.kernel import Kernel
 from sklearn_surrogates._gp.prior.parameters import Params
+from sklearn_surrogates._gp.prior.sweeps import Sweep
 from sklearn_surrogates._gp.prior.trends import Polynomial, Term, central_differences, monomials
 from sklearn_surrogates._gp.search import LOCAL_SEARCHES
 from sklearn_surrogates._gp.spec import COLD, STRUCTURES, FitOptions, ModelSpec, Start

@@ -49,6 +49,7 @@ def fit_values(
     (data, rows, averaged), search = prepared(data, spec), ModelSearch(rng)
     at, kept = best_model(data, spec, options, start, search)
     gp = conditioned(at, data[kept], options).of_rows(rows, data.U, kept)
+    gp = replace(gp, covers_gaps=options.widens_variance)
     return replace(gp, averaged=averaged, n_evaluations=search.n_evaluations)
 
 

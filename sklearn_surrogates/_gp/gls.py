@@ -174,6 +174,15 @@ class GLS:
             variances.append(first[0])
         return np.array(residuals), np.array(variances)
 
+    def group_residuals(self, groups: list[Array]) -> list[Array]:
+        """The residuals of all rows of each group, given the rows outside that group."""
+        root, residuals = self.precision_root(), []
+        for group in groups:
+            precision = root[:, group].T @ root[:, group]
+            scale = precision.diagonal().copy()
+            residuals.append(GLS.from_covariance(precision, None, self.alpha[group], scale).alpha)
+        return residuals
+
     # Prediction at m points, with covariances k (m, n) to the rows and the trend basis f (m, q).
 
     @cached_property

@@ -10,9 +10,11 @@ import numpy as np
 from sklearn_surrogates._gp import censoring, linalg
 from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp.prior.gaps import SweepError
 from sklearn_surrogates._gp.prior.kernel import Kernel, Prior, Pullback, Sites
 from sklearn_surrogates._gp.prior.noise import profile_features
 from sklearn_surrogates._gp.prior.parameters import Params
+from sklearn_surrogates._gp.prior.sweeps import Sweep
 from sklearn_surrogates._gp.prior.trends import Trend, trend_rows
 from sklearn_surrogates._gp.prior.warps import OutputWarp, sides_of
 from sklearn_surrogates._gp.spec import ModelSpec
@@ -198,6 +200,7 @@ class FittedGP:
     n_evaluations: int
     averaged: bool = False  # whether replicates with different y were merged
     distrusted: Array | None = None  # the inputs of the rows that were left out as outliers
+    covers_gaps: bool = False  # whether the variance includes `sweep_error`
 
     @property
     def params(self) -> Params:
@@ -254,13 +257,46 @@ class FittedGP:
         exact, variance = self._reinterpolation
         return replace(self, posterior=exact, variance=variance, noise=0 * self.noise)
 
+    @cached_property
+    def sweep_error(self) -> SweepError | None:
+        """The latent error that the rows hide, if they are a sweep or a grid."""
+        if not self.covers_gaps:
+            return None
+        plain = replace(self, covers_gaps=False, uncertainty="observation")
+        columns = self.spec.numeric_columns(self.U.shape[1])
+        return SweepError.of(
+            plain.latent_moments, self._held_out, self.U, self.t, columns, self._level_errors
+        )
+
+    def _level_errors(self, sweep: Sweep) -> dict[int, float]:
+        """By column, the greatest mean squared error on an inner level that is held out whole."""
+        # An input's warp can fit a single inner level exactly, unless a direction ties it down.
+        least = 1 if self.spec.n_directions else 2
+        inner = sweep.inner_levels(self.posterior.sites.U, least)
+        found = iter(self.posterior.gls.group_residuals(sum(inner.values(), [])) if inner else [])
+        noise = self.fitted_variance * self.noise.mean()
+        squares = {j: [next(found) ** 2 for _ in groups] for j, groups in inner.items()}
+        # Less the noise, but no less than the standard error of that difference.
+        return {
+            j: max(max(r.mean() - noise, r.mean() * np.sqrt(2 / len(r))) for r in levels)
+            for j, levels in squares.items()
+        }
+
+    def _held_out(self) -> tuple[Array, Array]:
+        """The latent leave-one-out residuals, and their calibrated variances with the noise."""
+        residuals, variances = self.posterior.leave_one_out()
+        return residuals, self.variance * variances
+
+    def sweep_variance(self, U: Array) -> Array | float:
+        return self.sweep_error.variance(U) if self.sweep_error else 0.0
+
     def latent_moments(self, U: Array) -> tuple[Array, Array]:
         if self.uncertainty == "reinterpolation":
             exact, scale = self._reinterpolation
-            return self.posterior.mean(U), scale * exact.moments(U)[1]
+            return self.posterior.mean(U), scale * exact.moments(U)[1] + self.sweep_variance(U)
         mean, variance = self.posterior.moments(U)
         noise = self.latent_noise(U, mean) if self.uncertainty == "observation" else 0
-        return mean, self.variance * variance + noise
+        return mean, self.variance * variance + noise + self.sweep_variance(U)
 
     def output(self, t: Array) -> Array:
         """The values of y at the latent values `t`."""
@@ -316,6 +352,8 @@ class FittedGP:
         exact = self.uncertainty == "reinterpolation"
         posterior, variance = self._reinterpolation if exact else (self.posterior, self.variance)
         covariance = variance * posterior.covariance(U, U)
+        if self.sweep_error:
+            covariance += self.sweep_error.covariance(U)
         covariance = (covariance + covariance.T) / 2
         linalg.add_to_diagonal(covariance, variances - covariance.diagonal())
         return t, covariance

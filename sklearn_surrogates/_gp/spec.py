@@ -63,6 +63,11 @@ class ModelSpec:
     # The prior standard deviation of the log length scales.
     length_prior_std: float = 2.5
 
+    def numeric_columns(self, d: int) -> Array:
+        """Of the `d` columns of U, those that do not encode a category."""
+        groups = np.arange(d) if self.groups is None else np.array(self.groups)
+        return np.flatnonzero(np.bincount(groups)[groups] == 1)
+
     def without_warps(self) -> "ModelSpec":
         """Without the fitted warps. A fixed output warp stays."""
         fixed = None if self.output_warp == "auto" else self.output_warp
@@ -161,6 +166,11 @@ class FitOptions:
     def is_default_search(self) -> bool:
         """Whether the search stops once predictions no longer change, short of full convergence."""
         return self.optimizer in ("auto", None) and self.estimation == "map"
+
+    @property
+    def widens_variance(self) -> bool:
+        """Whether the variance allows for what the plug-in one of the papers misses."""
+        return self.calibrate and self.estimation == "map" and self.optimizer is not None
 
     def searches_afresh(self, start: Start) -> bool:
         """Whether there is a search, and no earlier optimum for it to follow."""

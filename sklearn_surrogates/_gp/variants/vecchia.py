@@ -136,7 +136,7 @@ class VecchiaGP(FittedGP):
     def latent_moments(self, U: Array) -> tuple[Array, Array]:
         mean, variance = self._moments(U)
         noise = self.latent_noise(U, mean) if self.uncertainty == "observation" else 0
-        return mean, variance + noise
+        return mean, variance + noise + self.sweep_variance(U)
 
     def mean(self, U: Array) -> Array:
         return self.output(self.posterior.mean(U) + self.neighbours.predict(U)[0])
@@ -149,6 +149,8 @@ class VecchiaGP(FittedGP):
     def latent_covariance(self, U: Array) -> tuple[Array, Array]:
         t, variance = self._moments(U)
         covariance = self.neighbours.correlations(U) * np.sqrt(np.outer(variance, variance))
+        if self.sweep_error:
+            covariance += self.sweep_error.covariance(U)
         noise = self.latent_noise(U, t) * (self.uncertainty == "observation")
         return t, covariance + np.diag(noise)
 
@@ -157,6 +159,10 @@ class VecchiaGP(FittedGP):
         parts = [self._moments(self.neighbours.U[part], part) for part in _batches(rows, 1000)]
         mean, variance = map(np.concatenate, zip(*parts))
         return mean, variance
+
+    def _held_out(self) -> tuple[Array, Array]:
+        t, variance = self.held_out(np.arange(len(self.t)))
+        return self.t - t, variance + self.fitted_variance * self.noise
 
     def leave_one_out(self) -> tuple[Array, Array]:
         t, variance = self.held_out(np.arange(len(self.t)))
@@ -290,7 +296,7 @@ def fit_vecchia(
         nugget=at.nugget + profile_level / at.variance,
         heteroscedastic=bool(profile_level),
     ).of_rows(rows, every, kept)
-    return _calibrated(process, order[size:][-_TERMS:])
+    return replace(_calibrated(process, order[size:][-_TERMS:]), covers_gaps=exact.covers_gaps)
 
 
 def _calibrated(process: VecchiaGP, rows: Array) -> VecchiaGP:

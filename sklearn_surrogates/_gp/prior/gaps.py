@@ -1,0 +1,250 @@
+"""The error that a sweep hides from any model: between its levels, and off its axes.
+
+Held-out errors cannot see between the levels of an input, since other rows share the level of the
+one held out. So the model's own profile along that input is read at the levels, and a Bayesian
+model in one dimension says how far the truth may be from the model in the middle of each gap.
+
+The error is then a Gaussian process that vanishes on the sweep. It has a parabolic bump for each
+gap, and for a one-at-a-time design a product for each pair of inputs. Their heights vary slowly
+over the space. Rows off the sweep calibrate the process, and remove its variance near them.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy.interpolate import PchipInterpolator
+from scipy.linalg import helmert
+from scipy.spatial.distance import cdist
+from scipy.special import erf, erfinv, softmax
+
+from sklearn_surrogates._gp.prior.sweeps import Levels, Sweep
+from sklearn_surrogates._utils.storage import stored
+from sklearn_surrogates._utils.typing import Array
+
+# Takes rows to a model's mean and its variance with the noise: both (m,), or (m, k) for a curve.
+Moments: TypeAlias = Callable[[Array], tuple[Array, Array]]
+
+# A profile is read along this many lines, each through a training row.
+_LINES = 16
+# A profile's length scale over the input's range, and the median and log std of its prior.
+_LENGTHS, _USUAL_LENGTH, _LENGTH_STD = np.geomspace(0.08, 20, 13), 0.5, 1.2
+# Or it is exactly a polynomial, with this prior probability and a degree up to this.
+_POLYNOMIAL_SHARE, _DEGREES = 0.2, 3
+# Its deviation over an even share of y's, and the log std of that ratio's prior.
+_SIZES, _SIZE_STD = np.geomspace(1e-4, 10, 24), 1.5
+# A profile is known no better than this, as a share of the variance of y.
+_ROUND_OFF = 1e-10
+# Parts of the posterior with less weight are dropped.
+_LEAST_WEIGHT = 1e-6
+# A bump's normal interval matches the posterior's at this confidence.
+_CONFIDENCE = 0.8
+# An error that held-out rows would show is at most this many times what they do show.
+_MARGIN = 1.5
+# Two levels with equal values may have a peak between them. Its least std, in even shares.
+_LEAST_CURVATURE = 0.2
+# The std of an interaction that no row shows, over the geometric mean of the two main effects.
+_INTERACTION = 0.5
+# The distance over which the heights vary, as an RMS over the inputs.
+_REACH = 0.5
+# Rows off the sweep choose among these factors on the std, under a prior with this log std.
+_FACTORS, _FACTOR_STD = np.geomspace(1e-4, 1e2, 40), 1.2
+# The most of those rows that are used: each prediction costs their square.
+_MOST_ROWS = 200
+
+
+def _covariances(x: Array) -> Array:
+    """Between the points x: Matérn 5/2 and Gaussian ones of each length, then polynomial ones."""
+    r = np.abs(x[:, None] - x) / _LENGTHS[:, None, None]
+    s, powers = np.sqrt(5) * r, legvander(2 * x - 1, _DEGREES).T[1:]
+    polynomials = (powers[:, :, None] * powers[:, None]).cumsum(axis=0)
+    return np.concatenate([(1 + s + s**2 / 3) * np.exp(-s), np.exp(-(r**2) / 2), polynomials])
+
+
+def _log_prior() -> Array:
+    """Of each size and covariance, in both coordinates."""
+    by_length = softmax(-((np.log(_LENGTHS / _USUAL_LENGTH) / _LENGTH_STD) ** 2) / 2)
+    smooth = np.tile(by_length, 2) * (1 - _POLYNOMIAL_SHARE) / 2
+    shapes = np.r_[smooth, np.full(_DEGREES, _POLYNOMIAL_SHARE / _DEGREES)]
+    return np.log(np.tile(shapes, 2)) - (np.log(_SIZES[:, None]) / _SIZE_STD) ** 2 / 2
+
+
+def _bulges(levels: Levels, values: Array, noise: float) -> tuple[Array, Array, Array]:
+    """The posterior of a profile's bulge in each gap: its middle less the mean of both ends.
+
+    `values` (levels, lines) have the variance `noise`, and are in units of an even share of y.
+    The posterior is a mixture over the covariance, the profile's size, and whether the profile is
+    smooth in the input or in the rank of its levels, as it is on a logarithmic series. Returns its
+    weights (h,), means (h, gaps, lines) and variances (h, gaps).
+    """
+    k, x = len(values), np.r_[levels.centres, levels.middles]
+    ranks = PchipInterpolator(levels.centres, np.linspace(0, 1, k))(x)
+    K = np.array([_covariances(x), _covariances(ranks)])
+    # Scaled to the same variance over the range, so that a long length means a straight line.
+    over_range = _covariances(np.linspace(0, 1, 9))
+    K /= (np.einsum("hii->h", over_range) / 9 - over_range.mean(axis=(1, 2)))[:, None, None]
+    K = K.reshape(-1, len(x), len(x))
+    contrasts = helmert(k)
+    bulge = np.c_[-(np.eye(k)[1:] + np.eye(k)[:-1]) / 2, np.eye(k - 1)]
+    eigenvalues, axes = np.linalg.eigh(contrasts @ K[:, :k, :k] @ contrasts.T)
+    modes = axes.swapaxes(1, 2) @ contrasts @ values
+    cross, own = bulge @ K[:, :, :k] @ contrasts.T @ axes, ((bulge @ K) * bulge).sum(axis=2)
+
+    # From here on the first two axes are the size and the covariance.
+    squares = _SIZES[:, None, None] ** 2
+    variances = squares * np.maximum(eigenvalues, 0) + noise
+    # The lines mostly repeat one shape, so together they count as one observation.
+    cost = (np.log(variances) + (modes**2).mean(axis=2) / variances).sum(axis=2)
+    weights = softmax(_log_prior() - cost / 2)
+    gains = cross * (squares / variances)[:, :, None]
+    left = squares * np.maximum(own - (gains * cross).sum(axis=3), 0)
+    likely = weights > _LEAST_WEIGHT
+    return weights[likely], (gains @ modes)[likely], left[likely]
+
+
+def _matched_variance(weights: Array, variances: Array) -> Array:
+    """For each column of a mixture of centred normals, the normal one with the same interval.
+
+    The mixture's own variance is ruled by its rare wide parts.
+    """
+    stds = np.sqrt(2 * variances + _ROUND_OFF**2)
+    low, high = np.log(stds.min(axis=0)) - 3, np.log(stds.max(axis=0)) + 3
+    for _ in range(30):
+        middle = (low + high) / 2
+        covers = weights @ erf(np.exp(middle) / stds) > _CONFIDENCE
+        low, high = np.where(covers, low, middle), np.where(covers, middle, high)
+    return np.exp(2 * high) / (2 * erfinv(_CONFIDENCE) ** 2)
+
+
+class Gaps(NamedTuple):
+    """How a model stands in the middle of each gap of one input. All are variances (gaps,)."""
+
+    error: Array  # its likely squared error
+    bias: Array  # its squared distance from the posterior mean of its own profile
+    claimed: Array  # what its own variance gains over that at the levels
+
+    @classmethod
+    def of(cls, moments: Moments, U: Array, j: int, levels: Levels, share: float) -> "Gaps":
+        """Along column `j` of the rows U. `share` is the std of y that falls to one input."""
+        k, x = len(levels.low), np.r_[levels.centres, levels.middles]
+        # A fixed order that needs no seed. Evenly spaced rows would alias with a grid.
+        rows = U[np.random.default_rng(0).permutation(len(U))[:_LINES]]
+        points = np.tile(rows, (len(x), 1))
+        points[:, j] = x.repeat(len(rows))
+        mean, variance = (part.reshape(len(x), -1) for part in moments(points))
+        # Only the lines' mean products matter, and a square root of those has fewer columns.
+        root = np.linalg.qr((mean - mean[0]).T / share, mode="r").T
+        profiles, variance = root * np.sqrt(root.shape[1] / mean.shape[1]), variance.mean(axis=1)
+        noise = variance[:k].mean() * k / len(U) / share**2 + _ROUND_OFF
+        weights, means, variances = _bulges(levels, profiles[:k], noise)
+
+        def bulge(values: Array) -> Array:
+            return values[k:] - (values[1:k] + values[: k - 1]) / 2
+
+        misses = means - bulge(profiles)
+        error = _matched_variance(weights, variances + (misses**2).mean(axis=2))
+        if k == 2:
+            error = np.maximum(error, _LEAST_CURVATURE**2)
+        bias = (np.tensordot(weights, misses, 1) ** 2).mean(axis=1)
+        return cls(share**2 * error, share**2 * bias, np.maximum(bulge(variance), 0))
+
+
+def even_share(U: Array, y: Array) -> float:
+    """The std of y that falls to each input, were they all alike."""
+    return float(np.sqrt(y.var(axis=0).mean() / max(np.count_nonzero(np.ptp(U, axis=0)), 1)))
+
+
+@stored("sweep_error")
+class SweepError:
+    """A Gaussian process of mean zero, to be added to a model's own error."""
+
+    def __init__(
+        self, sweep: Sweep, moments: Moments, U: Array, y: Array, limits: dict[int, float]
+    ) -> None:
+        """`limits` has the greatest variance in a gap, by column."""
+        # For each gap: its column, its two ends, and the std in its middle.
+        parts, share = [np.empty((4, 0))], even_share(U, y)
+        for j, levels in sweep.levels.items():
+            gaps = Gaps.of(moments, U, j, levels, share)
+            std = np.sqrt(np.maximum(np.minimum(gaps.error, limits[j]) - gaps.claimed, 0))
+            parts.append(np.array([np.full(len(std), j), levels.high[:-1], levels.low[1:], std]))
+        columns, self.starts, self.ends, self.heights = np.hstack(parts)
+        self.columns, self.axes, self.base = columns.astype(int), sweep.axes, sweep.base[sweep.axes]
+        self.slopes = np.array([_main_slope(moments, sweep.base, U, j, share) for j in self.axes])
+        self.reach = _REACH * np.sqrt(np.count_nonzero(np.ptp(U, axis=0)))
+        # The rows off the sweep, and the inverse of the Cholesky factor of their covariance.
+        self.rows, self.whitener, self.factor = U[:0], np.empty((0, 0)), 1.0
+
+    @classmethod
+    def of(
+        cls,
+        moments: Moments,
+        held_out: Callable[[], tuple[Array, Array]],
+        U: Array,
+        y: Array,
+        columns: Array | None = None,
+        level_errors: Callable[[Sweep], dict[int, float]] = lambda sweep: {},
+    ) -> "SweepError | None":
+        """For a model of y at U, or None if those rows are no sweep in the numeric `columns`.
+
+        `held_out` gives the model's leave-one-out residuals and their variances. `level_errors`
+        gives its mean squared error on whole levels that are held out, for the columns that it can.
+        """
+        if not np.ptp(y, axis=0).any() or not (sweep := Sweep.of(U, columns)):
+            return None
+        held_out, shown = cache(held_out), level_errors(sweep)
+        limits = {j: _MARGIN**2 * shown.get(j, np.inf) for j in sweep.levels}
+        for j, levels in sweep.levels.items():
+            # Jitter shows the slope at the levels, so a bump there would have left residuals.
+            if leverage := (4 * levels.jitter / np.diff(levels.centres).max()) ** 2:
+                limits[j] = min(limits[j], _MARGIN**2 * np.mean(held_out()[0] ** 2) / leverage)
+        error = cls(sweep, moments, U, y, limits)
+        off = np.flatnonzero(~sweep.holds(U) & (error.variance(U) > 0))[-_MOST_ROWS:]
+        if len(off):
+            residuals, variances = (part.reshape(len(U), -1)[off] for part in held_out())
+            error._condition(U[off], (residuals**2).mean(axis=1), variances.mean(axis=1))
+        return error
+
+    def _condition(self, U: Array, squares: Array, claimed: Array) -> None:
+        """On rows with these squared held-out residuals, to which the model gave `claimed`."""
+        K = self._prior(U, U)
+        K[np.diag_indices(len(K))] += 1e-8 * K.diagonal().max()
+        self.rows, self.whitener = U, np.linalg.inv(np.linalg.cholesky(K))
+        variances = claimed + _FACTORS[:, None] ** 2 / (self.whitener**2).sum(axis=0)
+        cost = (np.log(variances) + squares / variances).sum(axis=1)
+        weights = softmax(-(cost + (np.log(_FACTORS) / _FACTOR_STD) ** 2) / 2)
+        self.factor = float(np.exp(2 * weights @ np.log(_FACTORS)))
+
+    def _features(self, U: Array) -> tuple[Array, Array]:
+        """The bumps (m, gaps), and the factors (m, axes) of the interactions."""
+        t = np.clip((U[:, self.columns] - self.starts) / (self.ends - self.starts), 0, 1)
+        return 4 * t * (1 - t) * self.heights, (U[:, self.axes] - self.base) * self.slopes
+
+    def _prior(self, A: Array, B: Array) -> Array:
+        (bumps, a), (other_bumps, b) = self._features(A), self._features(B)
+        pairs = ((a @ b.T) ** 2 - a**2 @ b.T**2) / 2
+        nearness = np.exp(-cdist(A, B, "sqeuclidean") / (2 * self.reach**2))
+        return (bumps @ other_bumps.T + pairs) * nearness
+
+    def variance(self, U: Array) -> Array:
+        bumps, a = self._features(U)
+        prior = (bumps**2).sum(axis=1) + ((a**2).sum(axis=1) ** 2 - (a**4).sum(axis=1)) / 2
+        if len(self.rows):
+            prior -= ((self.whitener @ self._prior(self.rows, U)) ** 2).sum(axis=0)
+        return self.factor * np.maximum(prior, 0)
+
+    def covariance(self, U: Array) -> Array:
+        seen = self.whitener @ self._prior(self.rows, U)
+        return self.factor * (self._prior(U, U) - seen.T @ seen)
+
+
+def _main_slope(moments: Moments, base: Array, U: Array, j: int, share: float) -> float:
+    """The factor on input `j`'s distance from `base`, in its product with another input's."""
+    line = np.tile(base, (_LINES, 1))
+    line[:, j] = np.linspace(U[:, j].min(), U[:, j].max(), _LINES)
+    # An input that does nothing at the base point may still act elsewhere.
+    effect = np.sqrt(moments(line)[0].var(axis=0).mean() + (_LEAST_CURVATURE * share) ** 2)
+    n_partners = np.count_nonzero(np.ptp(U, axis=0)) - 1
+    return float(np.sqrt(_INTERACTION * effect / np.sqrt(n_partners) / line[:, j].var()))
