@@ -135,7 +135,7 @@ class Gaps(NamedTuple):
         points[:, j] = x.repeat(len(rows))
         mean, variance = (part.reshape(len(x), -1) for part in moments(points))
         # Only the lines' mean products matter, and a square root of those has fewer columns.
-        root = np.linalg.qr((mean - mean[0]).T / share, mode="r").T
+        root = np.linalg.qr((mean - mean[0]).T / share)[1].T
         profiles, variance = root * np.sqrt(root.shape[1] / mean.shape[1]), variance.mean(axis=1)
         noise = variance[:k].mean() * k / len(U) / share**2 + _ROUND_OFF
         weights, means, variances = _bulges(levels, profiles[:k], noise)
@@ -175,7 +175,8 @@ class SweepError:
         self.slopes = np.array([_main_slope(moments, sweep.base, U, j, share) for j in self.axes])
         self.reach = _REACH * np.sqrt(np.count_nonzero(np.ptp(U, axis=0)))
         # The rows off the sweep, and the inverse of the Cholesky factor of their covariance.
-        self.rows, self.whitener, self.factor = U[:0], np.empty((0, 0)), 1.0
+        self.rows, self.factor = U[:0], 1.0
+        self.whitener: Array = np.empty((0, 0))
 
     @classmethod
     def of(

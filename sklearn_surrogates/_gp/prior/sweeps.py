@@ -44,7 +44,7 @@ class Levels(NamedTuple):
 
     def holds(self, values: Array) -> Array:
         """Whether each of `values` is on a level."""
-        return ((self.low <= values[:, None]) & (values[:, None] <= self.high)).any(axis=1)
+        return np.searchsorted(self.low, values, "right") > np.searchsorted(self.high, values)
 
 
 def _clusters(values: Array, tolerance: float) -> tuple[Levels, Array]:
