@@ -52,7 +52,7 @@ from sklearn_surrogates._gp.observations import Observations, top_level
 from sklearn_surrogates._gp.posterior import FittedGP
 from sklearn_surrogates._gp.prior import trends
 from sklearn_surrogates._gp.prior.correlations import CORRELATIONS, Radial
-from sklearn_surrogates._gp.prior.gaps import SweepError
+from sklearn_surrogates._gp.prior.gaps import SweepError, squared_bias
 from sklearn_surrogates._gp.prior.kernel import Kernel
 from sklearn_surrogates._gp.prior.parameters import Params
 from sklearn_surrogates._gp.prior.sweeps import Sweep

@@ -263,10 +263,9 @@ class FittedGP:
         if not self.covers_gaps:
             return None
         plain = replace(self, covers_gaps=False, uncertainty="observation")
-        columns = self.spec.numeric_columns(self.U.shape[1])
-        return SweepError.of(
-            plain.latent_moments, self._held_out, self.U, self.t, columns, self._level_errors
-        )
+        U, t = self.U, self.t
+        sweep = Sweep.of(U, self.spec.numeric_columns(U.shape[1]))
+        return SweepError.of(sweep, plain.latent_moments, self._held_out, U, t, self._level_errors)
 
     def _level_errors(self, sweep: Sweep) -> dict[int, float]:
         """By column, the greatest mean squared error on an inner level that is held out whole."""

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
-from sklearn_surrogates._gp import Observations, Polynomial, monomials
+from sklearn_surrogates._gp import Observations, Polynomial, Sweep, monomials
 from sklearn_surrogates._utils.checks import check_count, check_number
 from sklearn_surrogates._utils.limits import check_memory, check_size, in_batches
 from sklearn_surrogates._utils.storage import stored
@@ -261,7 +261,7 @@ class MLSRegressor(HeldOutSurrogate):
         # The equations of each output and of its trials, and the slopes that go into them.
         check_memory(f"MLSRegressor on {n} rows", (4 + m) * n * q**2, remedy)
 
-    def _polynomials(self, n: int, slopes: Array | None) -> list[Polynomial]:
+    def _polynomials(self, n: int, slopes: Array | None, sweep: Sweep) -> list[Polynomial]:
         columns = self._scaler.varying_columns().tolist()
         d, n_observed = len(columns), n + (0 if slopes is None else np.isfinite(slopes).sum())
         if isinstance(self.degree, str):
@@ -271,21 +271,22 @@ class MLSRegressor(HeldOutSurrogate):
             degrees = [1] + [k for k in (2, 3) if comb(d + k, d) <= most]
         else:
             degrees = [self.degree]
-        return [Polynomial(monomials(columns, degree)) for degree in degrees]
+        shown = (Polynomial([*filter(sweep.shows, monomials(columns, k))]) for k in degrees)
+        return list(dict.fromkeys(shown))
 
     def _fit_output(self, data: Observations, index: int) -> Standardized:
-        output = Standardized(data)
+        output = Standardized(data, self._scaler.varying_columns())
 
         def build(weights: Array) -> _MovingFit:
             slopes = None if output.slopes is None else output.slopes / weights / output.spread
-            return self._best(output.table(weights), slopes)
+            return self._best(output.table(weights), slopes, output.sweep)
 
         weigh = self.weigh_inputs and self.width == "auto"
         output.model, output.weights = weighed(output, build, weigh, np.arange(len(output.y)))
         return output
 
-    def _best(self, table: Table, slopes: Array | None) -> _MovingFit:
-        d, polynomials = table.Z.shape[1], self._polynomials(len(table), slopes)
+    def _best(self, table: Table, slopes: Array | None, sweep: Sweep) -> _MovingFit:
+        d, polynomials = table.Z.shape[1], self._polynomials(len(table), slopes, sweep)
         rows = table.sample(min(_TUNING_ROWS, _TUNING_VALUES // len(polynomials[-1].terms)))
         tested, least = table[rows], _LEAST_WIDTH * len(table.leaders) ** (-1 / d) / np.sqrt(d)
         systems = (_Equations(table, slopes, p) for p in polynomials)

@@ -11,6 +11,7 @@ from scipy.linalg import svd
 from scipy.special import fdtri
 
 from sklearn_surrogates._gp import Observations, Polynomial, Term, monomials
+from sklearn_surrogates._gp.linalg import EPS
 from sklearn_surrogates._utils.checks import check_count
 from sklearn_surrogates._utils.limits import check_memory, check_size, in_batches
 from sklearn_surrogates._utils.storage import stored
@@ -37,6 +38,8 @@ _LEAST_REST = 1e-12
 _EXACT_ROWS = 1000
 # A held-out variance that magnifies the noise more than this rests on round-off.
 _MOST_SPREAD = 1e16
+# The most round-off, over the std of y, that evaluating the published formula may suffer.
+_FORMULA_ERROR = 1e-6
 
 
 def _steps(n: int, q: int) -> int:
@@ -72,8 +75,8 @@ def _held_out(table: Table, left: Array, shares: Array) -> tuple[Array, Array, A
 class _LeastSquares:
     """By singular values. With too few rows for the terms, a ridge chosen by leave-one-out."""
 
-    def __init__(self, table: Table, columns: list[int], degree: int) -> None:
-        self.degree, self.polynomial = degree, Polynomial(monomials(columns, degree))
+    def __init__(self, table: Table, terms: list[Term]) -> None:
+        self.degree, self.polynomial = len(terms[-1]), Polynomial(terms)
         q, root, leaders = len(self.polynomial.terms), np.sqrt(table.counts), table.leaders
         F, n = in_batches(self.polynomial.basis, table.Z + 0.5, 10 * q), len(leaders)
         self.n = table.counts.sum()
@@ -162,7 +165,8 @@ class PolynomialRegressor(HeldOutSurrogate):
     degree_ : int, or list of m
         The degree in use.
     terms_ : list of str, or list of m lists
-        The terms by feature name, such as ``"1"``, ``"a"`` and ``"a^2 b"``.
+        The terms by feature name, such as ``"1"``, ``"a"`` and ``"a^2 b"``. Where such
+        terms would cancel to round-off, an input far from zero is centred: ``"(a - 1000.5)^2"``.
     coef_ : ndarray of shape (n_terms,), or list of m
         Their coefficients, in the units of X and y.
 
@@ -202,25 +206,55 @@ class PolynomialRegressor(HeldOutSurrogate):
         return len(output.model.coefficients)
 
     def _fit_output(self, data: Observations, index: int) -> Standardized:
-        output = Standardized(data, average=False)
-        output.model = fit = self._chosen(output.table())
+        output = Standardized(data, self._scaler.varying_columns(), average=False)
+        output.model = fit = self._chosen(output)
         # Only now is the degree known, and with it what the other outputs will keep.
         rest, remedy = self._data.y.shape[1] - index - 1, "Lower the degree, or fit fewer at once."
         check_memory(f"Fitting {rest} more outputs", rest * fit.right.size, remedy)
         return output
 
-    def _chosen(self, table: Table) -> _LeastSquares:
+    def _chosen(self, output: Standardized) -> _LeastSquares:
+        table, sweep = output.table(), output.sweep
         columns = self._scaler.varying_columns().tolist() or list(range(table.Z.shape[1]))
-        n, d, n_groups = len(table), len(columns), len(table.leaders)
         # Replicates that differ have stayed as rows.
-        self._check_size(n, d, 1)
-        if not isinstance(self.degree, str):
-            return _LeastSquares(table, columns, self.degree)
-        best = _LeastSquares(table, columns, 1)
+        self._check_size(len(table), len(columns), 1)
+
+        def fitted(shows: Callable[[Term], bool]) -> _LeastSquares:
+            if isinstance(self.degree, str):
+                return self._of_best_degree(table, columns, shows)
+            return _LeastSquares(table, [*filter(shows, monomials(columns, self.degree))])
+
+        def loss(fit: _LeastSquares) -> float:
+            return output.error_with_gaps(fit.mean, fit.error, len(table.leaders))
+
+        best = fitted(sweep.shows)
+        if sweep and not sweep.holds(output.U).all():
+            # The rows off the sweep may show more.
+            best = min(best, fitted(lambda term: True), key=loss)
+        # A power that the levels only just determine may swing between them.
+        least = loss(best)
+        for j in sweep.levels if self.degree == "cv" else ():
+            while (power := max(term.count(j) for term in best.polynomial.terms)) > 2:
+                trial = _LeastSquares(
+                    table, [t for t in best.polynomial.terms if t.count(j) < power]
+                )
+                if (found := loss(trial)) > _CLEAR_GAIN * least:
+                    break
+                best, least = trial, found
+        return best
+
+    def _of_best_degree(
+        self, table: Table, columns: list[int], shows: Callable[[Term], bool]
+    ) -> _LeastSquares:
+        n, n_groups = len(table), len(table.leaders)
+        best = _LeastSquares(table, terms := monomials(columns, 1))
         # Held-out errors show whether clustered rows add information. An F test would assume so.
         n_informative = n + 1 - table.sizes.max() if self.degree == "cv" else n_groups
         for degree in range(2, min(self.max_degree, MOST_DEGREE) + 1):
-            q = comb(d + degree, d)
+            if comb(len(columns) + degree, degree) > _MOST_TERMS:
+                break
+            n_lower, terms = len(terms), [*filter(shows, monomials(columns, degree))]
+            q = len(terms)
             # Two more degrees are tried, as an even or odd function gains nothing from the next.
             # The slopes within clusters pay off only at a high degree, so then all are tried.
             stalled = degree > best.degree + 2 and n < 2 * n_groups
@@ -229,7 +263,9 @@ class PolynomialRegressor(HeldOutSurrogate):
             too_large = 2 * n * q > _MOST_VALUES or 2 * _steps(n, q) > _MOST_STEPS
             if stalled or exact or too_large or q > min(n_informative - 2, _MOST_TUNED_TERMS):
                 break
-            trial = _LeastSquares(table, columns, degree)
+            if q == n_lower:
+                break
+            trial = _LeastSquares(table, terms)
             if self._is_better(trial, best, n_groups):
                 best = trial
         return best
@@ -241,10 +277,26 @@ class PolynomialRegressor(HeldOutSurrogate):
         explained = (best.mean_square * free - trial.mean_square * fewer) / (free - fewer)
         return bool(explained > fdtri(free - fewer, fewer, _CONFIDENCE) * trial.mean_square)
 
-    def _in_user_units(self, output: Standardized, fit: _LeastSquares) -> Array:
-        """Multiply out the monomials of the scaled inputs, one input at a time."""
+    def _formula(self, output: Standardized) -> tuple[list[str], Array]:
+        """The terms' names and coefficients: about zero, unless round-off would spoil those."""
+        fit, names, scaler = output.model, self._feature_names(), self._scaler
+        terms, origin = fit.polynomial.terms, np.zeros(len(names))
+        with np.errstate(over="ignore", invalid="ignore"):
+            coefficients = self._in_user_units(output, fit, origin)
+            largest = np.r_[np.maximum(np.abs(scaler.low), np.abs(scaler.low + scaler.span)), 1]
+            size = np.abs(coefficients) @ largest[fit.polynomial.index].prod(axis=1)
+        if not EPS * (size - abs(output.centre)) < _FORMULA_ERROR * output.spread:
+            for j in np.flatnonzero(np.abs(scaler.low + scaler.span / 2) > scaler.span):
+                digits = 1 - int(np.floor(np.log10(scaler.span[j])))
+                origin[j] = centre = round(float(scaler.low[j] + scaler.span[j] / 2), digits)
+                names[j] = f"({names[j]} {'-' if centre > 0 else '+'} {abs(centre)!r})"
+            coefficients = self._in_user_units(output, fit, origin)
+        return [term_name([names[j] for j in term]) for term in terms], coefficients
+
+    def _in_user_units(self, output: Standardized, fit: _LeastSquares, origin: Array) -> Array:
+        """Multiply out the monomials of the scaled inputs about `origin`, one input at a time."""
         slope = 2 / self._scaler.span
-        shift = -1 - slope * self._scaler.low
+        shift = -1 - slope * (self._scaler.low - origin)
         total = dict(zip(fit.polynomial.terms, output.spread * fit.coefficients))
         having: dict[int, list[Term]] = defaultdict(list)
         for term in total:
@@ -261,9 +313,7 @@ class PolynomialRegressor(HeldOutSurrogate):
         return np.array(list(total.values()))
 
     def _publish(self) -> None:
-        names, fits = self._feature_names(), [output.model for output in self._outputs]
-        self.degree_ = self._each([fit.degree for fit in fits])
-        terms = [fit.polynomial.terms for fit in fits]
-        self.terms_ = self._each([[term_name([names[j] for j in t]) for t in one] for one in terms])
-        coefficients = list(map(self._in_user_units, self._outputs, fits))
+        self.degree_ = self._each([output.model.degree for output in self._outputs])
+        terms, coefficients = map(list, zip(*map(self._formula, self._outputs)))
+        self.terms_ = self._each(terms)
         self.coef_ = coefficients[0] if self._flat else coefficients

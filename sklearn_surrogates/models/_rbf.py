@@ -261,7 +261,8 @@ class RBFRegressor(HeldOutSurrogate):
             check_size(f"centres to select among {n} rows", min(self.centres, n), most, remedy)
 
     def _fit_output(self, data: Observations, index: int) -> Standardized:
-        output, weigh = Standardized(data), self.weigh_inputs and self.width == "auto"
+        output = Standardized(data, self._scaler.varying_columns())
+        weigh = self.weigh_inputs and self.width == "auto"
         network, validation = tuned(output, self._best, _TUNING_ROWS, weigh)
         expansion, table = network.expansion, output.table(output.weights)
         if len(validation) > len(expansion.Z):

@@ -160,10 +160,10 @@ class _Ridge:
 class _Screened(Standardized):
     """A model of the rows that are not outliers, which answers for all of them."""
 
-    def __init__(self, given: Observations) -> None:
+    def __init__(self, given: Observations, columns: Array) -> None:
         self.is_outlier = outliers(given)
         self.outlier_U = given.U[self.is_outlier]
-        super().__init__(given[~self.is_outlier])
+        super().__init__(given[~self.is_outlier], columns)
 
     def given_rows(self, merged: Array) -> Array:
         return np.flatnonzero(~self.is_outlier)[super().given_rows(merged)]
@@ -310,7 +310,8 @@ class SupportVectorRegressor(HeldOutSurrogate):
         return min(errors), solvers[np.argmin(errors)]
 
     def _fit_output(self, data: Observations, index: int) -> Standardized:
-        output, free = _Screened(data), self.kernel == "gaussian" and self.width == "auto"
+        output = _Screened(data, self._scaler.varying_columns())
+        free = self.kernel == "gaussian" and self.width == "auto"
         pilot = tuned(output, self._best_pilot, _TUNING_ROWS, self.weigh_inputs and free)[0]
         error, solver = self._best_solver(pilot, output)
         rough = _ROUGH * np.sqrt(len(pilot.table.leaders))

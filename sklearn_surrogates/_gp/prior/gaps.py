@@ -15,20 +15,21 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import PchipInterpolator, make_interp_spline
 from scipy.linalg import helmert
 from scipy.spatial.distance import cdist
 from scipy.special import erf, erfinv, softmax
 
-from sklearn_surrogates._gp.prior.sweeps import Levels, Sweep
+from sklearn_surrogates._gp.prior.sweeps import FEW_LEVELS, Levels, Sweep
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # Takes rows to a model's mean and its variance with the noise: both (m,), or (m, k) for a curve.
 Moments: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
-# A profile is read along this many lines, each through a training row.
-_LINES = 16
+# A profile is read along this many lines, each through a training row, or as many as give
+# this number of points.
+_LINES, _PROFILE_POINTS = 16, 400
 # A profile's length scale over the input's range, and the median and log std of its prior.
 _LENGTHS, _USUAL_LENGTH, _LENGTH_STD = np.geomspace(0.08, 20, 13), 0.5, 1.2
 # Or it is exactly a polynomial, with this prior probability and a degree up to this.
@@ -51,6 +52,7 @@ _INTERACTION = 0.5
 _REACH = 0.5
 # Rows off the sweep choose among these factors on the std, under a prior with this log std.
 _FACTORS, _FACTOR_STD = np.geomspace(1e-4, 1e2, 40), 1.2
+_MISFIT = 4.0
 # The most of those rows that are used: each prediction costs their square.
 _MOST_ROWS = 200
 
@@ -104,6 +106,13 @@ def _bulges(levels: Levels, values: Array, noise: float) -> tuple[Array, Array, 
     return weights[likely], (gains @ modes)[likely], left[likely]
 
 
+def _spline_bulges(levels: Levels, values: Array, noise: float) -> tuple[Array, Array, Array]:
+    """As `_bulges`, for many levels: a cubic spline and a quintic one, which then agree closely."""
+    splines = [make_interp_spline(levels.centres, values, k)(levels.middles) for k in (3, 5)]
+    means = np.array(splines) - (values[1:] + values[:-1]) / 2
+    return np.full(2, 0.5), means, np.zeros(means.shape[:2])
+
+
 def _matched_variance(weights: Array, variances: Array) -> Array:
     """For each column of a mixture of centred normals, the normal one with the same interval.
 
@@ -130,7 +139,11 @@ class Gaps(NamedTuple):
         """Along column `j` of the rows U. `share` is the std of y that falls to one input."""
         k, x = len(levels.low), np.r_[levels.centres, levels.middles]
         # A fixed order that needs no seed. Evenly spaced rows would alias with a grid.
-        rows = U[np.random.default_rng(0).permutation(len(U))[:_LINES]]
+        rows = U[
+            np.random.default_rng(0).permutation(len(U))[
+                : min(_LINES, _PROFILE_POINTS // len(x) + 1)
+            ]
+        ]
         points = np.tile(rows, (len(x), 1))
         points[:, j] = x.repeat(len(rows))
         mean, variance = (part.reshape(len(x), -1) for part in moments(points))
@@ -138,7 +151,8 @@ class Gaps(NamedTuple):
         root = np.linalg.qr((mean - mean[0]).T / share)[1].T
         profiles, variance = root * np.sqrt(root.shape[1] / mean.shape[1]), variance.mean(axis=1)
         noise = variance[:k].mean() * k / len(U) / share**2 + _ROUND_OFF
-        weights, means, variances = _bulges(levels, profiles[:k], noise)
+        posterior = _bulges if k <= FEW_LEVELS else _spline_bulges
+        weights, means, variances = posterior(levels, profiles[:k], noise)
 
         def bulge(values: Array) -> Array:
             return values[k:] - (values[1:k] + values[: k - 1]) / 2
@@ -151,9 +165,17 @@ class Gaps(NamedTuple):
         return cls(share**2 * error, share**2 * bias, np.maximum(bulge(variance), 0))
 
 
-def even_share(U: Array, y: Array) -> float:
+def _even_share(U: Array, y: Array) -> float:
     """The std of y that falls to each input, were they all alike."""
     return float(np.sqrt(y.var(axis=0).mean() / max(np.count_nonzero(np.ptp(U, axis=0)), 1)))
+
+
+def squared_bias(sweep: Sweep, moments: Moments, U: Array, y: Array) -> float:
+    """The mean squared distance of a model from a smooth path through its values at the levels."""
+    total, share = 0.0, _even_share(U, y)
+    for j, levels in sweep.levels.items() if share else ():
+        total += np.diff(levels.centres) @ Gaps.of(moments, U, j, levels, share).bias
+    return float(8 / 15 * total)  # the mean square of a parabola of height one
 
 
 @stored("sweep_error")
@@ -165,7 +187,7 @@ class SweepError:
     ) -> None:
         """`limits` has the greatest variance in a gap, by column."""
         # For each gap: its column, its two ends, and the std in its middle.
-        parts, share = [np.empty((4, 0))], even_share(U, y)
+        parts, share = [np.empty((4, 0))], _even_share(U, y)
         for j, levels in sweep.levels.items():
             gaps = Gaps.of(moments, U, j, levels, share)
             std = np.sqrt(np.maximum(np.minimum(gaps.error, limits[j]) - gaps.claimed, 0))
@@ -181,19 +203,19 @@ class SweepError:
     @classmethod
     def of(
         cls,
+        sweep: Sweep,
         moments: Moments,
         held_out: Callable[[], tuple[Array, Array]],
         U: Array,
         y: Array,
-        columns: Array | None = None,
         level_errors: Callable[[Sweep], dict[int, float]] = lambda sweep: {},
     ) -> "SweepError | None":
-        """For a model of y at U, or None if those rows are no sweep in the numeric `columns`.
+        """For a model of y at U, or None if those rows hide nothing.
 
         `held_out` gives the model's leave-one-out residuals and their variances. `level_errors`
         gives its mean squared error on whole levels that are held out, for the columns that it can.
         """
-        if not np.ptp(y, axis=0).any() or not (sweep := Sweep.of(U, columns)):
+        if not (sweep and np.ptp(y, axis=0).any()):
             return None
         held_out, shown = cache(held_out), level_errors(sweep)
         limits = {j: _MARGIN**2 * shown.get(j, np.inf) for j in sweep.levels}
@@ -205,18 +227,23 @@ class SweepError:
         off = np.flatnonzero(~sweep.holds(U) & (error.variance(U) > 0))[-_MOST_ROWS:]
         if len(off):
             residuals, variances = (part.reshape(len(U), -1)[off] for part in held_out())
-            error._condition(U[off], (residuals**2).mean(axis=1), variances.mean(axis=1))
+            misfits = (moments(U[off])[0] - y[off]).reshape(len(off), -1)
+            error._condition(
+                U[off], *(a.mean(axis=1) for a in (misfits**2, residuals**2, variances))
+            )
         return error
 
-    def _condition(self, U: Array, squares: Array, claimed: Array) -> None:
-        """On rows with these squared held-out residuals, to which the model gave `claimed`."""
+    def _condition(self, U: Array, misfits: Array, squares: Array, claimed: Array) -> None:
+        """On rows with these squared misfits and held-out residuals, and variances for those."""
         K = self._prior(U, U)
         K[np.diag_indices(len(K))] += 1e-8 * K.diagonal().max()
-        self.rows, self.whitener = U, np.linalg.inv(np.linalg.cholesky(K))
-        variances = claimed + _FACTORS[:, None] ** 2 / (self.whitener**2).sum(axis=0)
+        variances = claimed + _FACTORS[:, None] ** 2 / np.linalg.inv(K).diagonal()
         cost = (np.log(variances) + squares / variances).sum(axis=1)
         weights = softmax(-(cost + (np.log(_FACTORS) / _FACTOR_STD) ** 2) / 2)
-        self.factor = float(np.exp(2 * weights @ np.log(_FACTORS)))
+        self.factor = float(_matched_variance(weights, _FACTORS[:, None] ** 2)[0])
+        # A row that the model does not follow leaves it as wrong as before.
+        K[np.diag_indices(len(K))] += _MISFIT * misfits / self.factor
+        self.rows, self.whitener = U, np.linalg.inv(np.linalg.cholesky(K))
 
     def _features(self, U: Array) -> tuple[Array, Array]:
         """The bumps (m, gaps), and the factors (m, axes) of the interactions."""

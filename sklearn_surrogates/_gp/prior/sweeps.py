@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_surrogates._gp.observations import SAME_SITE
+from sklearn_surrogates._gp.prior.trends import Term
 from sklearn_surrogates._utils.typing import Array
 
-# With more levels than this, the gaps between them are too narrow to hide much.
-_MOST_LEVELS = 12
+# Up to this many levels are few. More are looked for only in a grid of exact settings, up to here.
+FEW_LEVELS, _MOST_LEVELS = 12, 200
 # Neighbouring values are of one level up to these distances: exact settings, then measured ones.
 _TOLERANCES = (SAME_SITE, 1e-3, 3e-3, 0.01, 0.03)
 # A level is at most this wide, as a share of the distance to the next.
@@ -65,7 +66,9 @@ def _levels(values: Array) -> Levels | None:
         if best is not None and kept.sum() < len(best.low):
             break  # a wider tolerance only merges levels, as the lowest of a logarithmic series
         low, high, n_rows = low[kept], high[kept], sizes[kept].sum()
-        if not 2 <= len(low) <= _MOST_LEVELS or n_rows < least_share * len(values):
+        is_grid = tolerance == SAME_SITE and n_rows >= _JITTERED[1] * len(values)
+        most_levels = _MOST_LEVELS if is_grid else FEW_LEVELS
+        if not 2 <= len(low) <= most_levels or n_rows < least_share * len(values):
             continue
         widths, gaps = high - low, low[1:] - high[:-1]
         if n_rows > most and (np.maximum(widths[1:], widths[:-1]) <= _WIDEST_LEVEL * gaps).all():
@@ -120,6 +123,12 @@ class Sweep:
         on_levels = [levels.holds(U[:, j]) for j, levels in self.levels.items()]
         return np.all([moved.sum(axis=1) <= 1, *on_levels], axis=0)
 
+    def shows(self, term: Term) -> bool:
+        """Whether the rows on the sweep can tell this product of inputs from lower ones."""
+        if sum(j in self.axes for j in set(term)) > 1:
+            return False
+        return all(term.count(j) < len(self.levels[j].low) for j in set(term) & set(self.levels))
+
     def inner_levels(self, U: Array, least: int) -> dict[int, list[Array]]:
         """The rows of U on each inner level, for the columns with at least `least` such levels."""
         found = {}
@@ -140,7 +149,7 @@ class Sweep:
         if found := _base_point(U[:, columns]):
             base[columns], axial, tolerance = found
             every = {int(j): _clusters(U[axial, j], tolerance)[0] for j in columns}
-            few = {j: one for j, one in every.items() if len(one.low) <= _MOST_LEVELS}
+            few = {j: one for j, one in every.items() if len(one.low) <= FEW_LEVELS}
             return cls(few, columns, base, 2 * tolerance)
         levels = {int(j): one for j in columns if (one := _levels(U[:, j]))}
         return cls(levels, columns[:0], base)

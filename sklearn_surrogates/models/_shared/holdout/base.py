@@ -59,6 +59,8 @@ class HeldOutSurrogate(Surrogate):
     def _fit_data(self, data: TrainingData) -> None:
         self._check_table(data.X, data.y.shape[1])
         super()._fit_data(data)
+        for output in self._outputs:
+            output.cover_gaps()
 
     def _check_queries(self, k: int, outputs: Sequence[OutputModel], floats_each: int) -> None:
         remedy, size = "Predict a part at a time.", sum(map(self._n_basis_functions, outputs))

@@ -1,10 +1,12 @@
 """One output with its replicates merged and its values standardized, as the methods take it."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from sklearn_surrogates._gp import Observations
+from sklearn_surrogates._gp import Observations, Sweep, SweepError, squared_bias
 from sklearn_surrogates._gp.observations import SAME_VALUE
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
@@ -46,11 +48,14 @@ class Standardized:
     """A `StandardModel` in the units of y, on inputs weighted by their relevance."""
 
     model: StandardModel
+    sweep_error: SweepError | None = None
 
-    def __init__(self, given: Observations, average: bool = True) -> None:
+    def __init__(self, given: Observations, columns: Array, average: bool = True) -> None:
         """Replicates become one row with their count. Left in, they would predict each other, and
         tuning would reward a model that merely remembers. Without `average`, those that differ
-        stay, as the independent runs that a designed experiment relies on."""
+        stay, as the independent runs that a designed experiment relies on. `columns` are the numeric
+        inputs."""
+        self.columns = columns
         sites = self.rows = site_labels(given.U)
         groups = group_labels(given.U, sites)
         if not average:
@@ -73,6 +78,34 @@ class Standardized:
         self.t = (self.y - self.centre) / self.spread * varies
         self.weights = np.ones(self.U.shape[1])
 
+    @cached_property
+    def sweep(self) -> Sweep:
+        # Observed slopes show what lies between levels.
+        return Sweep.of(self.U, self.columns if self.slopes is None else self.columns[:0])
+
+    def error_with_gaps(self, mean: Callable[[Array], Array], error: float, n: int) -> float:
+        """`error`, a norm of `n` held-out residuals, with what those miss between levels.
+
+        `mean` predicts `t` from the centred inputs.
+        """
+
+        def moments(U: Array) -> tuple[Array, Array]:
+            return mean(U - 0.5), np.full(len(U), error**2 / n)
+
+        return float(np.sqrt(error**2 + n * squared_bias(self.sweep, moments, self.U, self.t)))
+
+    def cover_gaps(self) -> None:
+        """Widen the std of `model` by the error that a sweep hides from its held-out residuals."""
+
+        def moments(U: Array) -> tuple[Array, Array]:
+            return self.model.mean(self.inputs(U)), self.model.std(self.inputs(U)) ** 2
+
+        def held_out() -> tuple[Array, Array]:
+            residuals, std = self.model.leave_one_out()
+            return residuals, std**2
+
+        self.sweep_error = SweepError.of(self.sweep, moments, held_out, self.U, self.t)
+
     def given_rows(self, merged: Array) -> Array:
         """Indices into the data as it was given, for indices of merged rows."""
         return first_rows(self.rows)[merged]
@@ -90,7 +123,10 @@ class Standardized:
         return self.centre + self.spread * self.model.mean(self.inputs(U))
 
     def mean_and_std(self, U: Array) -> tuple[Array, Array]:
-        return self.mean(U), self._std(self.model.std(self.inputs(U)))
+        std = self.model.std(self.inputs(U))
+        if self.sweep_error:
+            std = np.sqrt(std**2 + self.sweep_error.variance(U))
+        return self.mean(U), self._std(std)
 
     def gradient(self, U: Array) -> Array:
         return self.spread * self.model.gradient(self.inputs(U)) * self.weights

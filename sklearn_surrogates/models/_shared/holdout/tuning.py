@@ -16,6 +16,9 @@ _LEAST_WEIGHED_ROWS, _SLOPE_ROWS = 5, 200
 _WEIGHINGS, _WEIGHING_GAIN = 3, 0.95
 # The least slope, as a share of the steepest, so that a later weighing can restore any input.
 _LEAST_SLOPE = 1e-3
+# An input with few levels is shrunk by these powers of its share of the most gaps. At one, the
+# levels of all inputs are equally far apart. An input without levels counts as having this many.
+_SHRINKINGS, _DENSE_GAPS = (1.0, 2.0), 16
 # The most rows on which two finalists are compared: each takes under a second.
 _VALIDATION_ROWS = 1500
 # Tuning on a patch must lower its error to this share, since any tuning overfits a little.
@@ -29,12 +32,12 @@ class Scored(Protocol):
 
     error: float
 
+    def mean(self, Z: Array) -> Array: ...
+
     def gradient(self, Z: Array) -> Array: ...
 
 
 class Trial(Scored, Protocol):
-    def mean(self, Z: Array) -> Array: ...
-
     def on(self, table: Table) -> Self:
         """The same kernel, fitted to other rows."""
 
@@ -49,21 +52,38 @@ def weighed(
     """The model of `build(weights)`, and the weights: with `weigh`, those that predict best.
 
     Trial weights follow the RMS slope of the last model along each input at `rows`, so that
-    distances count most where the function changes most.
+    distances count most where the function changes most. On a sweep, the first trials instead draw
+    the levels together: a kernel that suits the close rows of one level cannot reach the next.
     """
     kept, table = np.ones(output.U.shape[1]), output.table()[rows]
     model, Z = build(kept), table.Z[table.sample(_SLOPE_ROWS)]
-    for _ in range(
-        _WEIGHINGS if weigh and len(output.y) >= _LEAST_WEIGHED_ROWS and len(kept) > 1 else 0
-    ):
+    if not (weigh and len(output.y) >= _LEAST_WEIGHED_ROWS and len(kept) > 1):
+        return model, kept
+
+    def loss(trial: S, weights: Array) -> float:
+        n = len(table.calibration_rows)
+        return output.error_with_gaps(lambda Z: trial.mean(Z * weights), trial.error, n)
+
+    least = loss(model, kept)
+
+    def improves(weights: Array) -> bool:
+        nonlocal model, kept, least
+        trial = build(weights := weights / weights.max())
+        if (found := loss(trial, weights)) > _WEIGHING_GAIN * least:
+            return False
+        model, kept, least = trial, weights, found
+        return True
+
+    gaps = np.full(len(kept), _DENSE_GAPS)
+    for j, levels in output.sweep.levels.items():
+        gaps[j] = min(len(levels.middles), _DENSE_GAPS)
+    is_layered = len(set(gaps[output.columns])) > 1 and not len(output.sweep.axes)
+    for power in _SHRINKINGS if is_layered else ():
+        improves(np.minimum(gaps / gaps[output.columns].max(), 1) ** power)
+    for _ in range(_WEIGHINGS):
         rms = np.sqrt(np.mean((model.gradient(Z * kept) * kept) ** 2, axis=0))
-        if not rms.any():
+        if not (rms.any() and improves(np.sqrt(kept * np.maximum(rms / rms.max(), _LEAST_SLOPE)))):
             break
-        weights = np.sqrt(kept * np.maximum(rms / rms.max(), _LEAST_SLOPE))
-        trial = build(weights / weights.max())
-        if trial.error > _WEIGHING_GAIN * model.error:
-            break
-        model, kept = trial, weights / weights.max()
     return model, kept
 
 
