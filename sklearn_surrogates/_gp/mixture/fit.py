@@ -1,0 +1,94 @@
+"""Fitting default Kriging: the best model, averaged with others where the evidence is unclear.
+
+A model's weight is a power of its evidence for each row. The evidence itself assumes that one of the
+models is true, and so gives all the weight to one that is slightly less wrong than the others.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import softmax
+
+from sklearn_surrogates._gp.fit import STAGE_ROWS, Selected, prepared, select_model, subset
+from sklearn_surrogates._gp.mixture import regimes
+from sklearn_surrogates._gp.mixture.model import Mixture, Part
+from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp.posterior import FittedGP
+from sklearn_surrogates._gp.spec import COLD, FitOptions, ModelSpec, Start
+from sklearn_surrogates._gp.structure.selection import SINGLE_MODEL_STEPS, ModelSearch
+from sklearn_surrogates._utils.typing import Array
+
+# That power. A model whose typical std is 9 % larger than another's has half its weight.
+_POWER = 8.0
+# A model with less weight changes little, and costs as much to predict with as any other.
+_LEAST_WEIGHT = 0.03
+# Beside a model with a smaller relative error, no cautious one would get that weight.
+_CLEAR_ERROR = 0.01
+# The priors of the cautious models: of the log nugget, which expects noise of about a seventh of
+# the signal, and the std of the log length scales.
+_NOISY, _LENGTH_PRIOR_STD = (-4.0, 2.0), 1.2
+
+
+def _cautious_models(spec: ModelSpec) -> list[ModelSpec]:
+    """Rougher models that expect noise, and that each lack what the other has.
+
+    One has polynomial effects and no warp. The other has an output warp, and a length scale for each
+    level of a category, so that some levels can be alike.
+    """
+    rough = replace(spec, correlation="matern52", input_warp=False)
+    rough = replace(rough, nugget_prior=_NOISY, length_prior_std=_LENGTH_PRIOR_STD)
+    return [rough.without_warps(), replace(rough, effects=False, groups=None)]
+
+
+def _split(
+    data: Observations, spec: ModelSpec, options: FitOptions, leader: Selected, search: ModelSearch
+) -> regimes.Split | None:
+    if len(data) <= STAGE_ROWS:
+        return regimes.find_split(data, spec, options, leader, search)
+    rows = subset(data.y, STAGE_ROWS * 2 // 3, search.rng)
+    held = replace(options, structures=frozenset(), steps=2)
+    at = search.base_model(data[rows][leader.kept[rows]], leader.at.spec, held, Start(leader.at.params))
+    split = regimes.find_split(data[rows], spec, options, Selected(at, data[rows], leader.kept[rows]), search)
+    return split and regimes.for_all_rows(split, rows, data, spec, options, search)
+
+
+def fit_mixture(
+    given: Observations,
+    spec: ModelSpec,
+    options: FitOptions,
+    rng: np.random.Generator,
+    start: Start = COLD,
+) -> FittedGP | Mixture:
+    """As `fit_values`, with more models where the best one leaves doubt."""
+    (data, rows, averaged), search = prepared(given, spec), ModelSearch(rng)
+    best = select_model(data, spec, options, start, search)
+    at, split, models = best.at, None, [best]
+    is_unclear = not at.likelihood.is_uninformative and at.relative_error() > _CLEAR_ERROR
+    if "local_scales" in options.structures and (is_unclear or at.spec.n_transitions or not best.kept.all()):
+        split = _split(data, spec, options, best, search)
+    if is_unclear and split is None and len(data) <= STAGE_ROWS:
+        single = replace(options, n_restarts=0, steps=SINGLE_MODEL_STEPS)
+        for cautious in _cautious_models(spec):
+            models.append(best._replace(at=search.base_model(data[best.kept], cautious, single, COLD)))
+
+    leader = replace(best.fitted(options, rows), averaged=averaged, n_evaluations=search.n_evaluations)
+    evidence = [model.log_evidence(options) for model in models]
+    if split is not None:
+        # Among many rows, the regimes have won on a subset, and need no second model.
+        evidence.append(split.log_evidence if len(data) <= STAGE_ROWS else np.inf)
+    weights = _weights(np.array(evidence), len(data))
+    parts = [
+        Part(leader if model is best else model.fitted(options, rows), float(weight))
+        for model, weight in zip(models, weights)
+        if weight
+    ]
+    if split is not None:
+        both = regimes.as_mixture(split, data, rows, options, float(weights[-1]))
+        return replace(both, parts=both.parts + parts, leader=leader)
+    return leader if weights[0] == 1 else Mixture(parts, leader)
+
+
+def _weights(log_evidence: Array, n: int) -> Array:
+    weights = softmax(min(_POWER / n, 1) * np.nan_to_num(log_evidence, posinf=1e300))
+    weights[weights < _LEAST_WEIGHT] = 0
+    return weights / weights.sum()
