@@ -44,11 +44,11 @@ GP_LAYERS = [
     {"__init__"},
 ]
 SHARED_LAYERS = [
-    {"scaling", "members", "__init__"},
-    {"data"},
+    {"scaling", "categories", "members", "__init__"},
+    {"data", "new_levels"},
     {"base"},
     {"holdout", "kriging", "low_fidelity"},
-    {"access", "field_scores"},
+    {"access", "field_scores", "field_gaps"},
 ]
 # Underscored by the standard library: those of a named tuple, and an executor's only sign of size.
 FOREIGN_MEMBERS = {"_fields", "_replace", "_max_workers"}

@@ -76,10 +76,10 @@ def site_labels(points: Array) -> Array:
 
 
 def scatter(labels: Array, y: Array) -> Array:
-    """For each row, the range of y among the rows with its label."""
+    """For each row, the range of y among the rows with its label, ignoring NaN."""
     low, high = np.full((2, *y.shape), np.inf)
-    np.minimum.at(low, labels, y)
-    np.minimum.at(high, labels, -y)
+    np.fmin.at(low, labels, y)
+    np.fmin.at(high, labels, -y)
     return -(high + low)[labels]
 
 

@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from sklearn_surrogates._utils.typing import Array
 
@@ -63,6 +64,14 @@ def names_in(data: Any) -> list[Any] | None:
     found = labels(data)
     named = isinstance(data, Mapping) or any(isinstance(label, str) for label in found or [])
     return found if named else None
+
+
+def n_columns(data: Any) -> int:
+    """Of a frame or a dense array of two dimensions; zero for anything else."""
+    if is_frame(data) and not isinstance(data, np.ndarray):
+        return len(labels(data) or [])
+    shape = np.asarray(data).shape
+    return shape[1] if len(shape) == 2 else 0
 
 
 def column_labels(data: Any) -> list[Any] | None:
@@ -145,7 +154,12 @@ def codes_of(levels: Iterable[Any]) -> dict[Any, int]:
 
 
 def as_table(X: Any, names: Sequence[str] | None) -> Any:
-    """`X` unmasked; a list of dicts, as a frame whose columns are `names` if they are given."""
+    """`X` unmasked; dicts, as a frame whose columns are `names` if they are given.
+
+    A list has a dict for each row. A single dict holds one row, or a column under each name.
+    """
+    if isinstance(X, Mapping) and not issparse(X):
+        X = _rows_of_dict(X)
     if not (isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X)):
         return unmasked(X)
     names = list(X[0] if names is None else names)
@@ -156,6 +170,15 @@ def as_table(X: Any, names: Sequence[str] | None) -> Any:
         return as_frame(np.array([[row[name] for name in names] for row in X], object), names)
     except ImportError:
         raise ValueError("A model reads dicts with pandas or polars. Install one.") from None
+
+
+def _rows_of_dict(X: Mapping[Any, Any]) -> list[Mapping[Any, Any]]:
+    shapes = {np.shape(value) for value in X.values()}
+    if shapes == {()}:
+        return [X]
+    if len(shapes) != 1 or len(shapes.pop()) != 1:
+        raise ValueError("X as a dict must have one value under each name, or equal columns.")
+    return [dict(zip(X, row)) for row in zip(*X.values())]
 
 
 def as_frame(X: Array, names: Sequence[str] | None) -> Any:

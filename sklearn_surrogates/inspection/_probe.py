@@ -17,10 +17,7 @@ from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._field import FieldSurrogate
 from sklearn_surrogates.models._shared import access, members
 from sklearn_surrogates.models._shared.base import Surrogate
-from sklearn_surrogates.models._shared.scaling import Categories
-
-# pandas' kind of objects, and polars' types of text.
-_LABEL_KINDS = ("O", "String", "Categorical", "Enum")
+from sklearn_surrogates.models._shared.categories import Categories, declared_columns, text_columns
 
 
 class _Default(int):
@@ -63,7 +60,7 @@ def picked(values: Array, output: int | str, guide: Array) -> Array:
 
 
 class Probe:
-    """One output of a model over the range of a table, with a category as its code."""
+    """One output of a model over the range of a table, with a category or a flag as its code."""
 
     def __init__(self, model: BaseEstimator, X: Any, output: int | str) -> None:
         if not hasattr(model, "predict"):
@@ -72,6 +69,7 @@ class Probe:
         self.model, self.output = model, chosen_output(model, output)
         first = model[0] if isinstance(model, Pipeline) else None
         self.space = first.space if isinstance(first, PointEncoder) else None
+        self.flags: list[int] = []
         if isinstance(first, PointEncoder):
             self._read_study(first, X)
         else:
@@ -95,13 +93,18 @@ class Probe:
                 raise ValueError("Pass X: only this library's own models keep their inputs.")
             self.X = access.training_data(model).X
         else:
-            X = tables.unmasked(X)
+            X = tables.as_table(X, known)
             if known is not None and tables.is_frame(X) and (found := tables.names_in(X)):
                 X = X if tables.positions(known, found, "X") is None else X[list(known)]
-            self.categories = self.categories or Categories(X, _labelled(X))
+            if self.categories is None:
+                labelled = {*declared_columns(X, "from_dtype"), *text_columns(X)}
+                self.categories = Categories(X, sorted(labelled))
+            self.categories = self.categories.grown(X)
             self.X = tables.numbers(self.categories.encode(X))
         names, d = tables.labels(X) if known is None else list(known), self.X.shape[1]
         self.levels = {j: list(v) for j, v in getattr(self.categories, "levels", {}).items()}
+        self.flags = list(getattr(self.categories, "flags", ()))
+        self.levels |= {j: [False, True] for j in self.flags}
         self.as_frame, self.log = names is not None, np.zeros(d, dtype=bool)
         self.names = [f"x{j}" for j in range(d)] if names is None else names
 
@@ -180,9 +183,3 @@ def _mean(model: BaseEstimator, X: Any) -> list[Array]:
 
 def mean_and_band(model: BaseEstimator, X: Any) -> list[Array]:
     return [model.predict(X), *members.interval(model, X, 0.95)]
-
-
-def _labelled(X: Any) -> list[int] | None:
-    """The columns of a DataFrame that are not numbers."""
-    dtypes = enumerate(getattr(X, "dtypes", []))
-    return [j for j, t in dtypes if getattr(t, "kind", str(t)).startswith(_LABEL_KINDS)] or None

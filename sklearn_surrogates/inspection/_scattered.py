@@ -44,7 +44,8 @@ class Scattered:
         self.knows_data = X is not None or is_study or access.keeps_data(model)
         table = X if self.knows_data else _stand_in(model, distributions)
         self.probe = probe = Probe(access.noiseless(model), table, output)
-        self.marginals = Marginals(distributions, probe.names, probe.levels)
+        categories = {j: labels for j, labels in probe.levels.items() if j not in probe.flags}
+        self.marginals = Marginals(distributions, probe.names, categories)
         last = members.final_step(model)
         last = last.estimators_[0] if is_study and hasattr(last, "estimators_") else last
         self.has_std = "return_std" in signature(last.predict).parameters

@@ -100,6 +100,10 @@ class CoKriging(KrigingBase):
 
     def _fit_outputs(self, data: TrainingData, resume: Resume | None) -> None:
         self.fidelities_ = np.unique(np.asarray(data.fidelity))
+        for level in self.fidelities_:
+            self._check_outputs_have_values(
+                data.observed[data.fidelity == level], f" at fidelity {level}"
+            )
         super()._fit_outputs(data, resume)
 
     def _spec(self, data: Observations) -> ModelSpec:
@@ -216,9 +220,12 @@ class CoKriging(KrigingBase):
             The prediction and its standard deviation.
         """
         check_is_fitted(self)
-        moments = np.empty((2, *self._data.y.shape))
+        data, moments = self._data, np.empty((2, *self._data.y.shape))
         for k, output in enumerate(self._outputs):
             for level, process in zip(self.fidelities_, self._levels(output)):
-                moments[:, self._data.fidelity == level, k] = process.leave_one_out()
+                rows, observed = data.fidelity == level, data.observed[:, k]
+                moments[:, rows & observed, k] = process.leave_one_out()
+                if (gaps := rows & ~observed).any():
+                    moments[:, gaps, k] = process.mean_and_std(self._scaler.transform(data.X[gaps]))
         mean, std = moments[..., 0] if self._flat else moments
         return mean, std

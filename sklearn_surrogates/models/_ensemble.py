@@ -217,7 +217,7 @@ class SurrogateEnsemble(Surrogate):
         super()._fit_data(data)
 
     def _fit_output(self, data: Observations, index: int) -> _Mixture:
-        return _Mixture(self._members(), data)
+        return _Mixture(list(map(self._member, self._members())), data)
 
     def _publish(self) -> None:
         self.estimators_ = self._each([output.models for output in self._outputs])

@@ -18,6 +18,7 @@ from sklearn_surrogates.models._kriging import Kriging
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.base import Surrogate
 from sklearn_surrogates.models._shared.data import TrainingData
+from sklearn_surrogates.models._shared.field_gaps import FieldParts
 from sklearn_surrogates.models._shared.field_scores import SeparateEstimators
 from sklearn_surrogates.models._shared.scaling import UnitScaler
 
@@ -107,9 +108,10 @@ class FieldSurrogate(Surrogate):
         Parameters
         ----------
         X : array-like of shape (n, d)
-            Inputs, as numbers in any units.
+            Inputs, in any units. A column of text is a category.
         y : array-like of shape (n, m) or (n,)
-            A row for each run, with the same nodes in the same order.
+            A row for each run, with the same nodes in the same order. NaN marks a gap. Nodes that
+            share their gaps are fitted together, to the runs that have them.
         gradients : array-like of shape (n, m, d), default=None
             For an ``estimator`` that takes them. A NaN hides that derivative of the whole run.
         fidelity : array-like of shape (n,), default=None
@@ -131,7 +133,7 @@ class FieldSurrogate(Surrogate):
         _check_field(getattr(y, "shape", ()))
         data = super()._validated(X, y, reset, **per_sample)
         _check_field(data.y.shape)
-        if max(data.y.max(), -data.y.min()) > _LARGEST:
+        if max(np.nanmax(data.y), -np.nanmin(data.y)) > _LARGEST:
             raise ValueError(f"y has a value beyond {_LARGEST:g}. Drop those rows, or rescale y.")
         return data
 
@@ -139,17 +141,31 @@ class FieldSurrogate(Surrogate):
         X, Y = data.X, data.y
         default = self.estimator is None and self.n_components == "auto"
         sized = len(X) <= _MOST_SHARED_ROWS and len(np.unique(X, axis=0)) >= _LEAST_SHARED_ROWS
+        if not data.observed.all():
+            parts = FieldParts(data, self._fitted_part)
+            self._scaler = UnitScaler.identity(X.shape[1])
+            self._data, self._outputs, self.n_components_ = data, [parts], parts.n_components
+            return
         model: SharedKernels | SeparateEstimators
         if default and sized and np.count_nonzero(np.ptp(Y, axis=0)) > 1:
             check_size("inputs", X.shape[1], _MOST_INPUTS, "Project them with PCA.")
-            self._scaler = UnitScaler(X)
+            self._scaler = self._make_scaler(X)
             model = SharedKernels(self._scaler.transform(X), Y)
         else:
             default_model = Kriging(outliers=False, random_state=0)
             estimator = default_model if self.estimator is None else self.estimator
             self._scaler = UnitScaler.identity(X.shape[1])
-            model = SeparateEstimators(estimator, data, self.n_components)
+            model = SeparateEstimators(self._member(estimator), data, self.n_components)
         self._data, self._outputs, self.n_components_ = data, [Field(model, Y)], model.n_components
+
+    def _fitted_part(self, data: TrainingData) -> Self:
+        return self._member(self).fit(data.X, data.y, data.gradients, data.fidelity)
+
+    def _values_of(self, index: int) -> tuple[Array, Array]:
+        return self._data.X, self._data.y
+
+    def _with_gaps_predicted(self, parts: list[Any], rows: Array) -> list[Any]:
+        return parts
 
     def _fit_output(self, data: Any, index: int) -> NoReturn:
         raise NotImplementedError("The outputs of a field are fitted together.")
@@ -171,7 +187,7 @@ class FieldSurrogate(Surrogate):
 
     def _gradient(self, X: Array, outputs: Sequence[Any]) -> Array:
         self._check_answer(X, X.shape[1])
-        return self._chunked(X, outputs, lambda o, U: [o.gradient(U) / self._scaler.span])[0]
+        return super()._gradient(X, outputs)
 
 
 def _check_field(shape: tuple[int, ...]) -> None:

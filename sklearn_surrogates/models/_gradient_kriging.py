@@ -185,8 +185,7 @@ class GradientEnhancedKriging(KrigingBase):
 
     def _publish(self) -> None:
         super()._publish()
-        d = self.n_features_in_
-        axes = np.column_stack([np.arange(d), np.full(d, -1)])
+        axes = np.column_stack([self._scaler.first, np.full(self.n_features_in_, -1)])
         latent = [o.fitted_variance * o.kernel.derivative_noise(axes) for o in self._outputs]
         stretches = [np.mean(o.warp.stretch(o.t) ** 2) for o in self._outputs]
         span = self._scaler.span

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from sklearn_surrogates._gp import (
@@ -89,7 +88,8 @@ class Kriging(KrigingBase):
         error of interpolating the smoothed values, which is zero at the samples.
     categorical_features : "from_dtype", None or array-like, default="from_dtype"
         Indices, names or a mask of the columns that hold categories; by default a DataFrame's
-        ``category`` columns. Any two levels are equally far apart, by a fitted distance.
+        ``category`` columns. Columns of text are categories too, unless this is None. Any two
+        levels are equally far apart, by a fitted distance.
     approximation : {"auto", "exact", "vecchia"}, default="auto"
         ``"auto"`` is exact up to 4000 rows. Above, it is ``"vecchia"``: an exact model of 2000
         rows, plus a scaled nearest-neighbour model of its residuals at all rows.
@@ -180,8 +180,7 @@ class Kriging(KrigingBase):
         self.shapes_ = self._each(
             [_selected_structures(gp.spec, self._scaler.groups) for gp in self._outputs]
         )
-        rows = [np.flatnonzero(output.rows < 0) for output in self._outputs]
-        self.outliers_ = rows[0] if self._flat else rows
+        self.outliers_ = self._each_rows([output.rows < 0 for output in self._outputs])
 
     def _approximates(self, n: int) -> bool:
         return (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from math import comb, factorial
+from math import factorial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -268,10 +268,11 @@ class MLSRegressor(HeldOutSurrogate):
             most = min(
                 n_observed / _OBSERVATIONS_PER_TERM, _MOST_TUNED_TERMS, np.sqrt(_MOST_ENTRIES / n)
             )
-            degrees = [1] + [k for k in (2, 3) if comb(d + k, d) <= most]
+            degrees = [1] + [k for k in (2, 3) if self._scaler.n_terms(d, k) <= most]
         else:
             degrees = [self.degree]
-        shown = (Polynomial([*filter(sweep.shows, monomials(columns, k))]) for k in degrees)
+        terms = (self._scaler.with_indicators(monomials(columns, k), k) for k in degrees)
+        shown = (Polynomial([*filter(sweep.shows, one)]) for one in terms)
         return list(dict.fromkeys(shown))
 
     def _fit_output(self, data: Observations, index: int) -> Standardized:

@@ -167,6 +167,7 @@ class PolynomialRegressor(HeldOutSurrogate):
     terms_ : list of str, or list of m lists
         The terms by feature name, such as ``"1"``, ``"a"`` and ``"a^2 b"``. Where such
         terms would cancel to round-off, an input far from zero is centred: ``"(a - 1000.5)^2"``.
+        ``"alloy[ti]"`` is 1 for that level of a category and else 0; the first row's has no terms.
     coef_ : ndarray of shape (n_terms,), or list of m
         Their coefficients, in the units of X and y.
 
@@ -215,14 +216,16 @@ class PolynomialRegressor(HeldOutSurrogate):
 
     def _chosen(self, output: Standardized) -> _LeastSquares:
         table, sweep = output.table(), output.sweep
-        columns = self._scaler.varying_columns().tolist() or list(range(table.Z.shape[1]))
+        columns = self._scaler.varying_columns().tolist()
+        if not (columns or any(self._scaler.indicators())):
+            columns = list(range(table.Z.shape[1]))
         # Replicates that differ have stayed as rows.
         self._check_size(len(table), len(columns), 1)
 
         def fitted(shows: Callable[[Term], bool]) -> _LeastSquares:
             if isinstance(self.degree, str):
                 return self._of_best_degree(table, columns, shows)
-            return _LeastSquares(table, [*filter(shows, monomials(columns, self.degree))])
+            return _LeastSquares(table, [*filter(shows, self._terms(columns, self.degree))])
 
         def loss(fit: _LeastSquares) -> float:
             return output.error_with_gaps(fit.mean, fit.error, len(table.leaders))
@@ -243,17 +246,20 @@ class PolynomialRegressor(HeldOutSurrogate):
                 best, least = trial, found
         return best
 
+    def _terms(self, columns: list[int], degree: int) -> list[Term]:
+        return self._scaler.with_indicators(monomials(columns, degree), degree)
+
     def _of_best_degree(
         self, table: Table, columns: list[int], shows: Callable[[Term], bool]
     ) -> _LeastSquares:
         n, n_groups = len(table), len(table.leaders)
-        best = _LeastSquares(table, terms := monomials(columns, 1))
+        best = _LeastSquares(table, terms := self._terms(columns, 1))
         # Held-out errors show whether clustered rows add information. An F test would assume so.
         n_informative = n + 1 - table.sizes.max() if self.degree == "cv" else n_groups
         for degree in range(2, min(self.max_degree, MOST_DEGREE) + 1):
-            if comb(len(columns) + degree, degree) > _MOST_TERMS:
+            if self._scaler.n_terms(len(columns), degree) > _MOST_TERMS:
                 break
-            n_lower, terms = len(terms), [*filter(shows, monomials(columns, degree))]
+            n_lower, terms = len(terms), [*filter(shows, self._terms(columns, degree))]
             q = len(terms)
             # Two more degrees are tried, as an even or odd function gains nothing from the next.
             # The slopes within clusters pay off only at a high degree, so then all are tried.
@@ -279,24 +285,25 @@ class PolynomialRegressor(HeldOutSurrogate):
 
     def _formula(self, output: Standardized) -> tuple[list[str], Array]:
         """The terms' names and coefficients: about zero, unless round-off would spoil those."""
-        fit, names, scaler = output.model, self._feature_names(), self._scaler
+        fit, names, (low, span) = output.model, self._column_names(), self._scaler.column_ranges()
         terms, origin = fit.polynomial.terms, np.zeros(len(names))
         with np.errstate(over="ignore", invalid="ignore"):
             coefficients = self._in_user_units(output, fit, origin)
-            largest = np.r_[np.maximum(np.abs(scaler.low), np.abs(scaler.low + scaler.span)), 1]
+            largest = np.r_[np.maximum(np.abs(low), np.abs(low + span)), 1]
             size = np.abs(coefficients) @ largest[fit.polynomial.index].prod(axis=1)
         if not EPS * (size - abs(output.centre)) < _FORMULA_ERROR * output.spread:
-            for j in np.flatnonzero(np.abs(scaler.low + scaler.span / 2) > scaler.span):
-                digits = 1 - int(np.floor(np.log10(scaler.span[j])))
-                origin[j] = centre = round(float(scaler.low[j] + scaler.span[j] / 2), digits)
+            for j in np.flatnonzero(np.abs(low + span / 2) > span):
+                digits = 1 - int(np.floor(np.log10(span[j])))
+                origin[j] = centre = round(float(low[j] + span[j] / 2), digits)
                 names[j] = f"({names[j]} {'-' if centre > 0 else '+'} {abs(centre)!r})"
             coefficients = self._in_user_units(output, fit, origin)
         return [term_name([names[j] for j in term]) for term in terms], coefficients
 
     def _in_user_units(self, output: Standardized, fit: _LeastSquares, origin: Array) -> Array:
         """Multiply out the monomials of the scaled inputs about `origin`, one input at a time."""
-        slope = 2 / self._scaler.span
-        shift = -1 - slope * (self._scaler.low - origin)
+        low, span = self._scaler.column_ranges()
+        slope = 2 / span
+        shift = -1 - slope * (low - origin)
         total = dict(zip(fit.polynomial.terms, output.spread * fit.coefficients))
         having: dict[int, list[Term]] = defaultdict(list)
         for term in total:

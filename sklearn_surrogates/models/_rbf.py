@@ -319,4 +319,4 @@ class RBFRegressor(HeldOutSurrogate):
         self.width_ = self._each([float(network.expansion.width) for network in networks])
         self.regularization_ = self._each([network.ridge for network in networks])
         centres = [output.given_rows(output.model.centres) for output in self._outputs]
-        self.centres_ = centres[0] if self._flat else centres
+        self.centres_ = self._each_rows(centres)

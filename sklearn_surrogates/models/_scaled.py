@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 
 from sklearn_surrogates._gp import Observations
 from sklearn_surrogates._gp.variants.scaling import Scaling
@@ -119,7 +119,7 @@ class ScaledSurrogate(CorrectedSurrogate):
     def _fit_output(self, data: Observations, index: int) -> _Scaled:
         default = Kriging(outliers=False, random_state=self.random_state)
         cheap, data = self._split(data, index, default)
-        model = clone(default if self.correction is None else self.correction)
+        model = self._member(default if self.correction is None else self.correction)
         return _Scaled(cheap, data, model, self.scaling)
 
     def _publish(self) -> None:

@@ -32,8 +32,11 @@ _MOST_STEPS = 50
 class _Mapping:
     """x + spans * (offset + matrix @ (x - centre) / spans), with `free` entries of the matrix."""
 
-    def __init__(self, cheap: CheapFunction, X: Array, free: Array) -> None:
-        self.cheap, self.centre, self.free = cheap, X.mean(axis=0), free
+    # Which inputs are numbers. The code of a category stays as it is.
+    movable: Array | bool = True
+
+    def __init__(self, cheap: CheapFunction, X: Array, free: Array, movable: Array) -> None:
+        self.cheap, self.centre, self.free, self.movable = cheap, X.mean(axis=0), free, movable
         self.theta = np.zeros(len(free) + np.count_nonzero(free))
 
     def affine(self, theta: Array) -> tuple[Array, Array]:
@@ -42,7 +45,7 @@ class _Mapping:
         matrix = np.zeros((d, d))
         matrix[self.free] = theta[d:]
         matrix *= spans[:, None] / spans
-        return np.eye(d) + matrix, spans * theta[:d] - matrix @ self.centre
+        return np.eye(d) + matrix, spans * self.movable * theta[:d] - matrix @ self.centre
 
     def moved(self, X: Array, theta: Array) -> Array:
         A, b = self.affine(theta)
@@ -65,6 +68,7 @@ class _Mapping:
 
     def __call__(self, X: Array) -> Array:
         """The mapped cheap value, and its derivatives by the map's parameters."""
+        X = np.asarray(X, dtype=float)
         moved, spans = self.moved(X, self.theta), self.cheap.spans
         slopes, (i, j) = self.cheap.gradient(moved) * spans, np.nonzero(self.free)
         by_matrix = slopes[:, i] * ((X - self.centre) / spans)[:, j]
@@ -145,16 +149,19 @@ class SpaceMapping(CorrectedSurrogate):
         n, d = data.U.shape
         check_size("inputs for SpaceMapping", d, _MOST_PARAMETERS, "Use ScaledSurrogate.")
         forms = {"shift": np.zeros((d, d)), "diagonal": np.eye(d), "affine": np.ones((d, d))}
+        movable = ~np.isin(np.arange(d), list(self._categories.levels))
+        forms = {name: free * np.outer(movable, movable) for name, free in forms.items()}
         most = min(n / 2 - 1, _MOST_PARAMETERS)
         affordable = [name for name, free in forms.items() if d + free.sum() <= most]
         name = (affordable or ["shift"])[-1] if self.mapping == "auto" else self.mapping
         size, remedy = d + int(forms[name].sum()), "Use mapping='shift' or 'diagonal'."
         check_size("parameters of the map", size, _MOST_PARAMETERS, remedy)
-        mapping = _Mapping(cheap, data.U, forms[name].astype(bool))
+        mapping = _Mapping(cheap, data.U, forms[name].astype(bool), movable)
         model = Kriging(outliers=False, random_state=self.random_state)
         if cheap.source is not None:
             mapping.fit(data.U, data.y)
             model.set_params(trend=mapping, output_warp=None)
+        model = self._member(model, self._categories.as_codes())
         return _Mapped(mapping, model.fit(data.U, data.y))
 
     def _publish(self) -> None:

@@ -332,4 +332,4 @@ class SupportVectorRegressor(HeldOutSurrogate):
         self.epsilon_ = self._each([float(tube) if self.nu is None else np.nan for tube in tubes])
         self.width_ = self._each([getattr(m.kernel, "width", np.nan) for m in machines])
         support = [output.given_rows(output.model.support) for output in self._outputs]
-        self.support_ = support[0] if self._flat else support
+        self.support_ = self._each_rows(support)

@@ -36,6 +36,13 @@ from sklearn_surrogates.plot._axes import (
 _CURVE_POINTS, _SIDE_POINTS = 200, 70
 
 
+class _DefaultPair(tuple[int, int]):
+    """A default that can be told from the same pair when it is passed."""
+
+
+_FIRST_TWO = _DefaultPair((0, 1))
+
+
 def slices(
     model: BaseEstimator,
     X: ArrayLike | None = None,
@@ -97,7 +104,7 @@ def contours(
     model: BaseEstimator,
     X: ArrayLike | None = None,
     *,
-    features: Sequence[int | str] = (0, 1),
+    features: Sequence[int | str] = _FIRST_TWO,
     at: Any = None,
     output: int | str = FIRST,
     ax: Panels = None,
@@ -108,8 +115,8 @@ def contours(
     ----------
     model, X, at, output
         As in :func:`slices`.
-    features : pair of int or str, default=(0, 1)
-        The two inputs, which must be numbers.
+    features : pair of int or str
+        The two inputs, which must be numbers. By default the first two that are.
     ax : pair of Axes, default=None
         For the mean and for the std.
 
@@ -119,8 +126,13 @@ def contours(
         The mean's and the std's.
     """
     probe = Probe(model, X, output)
+    if features is _FIRST_TWO:
+        numeric = [j for j in range(len(probe.names)) if j not in probe.levels]
+        features = (numeric + probe.flags)[:2]
+        if len(features) < 2:
+            raise ValueError(f"Contours need two numeric inputs among {probe.names}. Use slices.")
     columns = [probe.column(feature) for feature in features]
-    if len(set(columns)) != 2 or probe.levels.keys() & set(columns):
+    if len(set(columns)) != 2 or (probe.levels.keys() - probe.flags) & set(columns):
         raise ValueError(f"features must be two different numeric inputs; got {features!r}.")
     mesh = np.meshgrid(*[probe.grid(j, _SIDE_POINTS) for j in columns])
     points = np.tile(probe.point(at), (mesh[0].size, 1))
@@ -166,10 +178,14 @@ def leave_one_out(model: BaseEstimator, *, output: int | str = FIRST, ax: Panels
     moments, data = np.atleast_3d(model.leave_one_out()), access.training_data(model)
     check_output(output, data.y.shape[1])
     moments = picked(moments, output, moments[0])
-    mean, std = moments[:, data.top] if moments.shape[1] == len(data.y) else moments
-    y, (left, right) = picked(data.y, output, data.y)[data.top], panels(ax, 2)
+    y = picked(data.y, output, data.y)
+    shown = data.top & ~np.isnan(y)
+    mean, std = moments[:, shown if moments.shape[1] == len(y) else shown[data.top]]
+    if not shown.any():
+        raise ValueError("Every row of y has a gap, so it has no maximum. Pick an output.")
+    y, (left, right) = y[shown], panels(ax, 2)
     scores = np.divide(y - mean, std, out=np.zeros(len(y)), where=std > 0)
-    if (is_outlier := access.outliers(model, output)[data.top]).any():
+    if (is_outlier := access.outliers(model, output)[shown]).any():
         left.scatter(y[is_outlier], mean[is_outlier], marker="x", color=MARKED, label="outliers")
         left.legend()
         # On the edge: their own residuals would squeeze the others into a line.

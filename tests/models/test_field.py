@@ -7,6 +7,7 @@ from helpers import coverage, cube, differences
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
+from scipy.stats import norm
 from sklearn.decomposition import PCA
 from sklearn.feature_extraction import DictVectorizer
 from sklearn.linear_model import BayesianRidge
@@ -163,7 +164,7 @@ def test_the_plot_shows_the_prediction_at_a_point_given_by_name(first):
     ax = plot.curve(model, at, grid=grid, observed=spot(X)[0], ax=Figure().subplots())
     assert ax.lines[0].get_ydata() == pytest.approx(mean)
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
-    assert band.max() == pytest.approx((mean + 1.96 * std).max())
+    assert band.max() == pytest.approx((mean + norm.ppf(0.975) * std).max())
     ax.figure.draw_without_rendering()
     assert ax.get_xlabel() == grid.name
     assert len(plot.curve(model, [at, at], ax=Figure().subplots()).lines) == 2

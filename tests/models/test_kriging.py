@@ -264,7 +264,8 @@ class TestCategories:
     def test_an_unseen_category_is_uncertain_until_it_is_added(self):
         model = Kriging(categorical_features=["alloy"]).fit(*self.table(36, 0))
         new = pd.DataFrame({"x": [0.5, 0.5], "alloy": ["ti", "cu"]})
-        known, unknown = model.predict(new, return_std=True)[1]
+        with pytest.warns(UserWarning, match="'alloy' has 'cu'"):
+            known, unknown = model.predict(new, return_std=True)[1]
         assert unknown > 20 * known
         assert model.partial_fit(new[1:], [3.0]).predict(new[1:]) == pytest.approx(3, abs=0.05)
 
@@ -321,6 +322,8 @@ def test_a_warm_start_from_few_rows_does_not_hold_the_model_back():
     assert warm.predict(Z) == pytest.approx(Kriging().fit(X, Y).predict(Z))
 
 
-def test_a_column_of_text_is_named():
+def test_text_is_refused_by_name_if_there_are_to_be_no_categories():
     with pytest.raises(ValueError, match="'alloy' holds text"):
-        Kriging().fit(pd.DataFrame({"x": [0, 1], "alloy": ["ti", "al"]}), [0, 1])
+        Kriging(categorical_features=None).fit(
+            pd.DataFrame({"x": [0, 1], "alloy": ["ti", "al"]}), [0, 1]
+        )

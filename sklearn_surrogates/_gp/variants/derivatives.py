@@ -112,5 +112,5 @@ def fit_derivatives(
     posterior = Posterior(kernel, trend, kernel.sites(points)._replace(axes=axes), at.gls)
     gp = fit.conditioned(at, data, options, kernel, posterior)
     spent += likelihood.n_evaluations
-    errors = gp.errors | {"length": np.resize(gp.errors["length"], len(typical))}
+    errors = gp.errors | {"length": np.resize(gp.errors["length"], len(params["length"]))}
     return replace(gp, rows=rows, averaged=averaged, n_evaluations=spent, errors=errors)

@@ -14,9 +14,10 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_surrogates._gp import FittedGP, Params
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.base import Surrogate
+from sklearn_surrogates.models._shared.categories import Categories
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging import KrigingBase, Resume, journal_record
-from sklearn_surrogates.models._shared.scaling import Categories, UnitScaler
+from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 
 def check_arguments(model: BaseEstimator) -> None:
@@ -66,7 +67,14 @@ def training_data(model: Surrogate) -> TrainingData:
 
 
 def categories(model: BaseEstimator) -> Categories | None:
-    return getattr(model, "_categories", None)
+    return vars(model).get("_categories")
+
+
+def expect_new_levels(model: BaseEstimator) -> BaseEstimator:
+    """Keep `model` and its clones from warning of a category that they were not fitted to."""
+    if isinstance(model, Surrogate):
+        model._expects_new_levels = True
+    return model
 
 
 @contextmanager

@@ -9,17 +9,21 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_surrogates._gp import Observations, normal_interval
+from sklearn_surrogates._gp import Observations
 from sklearn_surrogates._utils import tables
 from sklearn_surrogates._utils.checks import check_confidence, unchanged_on_error, validate_data
 from sklearn_surrogates._utils.limits import check_size
 from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, Names
+from sklearn_surrogates.models._shared import members
+from sklearn_surrogates.models._shared.categories import Categories
 from sklearn_surrogates.models._shared.data import TrainingData
+from sklearn_surrogates.models._shared.new_levels import AnyLevel, interval_of
 from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 # Query points times training rows in one chunk: small enough to stay in the processor's cache.
@@ -44,22 +48,6 @@ class OutputModel(Protocol):
     def leave_one_out(self) -> tuple[Array, Array]: ...
 
 
-def _interval_of(output: OutputModel, U: Array, confidence: float) -> tuple[Array, Array]:
-    if hasattr(output, "interval"):
-        return output.interval(U, confidence)
-    return normal_interval(*output.mean_and_std(U), confidence)
-
-
-def _refuse_text(X: Any) -> None:
-    first = X.iloc[:1].to_dict("list") if hasattr(X, "iloc") and hasattr(X, "columns") else {}
-    for name, values in first.items():
-        if values and isinstance(values[0], str):
-            raise ValueError(
-                f"Column {name!r} holds text. Convert it to numbers, or if it is a category, name "
-                "it in Kriging's categorical_features or one-hot encode it."
-            )
-
-
 class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
     """A subclass checks its arguments and fits one output; the rest is done here."""
 
@@ -67,6 +55,22 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
 
     _outputs: Sequence[Any]
     _output_limit = _MOST_OUTPUTS
+
+    # An argument of the Kriging family only.
+    categorical_features: ArrayLike | None = "from_dtype"
+    _categories = Categories()
+    # Whether the output models can predict a level that they have no row of. If not, see AnyLevel.
+    _models_new_levels = False
+    # Set by a model or a study that uses this one as a part, and kept by clones: the categories
+    # whose codes it hands over, and whether it asks about new levels on purpose.
+    _given_categories: Categories | None = None
+    _expects_new_levels = False
+
+    def __sklearn_clone__(self) -> Self:
+        other = super().__sklearn_clone__()
+        kept = ("_given_categories", "_expects_new_levels")
+        vars(other).update({name: vars(self)[name] for name in kept if name in vars(self)})
+        return other
 
     @abstractmethod
     def _check_params(self) -> None: ...
@@ -78,11 +82,17 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
         """Set the public attributes from `_outputs`."""
 
     def _make_scaler(self, X: Array) -> UnitScaler:
-        return UnitScaler(X)
+        return UnitScaler(X, self._categories.sizes)
 
-    def _encode(self, X: Any, reset: bool) -> Any:
-        """X with numbers only."""
-        return X
+    def _member(self, estimator: BaseEstimator, categories: Categories | None = None) -> Any:
+        """An unfitted copy of `estimator` that takes X with the codes of our categories."""
+        member, categories = clone(estimator), categories or self._categories
+        if not categories.levels:
+            return member
+        if not isinstance(member, Surrogate):
+            return members.one_hot_encoded(member, list(categories.levels))
+        member._given_categories = categories
+        return member
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Fit the model.
@@ -90,9 +100,9 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
         Parameters
         ----------
         X : array-like of shape (n, d)
-            Inputs, in any units.
+            Inputs, in any units. A column of text is a category.
         y : array-like of shape (n,) or (n, m)
-            Outputs, each modelled on its own.
+            Outputs, each modelled on its own. Of several, each skips the rows where it is NaN.
 
         Returns
         -------
@@ -116,17 +126,42 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
             self._output_labels = tables.column_labels(y)
         elif not hasattr(y, "name"):  # the labels of a Series are those of its rows
             y = tables.in_order(y, self._output_names, "y")
-        X = self._encode(tables.as_table(X, None if reset else self._input_names), reset)
-        _refuse_text(X)
-        y = tables.unmasked(y)
-        X, y = validate_data(self, X, y, reset=reset, dtype=float, multi_output=True, copy=True)
-        y = tables.numbers(y)
-        if not np.isfinite(y).all() or np.abs(y).max() > 1e150:
-            raise ValueError("y has NaN or a value beyond 1e150. Drop those rows, or rescale y.")
+        X, y = tables.as_table(X, None if reset else self._input_names), tables.unmasked(y)
+        if reset:
+            features, given = self.categorical_features, self._given_categories
+            self._categories = Categories.of_training_table(X, features, given)
+        # scikit-learn refuses NaN in y, so of several outputs it sees only the number of rows.
+        several = tables.n_columns(y) > 1
+        stand_in = np.zeros(len(y)) if several else y
+        X, single = self._as_numbers(X, stand_in, reset=reset, multi_output=True, copy=True)
+        y = tables.numbers(y if several else single)
+        if (np.abs(y) > 1e150).any() or (not several and np.isnan(y).any()):
+            raise ValueError(
+                "y has NaN, infinity or a value beyond 1e150. Drop those rows, or rescale y."
+            )
         check_size("outputs", y[0].size, self._output_limit, "Use FieldSurrogate for so many.")
+        data = TrainingData.checked(X, y, self._input_names, self._output_names, **per_sample)
         if reset:
             self._flat = y.ndim == 1
-        return TrainingData.checked(X, y, self._input_names, self._output_names, **per_sample)
+            self._check_outputs_have_values(data.observed, "")
+            self._check_outputs_have_values(data.observed[data.top], " at the highest fidelity")
+        return data
+
+    def _as_numbers(self, X: Any, *y: Any, **options: bool) -> Any:
+        """X with codes for its categories, and y if it is given, after scikit-learn's checks."""
+        try:
+            return validate_data(self, self._categories.encode(X), *y, dtype=float, **options)
+        except ValueError as error:
+            if "could not convert" in str(error):
+                self._categories.check_numbers(X)
+            raise
+
+    def _check_outputs_have_values(self, observed: Array, where: str) -> None:
+        if len(empty := np.flatnonzero(~observed.any(axis=0))):
+            name = repr(self._output_names[empty[0]]) if self._output_names else empty[0]
+            raise ValueError(
+                f"Output {name} of y has no value{where}, only NaN. Drop that column, or add runs."
+            )
 
     def _fit_data(self, data: TrainingData) -> None:
         self._data, self._scaler = data, self._make_scaler(data.X)
@@ -137,6 +172,11 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
         if self._flat:
             return values[0]
         return np.array(values) if isinstance(values[0], float | np.ndarray) else list(values)
+
+    def _each_rows(self, indices: Sequence[Array]) -> Any:
+        """A fitted attribute of positions in X, from positions among each output's own rows."""
+        rows = [self._data.rows_of(k)[own] for k, own in enumerate(indices)]
+        return rows[0] if self._flat else rows
 
     def _stacked(self, parts: Sequence[Array], axis: int = 1) -> Array:
         return parts[0] if self._flat else np.stack(parts, axis=axis)
@@ -149,15 +189,44 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
         default = [f"x{j}" for j in range(self.n_features_in_)]
         return list(getattr(self, "feature_names_in_", default))
 
+    def _column_names(self) -> list[str]:
+        """The name of each column of U. That of a level is like "alloy[steel]"."""
+        names, levels = [], self._categories.levels
+        for j, name in enumerate(self._feature_names()):
+            names += [name, *(f"{name}[{label}]" for label in levels.get(j, ()))]
+        return names
+
     def _query(self, X: ArrayLike) -> Array:
         # scikit-learn's checks take longer than one prediction, and a plain array needs few.
         if type(X) is np.ndarray and X.dtype == float and X.size and self._input_names is None:
             fits = "_outputs" in vars(self) and X.shape[1:] == (self.n_features_in_,)
-            if fits and self._encode(X, False) is X and np.isfinite(X).all():
+            if fits and self._categories.encode(X) is X and np.isfinite(X).all():
                 return X
         check_is_fitted(self)
-        X = self._encode(tables.as_table(X, self._input_names), False)
-        return validate_data(self, X, reset=False, dtype=float)
+        table = tables.as_table(X, self._input_names)
+        X = self._as_numbers(table, reset=False)
+        if not self._expects_new_levels and (X[:, list(self._categories.levels)] < 0).any():
+            self._categories.warn_of_unknown(table)
+        return X
+
+    def _values_of(self, index: int) -> tuple[Array, Array]:
+        """The X and y that an output model was fitted to."""
+        rows = self._data.rows_of(index)
+        return self._data.X[rows], self._data.y[rows, index]
+
+    def _with_scaling(
+        self, X: Array, outputs: Sequence[OutputModel]
+    ) -> tuple[Sequence[Any], Callable[[Array], Array]]:
+        """Output models that can answer for every row of X, and the map to their inputs."""
+        if self._categories.levels and not self._models_new_levels:
+            columns = np.array(list(self._categories.levels))
+            pooled = [
+                AnyLevel(output, self._scaler, columns, *self._values_of(k))
+                for k, output in enumerate(outputs)
+            ]
+            if any(output.is_new(X).any() for output in pooled):
+                return pooled, np.asarray
+        return outputs, self._scaler.transform
 
     def _chunked(
         self,
@@ -169,10 +238,11 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
         n = len(self._data.X)
         size = max(_CHUNK_ELEMENTS // (n + 10 * X.shape[1]), _LEAST_CHUNK)
         results: list[Array] = []
+        outputs, scaled = self._with_scaling(X, outputs)
         # One row needs no product of matrices, and so no limit on their threads.
         with blas_threads(n) if len(X) > 1 else nullcontext():
             for start in range(0, len(X), size):
-                U = self._scaler.transform(X[start : start + size])
+                U = scaled(X[start : start + size])
                 parts = [self._stacked(part) for part in zip(*[method(o, U) for o in outputs])]
                 if len(X) <= size:
                     return parts
@@ -190,7 +260,7 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
         self, X: Array, outputs: Sequence[OutputModel], confidence: float
     ) -> tuple[Array, Array]:
         check_confidence(confidence)
-        lower, upper = self._chunked(X, outputs, lambda o, U: _interval_of(o, U, float(confidence)))
+        lower, upper = self._chunked(X, outputs, lambda o, U: interval_of(o, U, float(confidence)))
         return lower, upper
 
     def _gradient(self, X: Array, outputs: Sequence[OutputModel]) -> Array:
@@ -256,12 +326,54 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
         Returns
         -------
         mean, std : ndarray of the shape of y
-            The prediction and its standard deviation.
+            The prediction and its standard deviation. In a gap of y they are those of `predict`.
         """
         check_is_fitted(self)
         with blas_threads(len(self._data.X)):
-            means, stds = zip(*[output.leave_one_out() for output in self._outputs])
+            parts = [output.leave_one_out() for output in self._outputs]
+        means, stds = zip(*self._with_gaps_predicted(parts, self._data.top))
         return self._stacked(means), self._stacked(stds)
+
+    def _with_gaps_predicted(self, parts: list[Any], rows: Array) -> list[Any]:
+        """Mean and std of each output at these training rows, from those where it has a value."""
+        X, gaps = self._data.X[rows], ~self._data.observed[rows]
+        if not gaps.any():
+            return parts
+        moments, lacking = np.empty((2, *gaps.shape)), gaps.any(axis=1)
+        moments[:, lacking] = self._predict(X[lacking], self._outputs, True)
+        for k, part in enumerate(parts):
+            moments[:, ~gaps[:, k], k] = part
+        return list(np.moveaxis(moments, 2, 0))
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The coefficient of determination R², averaged over the outputs.
+
+        Parameters
+        ----------
+        X : array-like of shape (k, d)
+            Test points.
+        y : array-like of shape (k,) or (k, m)
+            Their values. Of several outputs, each is scored where it is not NaN, and one with
+            fewer than two values is skipped.
+        sample_weight : array-like of shape (k,), default=None
+            The weight of each row.
+
+        Returns
+        -------
+        score : float
+            At most 1.
+        """
+        predicted = self.predict(X)
+        values = tables.numbers(y) if tables.n_columns(y) > 1 else None
+        if values is None or values.shape != predicted.shape or not np.isnan(values).any():
+            return r2_score(y, predicted, sample_weight=sample_weight)
+        weights = np.ones(len(values)) if sample_weight is None else np.asarray(sample_weight)
+        scores = [
+            r2_score(values[rows, k], predicted[rows, k], sample_weight=weights[rows])
+            for k, rows in enumerate(~np.isnan(values.T))
+            if rows.sum() > 1
+        ]
+        return float(np.mean(scores)) if scores else np.nan
 
 
 def term_name(factors: Sequence[str]) -> str:

@@ -16,7 +16,10 @@ from sklearn_surrogates.models._shared.scaling import UnitScaler
 @stored("training_data")
 @dataclass(frozen=True)
 class TrainingData:
-    """Every array but X and `fidelity` has an axis of outputs after its axis of rows."""
+    """Every array but X and `fidelity` has an axis of outputs after its axis of rows.
+
+    X has codes for its categories. y has NaN in its gaps, where a row lacks an output.
+    """
 
     X: Array
     y: Array
@@ -34,6 +37,18 @@ class TrainingData:
         ordered = {name: _ordered(name, value, inputs, outputs) for name, value in given.items()}
         arrays = {name: _checked(name, value, X, y) for name, value in ordered.items()}
         return cls(X, y, **arrays)
+
+    def __getitem__(self, rows: Array) -> "TrainingData":
+        return TrainingData(**{k: part[rows] for k, part in vars(self).items() if part is not None})
+
+    @property
+    def observed(self) -> Array:
+        """Which rows have a value of each output, shape (n, m)."""
+        return ~np.isnan(self.y)
+
+    def rows_of(self, output: int) -> Array:
+        """The positions of the rows that have a value of `output`."""
+        return np.flatnonzero(~np.isnan(self.y[:, output]))
 
     @property
     def top(self) -> Array:
@@ -60,19 +75,20 @@ class TrainingData:
         return TrainingData(np.r_[self.X, other.X], np.r_[self.y, other.y], *map(join, names))
 
     def scaled(self, scaler: UnitScaler) -> list[Observations]:
-        """The observations of each output, on the unit cube."""
-        U, span = scaler.transform(self.X), scaler.span
-        return [
+        """The observations of each output, on the unit cube and without its gaps."""
+        U, by_unit = scaler.transform(self.X), scaler.unit_derivatives
+        outputs = [
             Observations(
                 U,
                 self.y[:, k].copy(),
                 None if self.noise_variance is None else self.noise_variance[:, k],
-                None if self.gradients is None else self.gradients[:, k] * span,
-                None if self.hessians is None else self.hessians[:, k] * np.outer(span, span),
+                None if self.gradients is None else by_unit(self.gradients[:, k], 1),
+                None if self.hessians is None else by_unit(self.hessians[:, k], 2),
                 self.fidelity,
             )
             for k in range(self.y.shape[1])
         ]
+        return [one if rows.all() else one[rows] for one, rows in zip(outputs, self.observed.T)]
 
 
 def _ordered(name: str, value: Any, inputs: Names, outputs: Names) -> Any:
@@ -108,6 +124,9 @@ def _checked(name: str, value: Any, X: Array, y: Array) -> Array:
         if not (np.isfinite(array).all() and (array == np.round(array)).all()):
             raise ValueError("fidelity must hold integers, the highest for the most accurate rows.")
         return array.astype(int)
-    if not tail and not (np.isfinite(array).all() and (array >= 0).all()):
-        raise ValueError(f"{name} must be finite and not negative.")
-    return np.broadcast_to(array.reshape(n, -1, *tail), (n, m, *tail)).copy()
+    array = np.broadcast_to(array.reshape(n, -1, *tail), (n, m, *tail)).copy()
+    if not tail:
+        array[np.isnan(y) & np.isnan(array)] = 0  # a gap in y needs no noise variance
+        if not (np.isfinite(array).all() and (array >= 0).all()):
+            raise ValueError(f"{name} must be finite and not negative.")
+    return array

@@ -40,9 +40,10 @@ from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, Names, Seed
 from sklearn_surrogates.models._shared.base import Surrogate, term_name
+from sklearn_surrogates.models._shared.categories import Categories
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.members import Inputs
-from sklearn_surrogates.models._shared.scaling import Categories, UnitScaler
+from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 # The search holds about this many n x n matrices at its peak.
 _MATRICES = 14
@@ -137,7 +138,6 @@ class KrigingBase(Surrogate):
     # Defaults of the arguments that not every variant takes.
     trend: str | Callable[[Array], ArrayLike] = "constant"
     polynomial_effects: str | bool = False
-    categorical_features: ArrayLike | None = None
     input_warp: str | None = None
     directions: str | bool = False
     local_scales: str | bool = False
@@ -148,6 +148,8 @@ class KrigingBase(Surrogate):
 
     # See `access.resuming`: an optimizer decides by itself when to search again.
     _resume: Resume | None = None
+
+    _models_new_levels = True
 
     _outputs: Sequence[FittedGP]
     # Only the copy that `_fit_outputs` hands to its workers has these.
@@ -197,11 +199,6 @@ class KrigingBase(Surrogate):
         wanted = [name for name, how in asked.items() if (usual[name] if how == "auto" else how)]
         return frozenset(name for name in wanted if not self._lacks(name))
 
-    def _encode(self, X: Any, reset: bool) -> Any:
-        if reset:
-            self._categories = Categories(X, self.categorical_features)
-        return self._categories.encode(X)
-
     def _given_lengths(self, d: int) -> Array:
         lengths = np.asarray(
             tables.unmasked(tables.in_order(self.length_scale, self._input_names, "length_scale"))
@@ -227,7 +224,7 @@ class KrigingBase(Surrogate):
         y = data.y
         if self.output_warp == "log" and (y <= 0).any():
             raise ValueError("output_warp='log' needs positive y. Use output_warp='auto' instead.")
-        if self.output_warp == "reciprocal" and not ((y > 0).all(0) | (y < 0).all(0)).all():
+        if self.output_warp == "reciprocal" and ((y <= 0).any(0) & (y >= 0).any(0)).any():
             raise ValueError(
                 "output_warp='reciprocal' needs y of one sign. Use output_warp='auto' instead."
             )
@@ -258,9 +255,9 @@ class KrigingBase(Surrogate):
         Parameters
         ----------
         X : array-like of shape (n, d)
-            Inputs, in any units.
+            Inputs, in any units. A column of text is a category.
         y : array-like of shape (n,) or (n, m)
-            Outputs, each modelled on its own.
+            Outputs, each modelled on its own. Of several, each skips the rows where it is NaN.
         noise_variance : array-like of shape (n,) or (n, m), default=None
             Known noise variance of each row, added to that of ``noise``.
 
@@ -274,7 +271,7 @@ class KrigingBase(Surrogate):
     def _make_scaler(self, X: Array) -> UnitScaler:
         if self._resume is not None and self._resume.box is not None:
             X = np.vstack([X, self._resume.box])
-        scaler = UnitScaler(X, {j: len(codes) for j, codes in self._categories.levels.items()})
+        scaler = UnitScaler(X, self._categories.sizes)
         if self.length_scale is not None and self.optimizer is None:
             kept = scaler.constant & ~scaler.categorical
             scaler.span[kept] = self._given_lengths(X.shape[1])[kept]
@@ -293,7 +290,8 @@ class KrigingBase(Surrogate):
         self._warn_of_outliers(known=set())
 
     def _outlier_rows(self) -> set[int]:
-        return {int(row) for output in self._outputs for row in np.flatnonzero(output.rows < 0)}
+        outliers = [np.flatnonzero(output.rows < 0) for output in self._outputs]
+        return {int(row) for k, own in enumerate(outliers) for row in self._data.rows_of(k)[own]}
 
     def _warn_of_outliers(self, known: set[int]) -> None:
         if rows := sorted(self._outlier_rows() - known):
@@ -498,7 +496,8 @@ class KrigingBase(Surrogate):
         """Whether `new` has something that the hyperparameters in hand know nothing about."""
         old, scaler = self._data, self._scaler
         moved = (old.X[0] != new.X).any(axis=0) & scaler.constant
-        varied = (np.ptp(old.y, axis=0) == 0) & (new.y != old.y[0]).any(axis=0)
+        low, high = np.nanmin(old.y, axis=0), np.nanmax(old.y, axis=0)
+        varied = (low == high) & (new.observed & (new.y != low)).any(axis=0)
         more_levels = any(len(v) > scaler.n_levels[j] for j, v in self._categories.levels.items())
         return bool(moved.any() or varied.any() or more_levels)
 
@@ -507,8 +506,9 @@ class KrigingBase(Surrogate):
             new = replace(new, noise_variance=new.noise_variance + self.noise)
         additions = new.scaled(self._scaler)
         expected = [output.expects(more.y) for output, more in zip(self._outputs, additions)]
+        pairs = list(zip(self._outputs, additions))
         is_unknown = self._needs_new_fit(new) or (
-            "outliers" in self._structures() and any(map(has_outlier, self._outputs, additions))
+            "outliers" in self._structures() and any(has_outlier(o, m) for o, m in pairs if len(m))
         )
         contradicts = not is_unknown and self._contradicts(new, data)
         if is_unknown or (contradicts and self.noise == "auto"):
@@ -521,7 +521,7 @@ class KrigingBase(Surrogate):
                     levels[-1] = replace(levels[-1], output_warp=None)
             self._fit_outputs(data, Resume(self._hyperparameters(), hold=True, specs=specs))
         else:
-            self._outputs = list(map(self._extended, self._outputs, additions))
+            self._outputs = [self._extended(o, more) if len(more) else o for o, more in pairs]
             self._data = data
 
     def _contradicts(self, new: TrainingData, data: TrainingData) -> bool:
@@ -531,7 +531,7 @@ class KrigingBase(Surrogate):
         sites = site_labels(np.c_[U, self._level_of(data)][rows])
         gaps = scatter(sites, data.y[rows])[-len(new.X) :]
         allowed = np.array([list(map(_explained_gap, self._levels(o))) for o in self._outputs]).T
-        round_off = SAME_VALUE * np.ptp(self._data.y, axis=0)
+        round_off = SAME_VALUE * (np.nanmax(self._data.y, axis=0) - np.nanmin(self._data.y, axis=0))
         unexplained = gaps > allowed[self._level_of(new)] + round_off
         return new.noise_variance is None and bool(unexplained.any())
 

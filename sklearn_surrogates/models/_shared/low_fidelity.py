@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
 
 from sklearn_surrogates._gp import Observations, top_level
 from sklearn_surrogates._utils import tables
@@ -14,12 +14,16 @@ from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array, Names
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.base import Surrogate
+from sklearn_surrogates.models._shared.categories import Categories
 from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 
 @stored("cheap_function")
 class CheapFunction:
     """One output of the user's cheap function or fitted model; zero if there is none."""
+
+    # Those whose labels the source takes in place of our codes.
+    categories = Categories()
 
     def __init__(
         self, source: Any, index: int, n_outputs: int, spans: Array, inputs: Names, outputs: Names
@@ -33,10 +37,15 @@ class CheapFunction:
             if order is not None:
                 self.index, self.n_outputs = order[index], len(theirs)
 
+    def _table(self, X: Array) -> Any:
+        table, levels = self.categories.decode(X), self.categories.levels.values()
+        is_numeric = all(isinstance(label, Real) for labels in levels for label in labels)
+        return self.inputs(np.asarray(table, dtype=float) if is_numeric else table)
+
     def __call__(self, X: Array) -> Array:
         if self.source is None:
             return np.zeros(len(X))
-        values = getattr(self.source, "predict", self.source)(self.inputs(X))
+        values = getattr(self.source, "predict", self.source)(self._table(X))
         if tables.is_frame(values):
             values = tables.in_order(values, self.output_names, "What low_fidelity returns")
         values = tables.numbers(values)
@@ -52,7 +61,7 @@ class CheapFunction:
     def gradient(self, X: Array) -> Array:
         if not hasattr(self.source, "predict_gradient"):
             return members.differences(self, X, self.spans)
-        table, order = self.inputs(X), self.inputs.order
+        table, order = self._table(X), self.inputs.order
         theirs = self.source.predict_gradient(table).reshape(len(X), -1, table.shape[1])
         gradients = np.zeros(X.shape)
         gradients[:, order or slice(None)] = theirs[:, self.index if theirs.shape[1] > 1 else 0]
@@ -96,10 +105,13 @@ class CorrectedSurrogate(Surrogate):
     ) -> tuple[CheapFunction, Observations]:
         """The cheap function, and the expensive rows. `default` is to model the cheap ones."""
         source, top = self.low_fidelity, top_level(data.fidelity, len(data))
-        if not top.all() and (source is None or hasattr(source, "fit")):
+        is_fitted_here = not top.all() and (source is None or hasattr(source, "fit"))
+        if is_fitted_here:
             rows = data[~top]
-            source = default if source is None else clone(source)
+            source = self._member(default if source is None else source)
             source = members.fitted(source, rows.U, rows.y, fidelity=rows.fidelity)
         m, spans = self._data.y.shape[1], members.spans_of(data.U)
         cheap = CheapFunction(source, index, m, spans, self._input_names, self._output_names)
+        if not is_fitted_here:
+            cheap.categories = self._categories
         return cheap, data[top]

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
-from sklearn.pipeline import Pipeline
+from sklearn.compose import make_column_transformer
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 from sklearn.utils.validation import has_fit_parameter
 
 from sklearn_surrogates._gp import central_differences, normal_interval, top_level
@@ -33,6 +35,13 @@ def check_gives_std(name: str, estimator: BaseEstimator) -> None:
 
 def accepts(estimator: BaseEstimator, argument: str) -> bool:
     return bool(has_fit_parameter(final_step(estimator), argument))
+
+
+def one_hot_encoded(estimator: BaseEstimator, columns: list[int]) -> Pipeline:
+    """`estimator` behind a step that replaces the codes in `columns` by indicators."""
+    encoder = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
+    first = make_column_transformer((encoder, columns), remainder="passthrough")
+    return make_pipeline(first, estimator)
 
 
 def fitted(

@@ -1,18 +1,16 @@
 """From the user's columns to the unit cube."""
 
-from copy import copy
-from typing import Any
+from collections.abc import Sequence
+from math import comb
 
 import numpy as np
 
-from sklearn_surrogates._utils import tables
+from sklearn_surrogates._gp import Term
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # A column that is constant in the fit is given a span so wide that it has no effect.
 _IGNORED = 1e15
-# As pandas and polars name them.
-_CATEGORY_TYPES = ("category", "Categorical", "Enum")
 
 
 @stored("unit_scaler")
@@ -65,86 +63,42 @@ class UnitScaler:
 
     def gradient(self, by_unit: Array) -> Array:
         """Gradients by U as gradients by X; zero along a category."""
-        return by_unit[:, self.first] / self.span * ~self.categorical
+        return by_unit[..., self.first] / self.span * ~self.categorical
+
+    def unit_derivatives(self, derivatives: Array, order: int) -> Array:
+        """Gradients or Hessians by X as those by U. Along a category they are NaN: not observed."""
+        span = np.where(self.categorical, np.nan, self.span)
+        if order == 1:
+            return (derivatives * span).take(self.groups, axis=-1)
+        by_unit = derivatives * np.outer(span, span)
+        return by_unit.take(self.groups, axis=-1).take(self.groups, axis=-2)
 
     def varying_columns(self) -> Array:
         """The columns of U that belong to a number that varied in the fit."""
         return self.first[~self.constant & ~self.categorical]
 
+    def column_ranges(self) -> tuple[Array, Array]:
+        """Low and span of each column of U, in its input's units or as an indicator of 0 or 1."""
+        is_level = self.categorical[self.groups]
+        return self.low[self.groups], np.where(is_level, np.sqrt(2), self.span[self.groups])
 
-@stored("categories")
-class Categories:
-    """The categorical columns of a table, and their levels as the fit saw them."""
+    def indicators(self) -> list[list[int]]:
+        """For each category, the columns of U of its levels but the first, the reference level."""
+        return [np.flatnonzero(self.groups == j)[2:].tolist() for j in sorted(self.n_levels)]
 
-    def __init__(self, X: Any, features: Any) -> None:
-        self.levels: dict[int, dict[Any, int]] = {}
-        for j in self._columns(X, features):
-            self.levels[j] = tables.codes_of(self._column(X, j))
+    def with_indicators(self, terms: Sequence[Term], degree: int) -> list[Term]:
+        """`terms`, and their products up to `degree` with one indicator or none of each category.
 
-    @staticmethod
-    def _columns(X: Any, features: Any) -> list[int]:
-        if features is None or (isinstance(features, str) and features == "from_dtype"):
-            dtypes = getattr(X, "dtypes", []) if features and hasattr(X, "columns") else []
-            return [j for j, dtype in enumerate(dtypes) if str(dtype).startswith(_CATEGORY_TYPES)]
-        chosen, shape = np.asarray(features), np.shape(X)
-        names, d = list(getattr(X, "columns", [])), shape[1] if len(shape) == 2 else 0
-        if chosen.ndim == 1 and chosen.dtype == bool and len(chosen) == d:
-            return np.flatnonzero(chosen).tolist()
-        if chosen.ndim == 1 and chosen.dtype.kind in "iu" and (np.abs(chosen + 0.5) < d).all():
-            return (chosen % d).tolist()
-        if chosen.ndim == 1 and chosen.dtype != bool and set(chosen.tolist()) <= set(names):
-            return [names.index(name) for name in chosen.tolist()]
-        raise ValueError(
-            "categorical_features must be 'from_dtype', None, or a list of column indices, column "
-            f"names or one flag for each column; got {features!r} for X of shape {shape}."
-        )
+        Powers of an indicator repeat it, and two of one category have the product zero.
+        """
+        terms = list(terms)
+        for columns in self.indicators():
+            terms += [tuple(sorted((*t, j))) for t in terms if len(t) < degree for j in columns]
+        return sorted(terms, key=lambda term: (len(term), term)) if self.n_levels else terms
 
-    @staticmethod
-    def _column(X: Any, j: int) -> list[Any]:
-        if hasattr(X, "iloc"):
-            values = X.iloc[:, j].tolist()
-        elif hasattr(X, "to_series"):
-            values = X.to_series(j).to_list()
-        else:
-            values = np.asarray(X, dtype=object)[:, j].tolist()
-        if any(map(tables.is_missing, values)):
-            raise ValueError(f"Categorical column {j} has a missing value. Fill or drop its row.")
-        return values
-
-    def encode(self, X: Any) -> Any:
-        """X with codes in place of its categories, and -1 for an unknown one."""
-        if not self.levels or np.ndim(X) != 2 or np.shape(X)[1] <= max(self.levels):
-            return X
-        columns = {}
-        for j, codes in self.levels.items():
-            values = self._column(X, j)
-            found = {value: tables.level_index(value, codes) for value in set(values)}
-            columns[j] = [-1 if found[value] is None else found[value] for value in values]
-        # A frame stays one, so that the names of its columns can still be checked.
-        if hasattr(X, "with_columns"):
-            return X.with_columns(**{X.columns[j]: np.array(c) for j, c in columns.items()})
-        coded: Any = X.copy() if hasattr(X, "iloc") else np.array(X, dtype=object)
-        for j, column in columns.items():
-            if hasattr(X, "iloc"):
-                coded.isetitem(j, column)
-            else:
-                coded[:, j] = column
-        return coded
-
-    def decode(self, X: Array) -> Array:
-        """The inverse of `encode`, as an array of objects if there are categories."""
-        table = X.astype(object) if self.levels else X
-        for j, codes in self.levels.items():
-            table[:, j] = np.array([*codes, None], dtype=object)[X[:, j].astype(int)]
-        return table
-
-    def grown(self, X: Any) -> "Categories":
-        """These categories, and any new ones of X."""
-        grown = copy(self)
-        if self.levels and np.ndim(X) == 2 and np.shape(X)[1] > max(self.levels):
-            grown.levels = {}
-            for j, old in self.levels.items():
-                distinct = dict.fromkeys(self._column(X, j))
-                new = [value for value in distinct if tables.level_index(value, old) is None]
-                grown.levels[j] = tables.codes_of([*old, *new])
-        return grown
+    def n_terms(self, d: int, degree: int) -> int:
+        """How many terms `with_indicators` makes of all the monomials of `d` numbers."""
+        counts = [comb(d + k, d) for k in range(degree + 1)]  # of the terms up to each degree
+        for columns in self.indicators():
+            counts = [n + len(columns) * lower for n, lower in zip(counts, [0, *counts])]
+        return counts[-1]

@@ -112,8 +112,9 @@ class Modeller:
     def _estimator(self, data: TrainingData) -> BaseEstimator:
         if self.is_default and data.fidelity is not None:
             shared = ("categorical_features", "random_state")
-            return CoKriging(**{name: getattr(self.surrogate, name) for name in shared})
-        return self.surrogate
+            model = CoKriging(**{name: getattr(self.surrogate, name) for name in shared})
+            return access.expect_new_levels(model)
+        return access.expect_new_levels(self.surrogate)
 
     def fit(self, name: str, data: TrainingData, memory: Memory, ratios: Array) -> BaseEstimator:
         """The surrogate of `data`, given each run's trust ratio. It updates `memory`."""

@@ -51,7 +51,9 @@ class HeldOutSurrogate(Surrogate):
         name, remedy = type(self).__name__, "Use FieldSurrogate, or model a few at a time."
         check_size(f"outputs for {name}", m, self._most_outputs, remedy)
         n = int(site_labels(UnitScaler(X).transform(X)).max()) + 1
-        self._check_size(n, int(np.count_nonzero(np.ptp(X, axis=0))) or X.shape[1], m)
+        # A category of k levels counts as its k - 1 indicators.
+        more = sum(max(size - 2, 0) for size in self._categories.sizes.values())
+        self._check_size(n, (int(np.count_nonzero(np.ptp(X, axis=0))) or X.shape[1]) + more, m)
         if m > 1:
             most = self._most_rows_times_outputs
             check_size(f"distinct rows times outputs for {name}", n * m, most, remedy)
