@@ -14,6 +14,8 @@ structure
     Proposes candidate models, selects among them, and screens for outliers.
 contamination
     The probability that a row is an outlier, from the held-out residuals of any model.
+mixture
+    Default Kriging as a weighted average of models, and as two regimes with a gate between them.
 variants
     Derivatives, co-Kriging, Vecchia's approximation and fields, from the same parts.
 
@@ -48,6 +50,8 @@ from sklearn_surrogates._gp import contamination
 from sklearn_surrogates._gp.fit import fit_values
 from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._gp.linalg import Z_95, normal_interval
+from sklearn_surrogates._gp.mixture.fit import fit_mixture
+from sklearn_surrogates._gp.mixture.model import Mixture
 from sklearn_surrogates._gp.observations import Observations, top_level
 from sklearn_surrogates._gp.posterior import FittedGP
 from sklearn_surrogates._gp.prior import trends

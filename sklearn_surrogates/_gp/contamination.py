@@ -23,7 +23,7 @@ from scipy.stats import rankdata
 from sklearn_surrogates._utils.typing import Array
 
 # The prior probability that a row is wrong.
-_PRIOR = 0.02
+OUTLIER_PRIOR = 0.02
 # Few rows tell the scale poorly, so Student's t has one degree of freedom for this many. The cap
 # allows for a fit whose errors have heavier tails than it believes.
 _ROWS_PER_DEGREE, _MOST_DEGREES = 3, 10
@@ -83,14 +83,14 @@ def _log_student(residuals: Array, scales: Array | float, degrees: float) -> Arr
 
 def _log_joint_if_wrong(residuals: Array, scales: Array, y: Array) -> Array:
     """The log density of a row being wrong and having this residual, given the sound values `y`."""
-    return np.log(_PRIOR) + _log_student(residuals, np.maximum(scales, spread_of(y)), 1)
+    return np.log(OUTLIER_PRIOR) + _log_student(residuals, np.maximum(scales, spread_of(y)), 1)
 
 
 def outlier_probability(residuals: Array, scales: Array, y: Array) -> Array:
     """Of each row on its own, from a fit to the sound values `y` that predicts these `scales`."""
     degrees = np.clip(len(y) / _ROWS_PER_DEGREE, 1, _MOST_DEGREES)
     scales = np.maximum(scales, _LEAST_SCALE * spread_of(y))
-    if_sound = np.log1p(-_PRIOR) + _log_student(residuals, scales, degrees)
+    if_sound = np.log1p(-OUTLIER_PRIOR) + _log_student(residuals, scales, degrees)
     return expit(_log_joint_if_wrong(residuals, scales, y) - if_sound)
 
 

@@ -5,22 +5,24 @@ with a calibrated variance. The kinds of Kriging in `variants` share the first a
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from sklearn_surrogates._gp.contamination import OUTLIER_PRIOR
 from sklearn_surrogates._gp.likelihood import Evaluation
 from sklearn_surrogates._gp.linalg import Z_95
 from sklearn_surrogates._gp.observations import Observations, merge_repeats
 from sklearn_surrogates._gp.posterior import FittedGP, Posterior
 from sklearn_surrogates._gp.prior.kernel import Kernel
-from sklearn_surrogates._gp.search import parameter_covariance
+from sklearn_surrogates._gp.search import log_evidence, parameter_covariance
 from sklearn_surrogates._gp.spec import COLD, FitOptions, ModelSpec, Start
 from sklearn_surrogates._gp.structure import outliers
 from sklearn_surrogates._gp.structure.selection import SINGLE_MODEL_STEPS, ModelSearch
 from sklearn_surrogates._utils.typing import Array
 
 # Above this many rows, the search starts on a subset of them.
-_STAGE_ROWS = 450
+STAGE_ROWS = 450
 # The subset has a third of the rows, and at least enough to determine the length scales.
 _SUBSET_DIVISOR, _LEAST_SUBSET_ROWS = 3, 200
 # The steps that then follow on all rows. Twice as many improve predictions by under 5 %.
@@ -38,6 +40,26 @@ _LEAST_CALIBRATION_ROWS = 8
 _ERROR_POWER, _USUAL_ERROR, _ERROR_FACTOR_LIMITS = 0.2, 0.01, (0.65, 1.25)
 
 
+class Selected(NamedTuple):
+    """A maximum of the likelihood of the `kept` rows of `data`. The others are outliers."""
+
+    at: Evaluation
+    data: Observations
+    kept: Array
+
+    def log_evidence(self, options: FitOptions) -> float:
+        """Of all rows. An outlier is rare, and may lie anywhere in the range of y."""
+        each = np.log(OUTLIER_PRIOR / (np.ptp(self.data.y) or 1.0))
+        return log_evidence(self.at, options) + np.count_nonzero(~self.kept) * each
+
+    def fitted(self, options: FitOptions, rows: Array) -> FittedGP:
+        """The model of the given rows, `data[rows]`."""
+        gp = conditioned(self.at, self.data[self.kept], options).of_rows(
+            rows, self.data.U, self.kept
+        )
+        return replace(gp, covers_gaps=options.widens_variance)
+
+
 def fit_values(
     data: Observations,
     spec: ModelSpec,
@@ -47,10 +69,15 @@ def fit_values(
 ) -> FittedGP:
     """The best model of `data` that `spec` and `options` allow."""
     (data, rows, averaged), search = prepared(data, spec), ModelSearch(rng)
-    at, kept = best_model(data, spec, options, start, search)
-    gp = conditioned(at, data[kept], options).of_rows(rows, data.U, kept)
-    gp = replace(gp, covers_gaps=options.widens_variance)
+    gp = select_model(data, spec, options, start, search).fitted(options, rows)
     return replace(gp, averaged=averaged, n_evaluations=search.n_evaluations)
+
+
+def select_model(
+    data: Observations, spec: ModelSpec, options: FitOptions, start: Start, search: ModelSearch
+) -> Selected:
+    at, kept = best_model(data, spec, options, start, search)
+    return Selected(at, data, kept)
 
 
 def prepared(data: Observations, spec: ModelSpec) -> tuple[Observations, Array, bool]:
@@ -76,7 +103,7 @@ def best_model(
     """The likelihood's maximum for the selected model, and a mask of the rows that it keeps."""
     explores, n = options.explores(start), len(data)
     first_spec, first_options = spec, options
-    if options.is_default_search and options.searches_afresh(start) and n > _STAGE_ROWS:
+    if options.is_default_search and options.searches_afresh(start) and n > STAGE_ROWS:
         part = data[subset(data.y, max(n // _SUBSET_DIVISOR, _LEAST_SUBSET_ROWS), search.rng)]
         coarse = best_model(part, spec, options, start, search)[0]
         first_spec, start = spec.with_structures_of(coarse.spec), Start(coarse.params)
@@ -122,7 +149,7 @@ def _inliers(
     if "outliers" not in options.structures:
         return np.full(len(data), True)
     # Many rows start from the fit of a subset, which was screened already.
-    steps = 1 if start.warm and len(data) > _STAGE_ROWS else SINGLE_MODEL_STEPS
+    steps = 1 if start.warm and len(data) > STAGE_ROWS else SINGLE_MODEL_STEPS
     quick = replace(options, n_restarts=0, steps=min(options.steps, steps), calibrate=False)
 
     def refit(kept: Array, warped: bool) -> tuple[Evaluation, FittedGP]:

@@ -26,6 +26,13 @@ from sklearn_surrogates._utils.typing import Array
 _WARP_MARGIN = 0.5
 # Beyond a bound by z of its std, that of y is divided by 1 + z^2 to this power.
 _TAIL_POWER = 0.5
+# Of Student's distribution in `log_density`.
+_DEGREES = 4
+
+
+def log_density(residuals: Array, stds: Array) -> Array:
+    """Up to a constant. It is Student's, so that one wild residual decides nothing."""
+    return -(_DEGREES + 1) / 2 * np.log1p((residuals / stds) ** 2 / _DEGREES) - np.log(stds)
 
 
 @stored("posterior")
@@ -211,6 +218,23 @@ class FittedGP:
         """The inputs of `t`."""
         sites = self.posterior.sites
         return sites.U[sites.axes[:, 0] < 0]
+
+    @property
+    def leader(self) -> Self:
+        """The best single model, as a `Mixture` has one."""
+        return self
+
+    @property
+    def is_outlier(self) -> Array:
+        """For each given row."""
+        return self.rows < 0
+
+    def with_uncertainty(self, uncertainty: str) -> Self:
+        return replace(self, uncertainty=uncertainty)
+
+    def shares_of(self, data: Observations) -> list[tuple["FittedGP", Observations]]:
+        """Each process that learns from new rows, with those rows, as a `Mixture` has them."""
+        return [(self, data)]
 
     def of_rows(self, rows: Array, U: Array, kept: Array) -> Self:
         """This model of the `kept` rows of U, with the map from the given rows, U[rows]."""

@@ -119,6 +119,7 @@ STEPS: dict[int, dict[str, Step]] = {
     },
     2: {
         "AdaptiveSampling": _renaming(_laws="_distributions"),
+        "Kriging": _adding(output_bounds=None),
         "derivative_kernel": _derivative_kernel_2,
         "directions": _renaming(n_fronts="n_transitions"),
         "field_scale": _renaming(bent="warped"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,14 @@ from numpy.typing import ArrayLike
 
 from sklearn_surrogates._gp import (
     FittedGP,
-    ModelSpec,
+    Mixture,
     Observations,
+    fit_mixture,
     vecchia,
 )
 from sklearn_surrogates._gp.ties import NO_BOUNDS, piled_bounds
 from sklearn_surrogates._utils.checks import check_choice
+from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging import KrigingBase
@@ -25,13 +28,20 @@ from sklearn_surrogates.models._shared.kriging import KrigingBase
 _MOST_EXACT_ROWS = 4000
 
 
-def _selected_structures(spec: ModelSpec, inputs: Array) -> dict[str, Any]:
+def _selected_structures(output: FittedGP | Mixture, inputs: Array) -> dict[str, Any]:
     """An entry of ``shapes_``, given the input that each column of U belongs to."""
+    has_regimes = isinstance(output, Mixture) and output.regimes is not None
+    spec = (
+        output.parts[0].gp if isinstance(output, Mixture) and has_regimes else output.leader
+    ).spec
+    # The label of a regime is one more column, which is no input.
+    noisy = {int(inputs[j]) for j in spec.noisy_inputs if j < len(inputs)}
     structures = {
         "directions": spec.n_directions,
         "local_scales": spec.n_transitions,
         "sparse_pairs": [(int(inputs[i]), int(inputs[j])) for i, j in spec.pairs],
-        "uneven_noise": sorted({int(inputs[j]) for j in spec.noisy_inputs}),
+        "uneven_noise": sorted(noisy),
+        "regimes": 2 * has_regimes,
     }
     return {name: found for name, found in structures.items() if found}
 
@@ -89,7 +99,8 @@ class Kriging(KrigingBase):
         error of interpolating the smoothed values, which is zero at the samples.
     categorical_features : "from_dtype", None or array-like, default="from_dtype"
         Indices, names or a mask of the columns that hold categories; by default a DataFrame's
-        ``category`` columns. Any two levels are equally far apart, by a fitted distance.
+        ``category`` columns. Columns of text are categories too, unless this is None. Any two
+        levels are equally far apart, by a fitted distance.
     approximation : {"auto", "exact", "vecchia"}, default="auto"
         ``"auto"`` is exact up to 4000 rows. Above, it is ``"vecchia"``: an exact model of 2000
         rows, plus a scaled nearest-neighbour model of its residuals at all rows.
@@ -171,17 +182,52 @@ class Kriging(KrigingBase):
     def _check_params(self) -> None:
         super()._check_params()
         check_choice("approximation", self.approximation, ["auto", "exact", "vecchia"])
+        self._declared_bounds()
+
+    def _declared_bounds(self) -> tuple[float, float]:
+        bounds: Any = self.output_bounds
+        if bounds is None or (isinstance(bounds, str) and bounds == "auto"):
+            return NO_BOUNDS
+        try:
+            low, high = (
+                open_end if end is None else end
+                for end, open_end in zip(bounds, NO_BOUNDS, strict=True)
+            )
+            if isinstance(low, Real) and isinstance(high, Real) and float(low) < float(high):
+                return float(low), float(high)
+        except (TypeError, ValueError):
+            pass
+        raise ValueError(
+            "output_bounds must be 'auto', None, or a pair (low, high) with low < high and None "
+            f"for an open side, such as (0, None); got {bounds!r}."
+        )
+
+    def _check_data(self, data: TrainingData) -> None:
+        super()._check_data(data)
+        low, high = self._declared_bounds()
+        for row, k in np.argwhere((data.y < low) | (data.y > high))[:1]:
+            raise ValueError(
+                f"y is {data.y[row, k]} in row {row}, beyond output_bounds={self.output_bounds}. "
+                "Correct or clip that value, or widen the bounds."
+            )
 
     def _bounds(self, data: Observations) -> tuple[float, float]:
-        return piled_bounds(data.U, data.y) if self.output_bounds else NO_BOUNDS
+        # An optimizer needs the slope that a bound would hide, and so does not look for one.
+        is_in_a_study = self._resume is not None
+        if (
+            isinstance(self.output_bounds, str)
+            and self._options().widens_variance
+            and not is_in_a_study
+        ):
+            return piled_bounds(data.U, data.y)
+        return self._declared_bounds()
 
     def _publish(self) -> None:
         super()._publish()
         self.shapes_ = self._each(
-            [_selected_structures(gp.spec, self._scaler.groups) for gp in self._outputs]
+            [_selected_structures(gp, self._scaler.groups) for gp in self._outputs]
         )
-        rows = [np.flatnonzero(output.rows < 0) for output in self._outputs]
-        self.outliers_ = rows[0] if self._flat else rows
+        self.outliers_ = self._each_rows([output.is_outlier for output in self._outputs])
 
     def _approximates(self, n: int) -> bool:
         return (
@@ -193,12 +239,25 @@ class Kriging(KrigingBase):
         return min(n, vecchia.SUBSET_ROWS) if self._approximates(n) else n
 
     def _needs_new_fit(self, new: TrainingData) -> bool:
-        n = len(self._data.X)
-        return self._approximates(n) != self._approximates(
-            n + len(new.X)
-        ) or super()._needs_new_fit(new)
+        n, outputs = len(self._data.X), self._data.joined(new).scaled(self._scaler)
+        # New rows may pile up on a bound, or pass one.
+        has_new_bounds = any(
+            self._bounds(data) != output.leader.spec.bounds
+            for data, output in zip(outputs, self._outputs)
+        )
+        is_switching = self._approximates(n) != self._approximates(n + len(new.X))
+        return has_new_bounds or is_switching or super()._needs_new_fit(new)
 
-    def _fit_output(self, data: Observations, index: int) -> FittedGP:
+    def _mixes(self) -> bool:
+        """Whether the arguments leave the choice of the model to the fit."""
+        is_default = self.correlation == "auto" and self.trend == "constant"
+        return is_default and self._start is None and not self._lacks("mixture")
+
+    def _fit_output(self, data: Observations, index: int) -> Any:
         if self._approximates(len(data)):
             return self._fit_gp(vecchia.fit_vecchia, data, index)
-        return super()._fit_output(data, index)
+        if not self._mixes():
+            return super()._fit_output(data, index)
+        with blas_threads(len(data)):
+            rng = np.random.default_rng(self._seed)
+            return fit_mixture(data, self._spec(data), self._options(), rng, self._cold_start())

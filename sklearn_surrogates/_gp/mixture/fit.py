@@ -47,8 +47,12 @@ def _split(
         return regimes.find_split(data, spec, options, leader, search)
     rows = subset(data.y, STAGE_ROWS * 2 // 3, search.rng)
     held = replace(options, structures=frozenset(), steps=2)
-    at = search.base_model(data[rows][leader.kept[rows]], leader.at.spec, held, Start(leader.at.params))
-    split = regimes.find_split(data[rows], spec, options, Selected(at, data[rows], leader.kept[rows]), search)
+    at = search.base_model(
+        data[rows][leader.kept[rows]], leader.at.spec, held, Start(leader.at.params)
+    )
+    split = regimes.find_split(
+        data[rows], spec, options, Selected(at, data[rows], leader.kept[rows]), search
+    )
     return split and regimes.for_all_rows(split, rows, data, spec, options, search)
 
 
@@ -64,14 +68,20 @@ def fit_mixture(
     best = select_model(data, spec, options, start, search)
     at, split, models = best.at, None, [best]
     is_unclear = not at.likelihood.is_uninformative and at.relative_error() > _CLEAR_ERROR
-    if "local_scales" in options.structures and (is_unclear or at.spec.n_transitions or not best.kept.all()):
+    if "local_scales" in options.structures and (
+        is_unclear or at.spec.n_transitions or not best.kept.all()
+    ):
         split = _split(data, spec, options, best, search)
     if is_unclear and split is None and len(data) <= STAGE_ROWS:
         single = replace(options, n_restarts=0, steps=SINGLE_MODEL_STEPS)
         for cautious in _cautious_models(spec):
-            models.append(best._replace(at=search.base_model(data[best.kept], cautious, single, COLD)))
+            models.append(
+                best._replace(at=search.base_model(data[best.kept], cautious, single, COLD))
+            )
 
-    leader = replace(best.fitted(options, rows), averaged=averaged, n_evaluations=search.n_evaluations)
+    leader = replace(
+        best.fitted(options, rows), averaged=averaged, n_evaluations=search.n_evaluations
+    )
     evidence = [model.log_evidence(options) for model in models]
     if split is not None:
         # Among many rows, the regimes have won on a subset, and need no second model.

@@ -85,7 +85,9 @@ def fit_gate(U: Array, labels: Array, groups: tuple[int, ...] | None) -> Gate | 
     spec = ModelSpec("gaussian", input_warp=False, effect_degree=2, groups=groups)
     spec = replace(spec, length_prior_std=_LENGTH_PRIOR_STD, effects=len(graded_columns(U)) > 0)
     design, signs, n = ValueDesign(U, spec.kernel_form(U)), 2.0 * labels - 1, len(U)
-    blocks = [_EFFECTS._replace(size=b.size) if b.name == _EFFECTS.name else b for b in design.blocks()]
+    blocks = [
+        _EFFECTS._replace(size=b.size) if b.name == _EFFECTS.name else b for b in design.blocks()
+    ]
     layout = Layout([*blocks, _NUGGET])
     best: list = [-np.inf, None, None]
 
@@ -97,7 +99,10 @@ def fit_gate(U: Array, labels: Array, groups: tuple[int, ...] | None) -> Gate | 
         if found is None:
             return 2.0 * n, np.zeros(len(theta))
         linalg.add_to_diagonal(K, found.pseudo.slack)
-        gls, offset = GLS.from_covariance(K, None, signs * found.pseudo.values), theta - layout.prior_mean
+        gls, offset = (
+            GLS.from_covariance(K, None, signs * found.pseudo.values),
+            theta - layout.prior_mean,
+        )
         gaussian = (gls.misfit + n * np.log(2 * np.pi)) / 2 + gls.half_log_determinant(False)
         value = float(found.correction - gaussian - offset @ layout.prior_precision @ offset / 2)
         if value > best[0]:
@@ -106,14 +111,19 @@ def fit_gate(U: Array, labels: Array, groups: tuple[int, ...] | None) -> Gate | 
         traces = np.append(gram.contract(W, gls.alpha)[0], nugget * W.trace())
         return -value, traces / 2 + layout.prior_precision @ offset
 
-    bounds, effort = np.c_[layout.low, layout.high], {"maxfun": _STEPS, "maxiter": _STEPS, "ftol": 1e-3}
+    bounds, effort = (
+        np.c_[layout.low, layout.high],
+        {"maxfun": _STEPS, "maxiter": _STEPS, "ftol": 1e-3},
+    )
     minimize(loss, layout.start, jac=True, method="L-BFGS-B", bounds=bounds, options=effort)
     log_evidence, theta, pseudo = best
     if theta is None:
         return None
     kernel, nugget = Kernel(design.form, layout.unpack(theta)), float(np.exp(theta[-1]))
     values = signs * pseudo.values
-    posterior = Posterior.given(kernel, CONSTANT, kernel.sites(U), np.ones((n, 1)), values, nugget + pseudo.slack)
+    posterior = Posterior.given(
+        kernel, CONSTANT, kernel.sites(U), np.ones((n, 1)), values, nugget + pseudo.slack
+    )
     posterior.slack = pseudo.slack
     distinct = np.unique(U, axis=0)
     spacing = np.median(KDTree(distinct).query(distinct, [2])[0]) if len(distinct) > 1 else 1.0

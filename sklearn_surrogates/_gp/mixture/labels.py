@@ -58,12 +58,16 @@ def _best_cut(order: Array, P: Array, alpha: Array, misfit: float) -> tuple[floa
     return float(gains.max()), np.isin(np.arange(n), order[: gains.argmax() + LEAST_REGIME])
 
 
-def _flipped(gain: float, labels: Array, P: Array, alpha: Array, misfit: float) -> tuple[float, Array]:
+def _flipped(
+    gain: float, labels: Array, P: Array, alpha: Array, misfit: float
+) -> tuple[float, Array]:
     """Flip the most useful row while one is useful. Each flip is charged to the gain."""
     n, z, cost = len(labels), labels.astype(float), 0.0
     for _ in range(n):
         Pz, change = P @ z, 1 - 2 * z
-        gains = _gains(alpha @ z + change * alpha, z @ Pz + 2 * change * Pz + P.diagonal(), misfit, n)
+        gains = _gains(
+            alpha @ z + change * alpha, z @ Pz + 2 * change * Pz + P.diagonal(), misfit, n
+        )
         gains[np.minimum(z.sum() + change, n - z.sum() - change) < LEAST_REGIME] = -np.inf
         if gains[row := gains.argmax()] < gain + _LEAST_FLIP_GAIN:
             break

@@ -9,7 +9,7 @@ from scipy.special import expit, ndtr
 
 from sklearn_surrogates._gp.mixture.gate import Gate
 from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._gp.posterior import FittedGP
+from sklearn_surrogates._gp.posterior import FittedGP, log_density
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
@@ -46,37 +46,59 @@ def _moments(means: Array, stds: Array, weights: Array, sharp: Array) -> tuple[A
     return mean, np.sqrt((weights * (stds**2 + (means - mean) ** 2)).sum(axis=0))
 
 
+@stored("regimes")
+class Regimes(NamedTuple):
+    """The gate; and for each given row its inputs, its label, and its row in the gate or -1."""
+
+    gate: Gate
+    is_constant: bool  # whether the second regime is one value. If not, both are one process.
+    U: Array
+    labels: Array
+    gate_rows: Array
+
+    def held_out_score(self) -> Array:
+        held_out = self.gate.held_out_score()[self.gate_rows]
+        return np.where(self.gate_rows < 0, self.gate.score(self.U), held_out)
+
+    def extended(self, U: Array, labels: Array) -> Self:
+        return self._replace(
+            gate=self.gate.extended(U, 2.0 * labels - 1),
+            U=np.vstack([self.U, U]),
+            labels=np.r_[self.labels, labels],
+            gate_rows=np.r_[self.gate_rows, len(self.gate.signs) + np.arange(len(U))],
+        )
+
+    @property
+    def fitted_rows(self) -> Array:
+        """Which of the given rows the first regime's process has."""
+        return ~(self.labels & self.is_constant)
+
+
 @stored("gp_mixture")
 @dataclass(frozen=True)
 class Mixture:
-    """`leader` is the best single model, which the public attributes describe, be it a part or not.
+    """With `regimes`, the first two parts are those.
 
-    With a `gate`, the first two parts are the regimes. They are one process, unless one is constant.
-    `rows` maps the given rows to the gate's, or is -1 for one that it lacks.
+    `leader` is the best single model, which the public attributes describe, be it a part or not.
     """
 
     parts: list[Part]
     leader: FittedGP
-    n_evaluations: int
-    gate: Gate | None = None
-    U: Array | None = None  # with a gate: the inputs of the given rows
-    labels: Array | None = None  # their regimes
-    gate_rows: Array | None = None
+    regimes: Regimes | None = None
 
     @property
     def is_outlier(self) -> Array:
-        """For each given row, whether the heaviest model leaves it out."""
-        first = self.parts[0].gp
-        return first.is_outlier if self.labels is None else self._outliers_of_regimes()
-
-    def _outliers_of_regimes(self) -> Array:
-        by_regime = [part.gp.is_outlier for part in self.parts[:2]]
-        return np.where(self.labels, by_regime[1], by_regime[0])
+        """For each given row, whether the first part leaves it out."""
+        if self.regimes is None:
+            return self.leader.is_outlier
+        found = np.zeros(len(self.regimes.U), dtype=bool)
+        found[self.regimes.fitted_rows] = self.parts[0].gp.is_outlier
+        return found
 
     def noise_variance(self) -> float:
         shares = [1.0] * len(self.parts)
-        if self.labels is not None:
-            shares[:2] = 1 - self.labels.mean(), self.labels.mean()
+        if self.regimes is not None:
+            shares[:2] = 1 - self.regimes.labels.mean(), self.regimes.labels.mean()
         return sum(s * p.weight * p.gp.noise_variance() for s, p in zip(shares, self.parts))
 
     def with_uncertainty(self, uncertainty: str) -> Self:
@@ -84,12 +106,12 @@ class Mixture:
         return replace(self, parts=parts)
 
     def _score(self, U: Array) -> Array:
-        return np.zeros(len(U)) if self.gate is None else self.gate.score(U)
+        return np.zeros(len(U)) if self.regimes is None else self.regimes.gate.score(U)
 
     def _weights(self, score: Array) -> Array:
         """Of each part at each point, (parts, m)."""
         weights = np.outer([part.weight for part in self.parts], np.ones(len(score)))
-        if self.gate is not None:
+        if self.regimes is not None:
             weights[:2] *= expit(np.outer([-_LOGISTIC, _LOGISTIC], score))
         return weights
 
@@ -110,10 +132,10 @@ class Mixture:
         slopes = np.array([gp.gradient(V)[:, : U.shape[1]] for gp, V in self._each(U)])
         sharp = self._weights(_SHARPNESS * self._score(U))
         gradient = np.einsum("km,kmd->md", sharp, slopes)
-        if self.gate is not None:
+        if self.regimes is not None:
             first, second = (part.gp.mean(part.inputs(U)) for part in self.parts[:2])
             rate = _SHARPNESS * _LOGISTIC * sharp[0] * sharp[1] / self.parts[0].weight
-            gradient += (rate * (second - first))[:, None] * self.gate.score_gradient(U)
+            gradient += (rate * (second - first))[:, None] * self.regimes.gate.score_gradient(U)
         return gradient
 
     def interval(self, U: Array, confidence: float) -> tuple[Array, Array]:
@@ -145,47 +167,45 @@ class Mixture:
         return np.take_along_axis(draws, picked[None], axis=0)[0]
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        found = np.stack([part.gp.leave_one_out() for part in self.parts], axis=1)
-        score = np.zeros(found.shape[-1])
-        if self.gate is not None:
-            assert self.U is not None and self.gate_rows is not None
-            held_out = self.gate.held_out_score()[self.gate_rows]
-            score = np.where(self.gate_rows < 0, self.gate.score(self.U), held_out)
-            for k, part in enumerate(self.parts[:2]):
-                if (others := self.labels != k).any():
-                    found[:, k, others] = part.gp.mean_and_std(part.inputs(self.U[others]))
-        return _moments(*found, self._weights(score), self._weights(_SHARPNESS * score))
-
-    def _densities(self, data: Observations) -> Array:
-        """The log of each part's weight times its density of each row, with a wide tail."""
-        logs = np.log(self._weights(self._score(data.U)) + 1e-300)
-        return logs + [gp.log_density(V, data.y) for gp, V in self._each(data.U)]
+        regimes = self.regimes
+        found = [np.array(part.gp.leave_one_out()) for part in self.parts[2 if regimes else 0 :]]
+        score = np.zeros(len(self.leader.rows))
+        if regimes is not None:
+            score, own = regimes.held_out_score(), np.zeros((2, len(score)))
+            own[:, regimes.fitted_rows] = self.parts[0].gp.leave_one_out()
+            for k, part in reversed(list(enumerate(self.parts[:2]))):
+                is_own = regimes.fitted_rows & (regimes.labels == k)
+                found.insert(0, np.where(is_own, own, part.gp.mean_and_std(part.inputs(regimes.U))))
+        means, stds = np.stack(found, axis=1)
+        return _moments(means, stds, self._weights(score), self._weights(_SHARPNESS * score))
 
     def regimes_of(self, data: Observations) -> Array:
         """Whether each row is more likely in the second regime than in the first."""
-        first, second = self._densities(data)[:2]
-        return second > first
+        assert self.regimes is not None
+        if self.regimes.is_constant:
+            return data.y == self.parts[1].gp.output(np.zeros(1))
+        odds, gp = _LOGISTIC * self._score(data.U), self.parts[0].gp
+        for label, sign in ((0, -1), (1, 1)):
+            mean, variance = gp.latent_moments(with_label(data.U, label))
+            odds += sign * log_density(gp.warp.forward(data.y) - mean, np.sqrt(variance))
+        return odds > 0
+
+    def shares_of(self, data: Observations) -> list[tuple[FittedGP, Observations]]:
+        """Each process that learns from new rows, with those rows as it takes them."""
+        found = [(part.gp, data) for part in self.parts if part.regime is None]
+        if self.regimes is None:
+            return found
+        labels = self.regimes_of(data)
+        labelled = replace(data, U=with_label(data.U, labels))[~(labels & self.regimes.is_constant)]
+        return [(self.parts[0].gp, labelled)] * bool(len(labelled)) + found
 
     def expects(self, y: Array) -> bool:
-        return self.gate is not None or all(part.gp.expects(y) for part in self.parts)
+        return all(part.gp.expects(y) for part in self.parts if part.regime is None)
 
     def extended(self, data: Observations) -> Self:
         """The mixture with more rows, and the same weights and hyperparameters."""
-        grown = {id(self.leader): self.leader.extended(data)}
-        changes = {}
-        if self.gate is not None:
-            assert self.U is not None and self.labels is not None and self.gate_rows is not None
-            labels = self.regimes_of(data)
-            labelled = replace(data, U=with_label(data.U, labels))
-            first, second = (part.gp for part in self.parts[:2])
-            own = np.full(len(data), True) if first is second else ~labels
-            grown[id(first)] = first.extended_by(labelled, own)
-            grown.setdefault(id(second), second if first is second else second.extended_by(labelled, own & labels))
-            changes = {
-                "gate": self.gate.extended(data.U, 2.0 * labels - 1),
-                "U": np.vstack([self.U, data.U]),
-                "labels": np.r_[self.labels, labels],
-                "gate_rows": np.r_[self.gate_rows, len(self.gate.signs) + np.arange(len(data))],
-            }
-        parts = [p._replace(gp=grown.get(id(p.gp)) or p.gp.extended(data)) for p in self.parts]
-        return replace(self, parts=parts, leader=grown[id(self.leader)], **changes)
+        grown = {id(gp): gp.extended(rows) for gp, rows in self.shares_of(data)}
+        parts = [part._replace(gp=grown.get(id(part.gp), part.gp)) for part in self.parts]
+        leader = grown.get(id(self.leader)) or self.leader.extended(data)
+        regimes = self.regimes and self.regimes.extended(data.U, self.regimes_of(data))
+        return replace(self, parts=parts, leader=leader, regimes=regimes)

@@ -45,11 +45,20 @@ class Split(NamedTuple):
     log_evidence: float
 
 
-def _labelled(data: Observations, spec: ModelSpec, labels: Array, is_constant: bool) -> tuple[Observations, ModelSpec]:
+def _labelled(
+    data: Observations, spec: ModelSpec, labels: Array, is_constant: bool
+) -> tuple[Observations, ModelSpec]:
     d = data.U.shape[1]
     groups = spec.groups or tuple(range(d))
-    data, spec = replace(data, U=with_label(data.U, labels)), replace(spec, groups=(*groups, max(groups) + 1))
-    return (data[~labels], spec) if is_constant else (data, replace(spec, trend=Polynomial([(), (d,)])))
+    data, spec = (
+        replace(data, U=with_label(data.U, labels)),
+        replace(spec, groups=(*groups, max(groups) + 1)),
+    )
+    return (
+        (data[~labels], spec)
+        if is_constant
+        else (data, replace(spec, trend=Polynomial([(), (d,)])))
+    )
 
 
 def _guesses(data: Observations, leader: Selected) -> Iterator[tuple[Array, bool]]:
@@ -75,7 +84,9 @@ def _relabelled(
         at = search.base_model(labelled, model, quick, COLD)
         gp, (residuals, stds) = conditioned(at, labelled, quick), at.held_out()
         mean, variance = gp.latent_moments(with_label(data.U, ~labels))
-        better = labels ^ (log_density(gp.t - mean, np.sqrt(variance)) > log_density(residuals, stds))
+        better = labels ^ (
+            log_density(gp.t - mean, np.sqrt(variance)) > log_density(residuals, stds)
+        )
         is_usable = LEAST_REGIME <= better.sum() <= len(data) - LEAST_REGIME
         if not (rounds_left and is_usable and (better != labels).any()):
             break
@@ -110,7 +121,10 @@ def find_split(
         evidence = gate.log_evidence + model.log_evidence(options)
         evidence += _tie_evidence(data, spec, labels) if is_constant else 0
         if evidence > to_beat:
-            best, to_beat = Split(labels, is_constant, gate, np.arange(len(data)), model, evidence), evidence
+            best, to_beat = (
+                Split(labels, is_constant, gate, np.arange(len(data)), model, evidence),
+                evidence,
+            )
     return best
 
 
@@ -124,8 +138,12 @@ def as_mixture(
     if split.is_constant:
         tied = data[np.flatnonzero(labels)[:LEAST_REGIME]]
         tied = Observations(with_label(tied.U, 1), tied.y)
-        second = fit_values(tied, ModelSpec(), replace(options, structures=frozenset()), np.random.default_rng(0))
-    regimes = Regimes(split.gate, split.is_constant, data.U[rows], labels[rows], split.gate_rows[rows])
+        second = fit_values(
+            tied, ModelSpec(), replace(options, structures=frozenset()), np.random.default_rng(0)
+        )
+    regimes = Regimes(
+        split.gate, split.is_constant, data.U[rows], labels[rows], split.gate_rows[rows]
+    )
     return Mixture([Part(first, weight, 0), Part(second, weight, 1)], first, regimes)
 
 

@@ -1,28 +1,20 @@
 """Model selection: which candidate models are fitted, and which of them is kept.
 
-Candidates are compared by their evidence. One that adds a structure must also pass a check of its
-leave-one-out errors, since the evidence assumes Gaussian residuals that real data may not have.
+Candidates are compared by their evidence alone. Where that leaves doubt, `mixture` averages.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from sklearn_surrogates._gp.likelihood import Evaluation, Likelihood, value_likelihood
 from sklearn_surrogates._gp.observations import Observations
-from sklearn_surrogates._gp.posterior import Posterior
-from sklearn_surrogates._gp.prior.trends import CONSTANT
 from sklearn_surrogates._gp.search import local_search, log_evidence, maximize
 from sklearn_surrogates._gp.spec import FitOptions, ModelSpec, Start
 from sklearn_surrogates._gp.structure import fine_scales
 from sklearn_surrogates._gp.structure.proposals import propose
-
-# Whether a candidate may replace the incumbent, given both and its lead in log evidence.
-Check: TypeAlias = Callable[[Evaluation, Evaluation, float], bool]
 
 # Up to this many rows, simpler models are fitted beside the full one. With more, unneeded
 # hyperparameters do little harm.
@@ -40,25 +32,7 @@ _SCREENING_STEPS, _SCREENING_MARGIN = 6, 10.0
 # A finished search is ahead of one that has had only those steps by up to this much for each row.
 _FINISHED_LEAD = 0.2
 # The least lead in log evidence that replaces an incumbent: odds of twenty to one.
-_LEAST_LEAD = 3.0
-# The best of many starts, each with many more hyperparameters, reaches this lead by chance.
-_CLEAR_LEAD = 10.0
-
-# Flexible models also gain evidence by fitting noise or outliers. Only a real feature cuts the
-# leave-one-out error to this share.
-_BETTER_ERROR = 0.75
-# Outliers dominate the mean error of any model. A real structure still cuts the median to this.
-_BETTER_MEDIAN_ERROR = 0.4
-# Heteroscedastic noise, or one direction fewer, may raise the leave-one-out error by this factor.
-_TOLERATED_ERROR = 1.1
-# A constant noise gives the noisiest rows full weight, so its leave-one-out error can be lower than
-# that of the right model: by up to the first factor, or the second if a few rows are very noisy. A
-# jump or a peak that is mistaken for noise raises the error by more.
-_NOISY_ROWS_ERROR, _VERY_NOISY_ROWS_ERROR = 1.3, 2.0
-# Heteroscedastic noise redistributes the std. It may raise its root mean square by this factor.
-_MOST_STD_GROWTH = 2.0
-# Midpoints between a row and its neighbours of these ranks stand in for new points.
-_MIDPOINT_NEIGHBOURS = [2, 4, 6]
+LEAST_LEAD = 3.0
 
 
 @dataclass
@@ -108,7 +82,7 @@ class ModelSearch:
                 candidates.append((likelihood, Start(proposal.params)))
             if not candidates:
                 break
-            found = select(candidates, options, self.rng, best, _structure_improves)
+            found = select(candidates, options, self.rng, best)
             self.n_evaluations += sum(likelihood.n_evaluations for likelihood, _ in candidates)
             if found is best:
                 break
@@ -133,21 +107,16 @@ def _simpler_models(
     return models
 
 
-def _predicts_better(found: Evaluation, incumbent: Evaluation, lead: float) -> bool:
-    return found.held_out_error() < _BETTER_ERROR * incumbent.held_out_error()
-
-
 def select(
     candidates: Sequence[tuple[Likelihood, Start]],
     options: FitOptions,
     rng: np.random.Generator,
     incumbent: Evaluation | None = None,
-    check: Check = _predicts_better,
 ) -> Evaluation:
     """The maximum of the candidate with the most evidence.
 
     Each gets a short search, and the promising ones a full one. An `incumbent`, a maximum found
-    before, is replaced only by a candidate that leads it and passes the `check`.
+    before, is replaced only by a candidate that leads it clearly.
     """
     if len(candidates) == 1 and incumbent is None:
         return maximize(*candidates[0], options, rng)
@@ -156,13 +125,12 @@ def select(
     short = replace(options, steps=_SCREENING_STEPS)
     screened = [maximize(likelihood, start, short, rng) for likelihood, start in candidates]
     scores = [evidence(at) for at in screened]
-    least = max(to_beat + _LEAST_LEAD - _FINISHED_LEAD * len(screened[0].y), *scores)
+    least = max(to_beat + LEAST_LEAD - _FINISHED_LEAD * len(screened[0].y), *scores)
     finalists = [at for at, score in zip(screened, scores) if score >= least - _SCREENING_MARGIN]
     if options.is_default_search:  # the other searches ignore the cap on steps, and have converged
         finalists = list(map(local_search(options, rng), finalists))
     if incumbent is not None:
-        leads = [(at, evidence(at) - to_beat) for at in finalists]
-        finalists = [at for at, lead in leads if lead > _LEAST_LEAD and check(at, incumbent, lead)]
+        finalists = [at for at in finalists if evidence(at) > to_beat + LEAST_LEAD]
     return max(finalists, key=evidence, default=incumbent or screened[0])
 
 
@@ -173,60 +141,3 @@ def try_fine_scales(
     starts = [] if likelihood.is_uninformative else fine_scales.starts(best, likelihood)
     candidates = [(likelihood, Start(params)) for params in starts]
     return select(candidates, options, rng, best) if candidates else best
-
-
-def _structure_improves(found: Evaluation, incumbent: Evaluation, lead: float) -> bool:
-    """The `Check` of a candidate from `propose`."""
-    new, old = found.spec, incumbent.spec
-    error_ratio = found.held_out_error() / (incumbent.held_out_error() or 1.0)
-    if len(new.noisy_inputs) > len(old.noisy_inputs):
-        return _noise_profile_improves(found, incumbent, lead, error_ratio)
-    if new.n_directions < old.n_directions:
-        return error_ratio < _TOLERATED_ERROR or lead > _CLEAR_LEAD
-    if new.n_transitions > old.n_transitions:
-        # A transition can be placed to suit a few rows and swing between them. So each of its
-        # hyperparameters is charged one nat, and the std between the rows must not grow.
-        lead -= len(found.theta) - len(incumbent.theta)
-        if _std_between_rows(found) > _std_between_rows(incumbent):
-            return False
-    elif _median_error(found) < _BETTER_MEDIAN_ERROR * _median_error(incumbent):
-        return lead > _CLEAR_LEAD and error_ratio < _NOISY_ROWS_ERROR
-    return lead > _CLEAR_LEAD and _predicts_better(found, incumbent, lead)
-
-
-def _noise_profile_improves(
-    found: Evaluation, incumbent: Evaluation, lead: float, error_ratio: float
-) -> bool:
-    # Under a strong output warp, a large latent noise can mean an absurdly wide interval for y.
-    if _held_out_std(found) > _MOST_STD_GROWTH * _held_out_std(incumbent):
-        return False
-    # A kink also leaves large residuals in one place, but unlike noise they are correlated.
-    if fine_scales.correlated_inputs(found.likelihood.design.U, found.held_out()[0]):
-        return False
-    is_clear, is_noisy = lead > _CLEAR_LEAD, incumbent.is_noisy()
-    if is_clear and is_noisy:
-        # The lead for each row is the logarithm of the factor by which the typical std has shrunk.
-        limits = np.log([_NOISY_ROWS_ERROR, _VERY_NOISY_ROWS_ERROR])
-        return error_ratio < np.exp(np.clip(lead / len(found.y), *limits))
-    return (is_clear or is_noisy) and error_ratio < _TOLERATED_ERROR
-
-
-def _median_error(at: Evaluation) -> float:
-    return float(np.median(np.abs(at.output_residuals())))
-
-
-def _std_between_rows(at: Evaluation) -> float:
-    """The root mean square of the predictive std between the rows, in the units of y."""
-    U, kernel = at.likelihood.design.U, at.kernel()
-    neighbours = U[KDTree(U).query(U, _MIDPOINT_NEIGHBOURS)[1]]
-    midpoints = (U[:, None] + neighbours).reshape(-1, U.shape[1]) / 2
-    posterior = Posterior(kernel, CONSTANT, kernel.sites(U), at.gls.with_constant_trend())
-    t, variance = posterior.moments(midpoints)
-    std = np.sqrt(at.variance * (variance + at.noise().mean()))
-    return float(np.sqrt(np.mean(at.likelihood.targets.warp(at.params).spread(t, std) ** 2)))
-
-
-def _held_out_std(at: Evaluation) -> float:
-    """The root mean square of the leave-one-out std, in the units of y."""
-    (residuals, stds), warp = at.held_out(), at.likelihood.targets.warp(at.params)
-    return float(np.sqrt(np.mean(warp.spread(at.y - residuals, stds) ** 2)))

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +13,10 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_surrogates._gp import FittedGP, Params
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.base import Surrogate
+from sklearn_surrogates.models._shared.categories import Categories
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging import KrigingBase, Resume, journal_record
-from sklearn_surrogates.models._shared.scaling import Categories, UnitScaler
+from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 
 def check_arguments(model: BaseEstimator) -> None:
@@ -41,7 +41,7 @@ def noiseless(model: BaseEstimator) -> BaseEstimator:
         return Pipeline([*model.steps[:-1], (model.steps[-1][0], noiseless(model[-1]))])
     if isinstance(model, KrigingBase) and model.uncertainty == "observation":
         model = copy(model)
-        model._outputs = [replace(output, uncertainty="latent") for output in model._outputs]
+        model._outputs = [output.with_uncertainty("latent") for output in model._outputs]
     return model
 
 
@@ -66,7 +66,14 @@ def training_data(model: Surrogate) -> TrainingData:
 
 
 def categories(model: BaseEstimator) -> Categories | None:
-    return getattr(model, "_categories", None)
+    return vars(model).get("_categories")
+
+
+def expect_new_levels(model: BaseEstimator) -> BaseEstimator:
+    """Keep `model` and its clones from warning of a category that they were not fitted to."""
+    if isinstance(model, Surrogate):
+        model._expects_new_levels = True
+    return model
 
 
 @contextmanager

@@ -21,6 +21,7 @@ from sklearn_surrogates._gp import (
     STRUCTURES,
     FitOptions,
     FittedGP,
+    Mixture,
     ModelSpec,
     Observations,
     Params,
@@ -40,9 +41,10 @@ from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, Names, Seed
 from sklearn_surrogates.models._shared.base import Surrogate, term_name
+from sklearn_surrogates.models._shared.categories import Categories
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.members import Inputs
-from sklearn_surrogates.models._shared.scaling import Categories, UnitScaler
+from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 # The search holds about this many n x n matrices at its peak.
 _MATRICES = 14
@@ -127,6 +129,11 @@ def _explained_gap(process: FittedGP) -> float:
     return 0.0 if merged else _UNEXPLAINED_GAP * math.sqrt(process.noise_variance())
 
 
+def _is_surprised(output: FittedGP | Mixture, new: Observations) -> bool:
+    """Whether a new row looks like an outlier to the first process that takes it."""
+    return any(has_outlier(gp, rows) for gp, rows in output.shares_of(new)[:1])
+
+
 class KrigingBase(Surrogate):
     """A variant overrides `_spec` for its model, and `_fit_output` for its kind of fit."""
 
@@ -137,7 +144,6 @@ class KrigingBase(Surrogate):
     # Defaults of the arguments that not every variant takes.
     trend: str | Callable[[Array], ArrayLike] = "constant"
     polynomial_effects: str | bool = False
-    categorical_features: ArrayLike | None = None
     input_warp: str | None = None
     directions: str | bool = False
     local_scales: str | bool = False
@@ -149,7 +155,9 @@ class KrigingBase(Surrogate):
     # See `access.resuming`: an optimizer decides by itself when to search again.
     _resume: Resume | None = None
 
-    _outputs: Sequence[FittedGP]
+    _models_new_levels = True
+
+    _outputs: Sequence[Any]  # each a FittedGP or a Mixture
     # Only the copy that `_fit_outputs` hands to its workers has these.
     _start: Resume | None
     _seed: int
@@ -197,11 +205,6 @@ class KrigingBase(Surrogate):
         wanted = [name for name, how in asked.items() if (usual[name] if how == "auto" else how)]
         return frozenset(name for name in wanted if not self._lacks(name))
 
-    def _encode(self, X: Any, reset: bool) -> Any:
-        if reset:
-            self._categories = Categories(X, self.categorical_features)
-        return self._categories.encode(X)
-
     def _given_lengths(self, d: int) -> Array:
         lengths = np.asarray(
             tables.unmasked(tables.in_order(self.length_scale, self._input_names, "length_scale"))
@@ -227,7 +230,7 @@ class KrigingBase(Surrogate):
         y = data.y
         if self.output_warp == "log" and (y <= 0).any():
             raise ValueError("output_warp='log' needs positive y. Use output_warp='auto' instead.")
-        if self.output_warp == "reciprocal" and not ((y > 0).all(0) | (y < 0).all(0)).all():
+        if self.output_warp == "reciprocal" and ((y <= 0).any(0) & (y >= 0).any(0)).any():
             raise ValueError(
                 "output_warp='reciprocal' needs y of one sign. Use output_warp='auto' instead."
             )
@@ -258,9 +261,9 @@ class KrigingBase(Surrogate):
         Parameters
         ----------
         X : array-like of shape (n, d)
-            Inputs, in any units.
+            Inputs, in any units. A column of text is a category.
         y : array-like of shape (n,) or (n, m)
-            Outputs, each modelled on its own.
+            Outputs, each modelled on its own. Of several, each skips the rows where it is NaN.
         noise_variance : array-like of shape (n,) or (n, m), default=None
             Known noise variance of each row, added to that of ``noise``.
 
@@ -274,7 +277,7 @@ class KrigingBase(Surrogate):
     def _make_scaler(self, X: Array) -> UnitScaler:
         if self._resume is not None and self._resume.box is not None:
             X = np.vstack([X, self._resume.box])
-        scaler = UnitScaler(X, {j: len(codes) for j, codes in self._categories.levels.items()})
+        scaler = UnitScaler(X, self._categories.sizes)
         if self.length_scale is not None and self.optimizer is None:
             kept = scaler.constant & ~scaler.categorical
             scaler.span[kept] = self._given_lengths(X.shape[1])[kept]
@@ -284,6 +287,8 @@ class KrigingBase(Surrogate):
         self._check_data(data)
         resume = self._resume
         alike = len(data.X) < _MUCH_GROWTH * getattr(self, "_n_rows_searched", 0)
+        # A warm start resumes one process, and would lose a second regime.
+        alike = alike and not any(getattr(output, "regimes", None) for output in self._outputs)
         if resume is None and self.warm_start and alike and self.optimizer is not None:
             resume = Resume(self._hyperparameters(), specs=self._fitted_specs())
         else:
@@ -293,7 +298,8 @@ class KrigingBase(Surrogate):
         self._warn_of_outliers(known=set())
 
     def _outlier_rows(self) -> set[int]:
-        return {int(row) for output in self._outputs for row in np.flatnonzero(output.rows < 0)}
+        outliers = [np.flatnonzero(output.is_outlier) for output in self._outputs]
+        return {int(row) for k, own in enumerate(outliers) for row in self._data.rows_of(k)[own]}
 
     def _warn_of_outliers(self, known: set[int]) -> None:
         if rows := sorted(self._outlier_rows() - known):
@@ -326,9 +332,9 @@ class KrigingBase(Surrogate):
                 stacklevel=5,
             )
 
-    def _levels(self, output: FittedGP) -> list[FittedGP]:
-        """The model of each fidelity, from the lowest."""
-        return [output]
+    def _levels(self, output: Any) -> list[FittedGP]:
+        """The leading model of each fidelity, from the lowest."""
+        return [output.leader]
 
     def _hyperparameters(self) -> list[list[Params]]:
         shift = np.log(self._scaler.span)
@@ -434,13 +440,13 @@ class KrigingBase(Surrogate):
         return term_name([names[j] for j in term])
 
     def _publish(self) -> None:
-        outputs = self._outputs
+        outputs = [output.leader for output in self._outputs]
         lengths = [output.kernel.length_scales() * self._scaler.span for output in outputs]
         self.length_scale_ = self._each(lengths)
         self.length_scale_std_ = self._each(
             [v * o.errors["length"] for v, o in zip(lengths, outputs)]
         )
-        self.noise_ = self._each([output.noise_variance() for output in outputs])
+        self.noise_ = self._each([output.noise_variance() for output in self._outputs])
         self.log_likelihood_ = self._each(
             [sum(level.log_likelihood for level in self._levels(output)) for output in outputs]
         )
@@ -498,7 +504,8 @@ class KrigingBase(Surrogate):
         """Whether `new` has something that the hyperparameters in hand know nothing about."""
         old, scaler = self._data, self._scaler
         moved = (old.X[0] != new.X).any(axis=0) & scaler.constant
-        varied = (np.ptp(old.y, axis=0) == 0) & (new.y != old.y[0]).any(axis=0)
+        low, high = np.nanmin(old.y, axis=0), np.nanmax(old.y, axis=0)
+        varied = (low == high) & (new.observed & (new.y != low)).any(axis=0)
         more_levels = any(len(v) > scaler.n_levels[j] for j, v in self._categories.levels.items())
         return bool(moved.any() or varied.any() or more_levels)
 
@@ -507,21 +514,25 @@ class KrigingBase(Surrogate):
             new = replace(new, noise_variance=new.noise_variance + self.noise)
         additions = new.scaled(self._scaler)
         expected = [output.expects(more.y) for output, more in zip(self._outputs, additions)]
+        pairs = list(zip(self._outputs, additions))
         is_unknown = self._needs_new_fit(new) or (
-            "outliers" in self._structures() and any(map(has_outlier, self._outputs, additions))
+            "outliers" in self._structures()
+            and any(_is_surprised(o, m) for o, m in pairs if len(m))
         )
         contradicts = not is_unknown and self._contradicts(new, data)
-        if is_unknown or (contradicts and self.noise == "auto"):
+        is_mixed = any(isinstance(output, Mixture) for output in self._outputs)
+        needs_refit = contradicts or not all(expected)
+        if is_unknown or (contradicts and self.noise == "auto") or (needs_refit and is_mixed):
             self._scaler = self._make_scaler(data.X)
             self._fit_outputs(data, None)
-        elif not all(expected) or contradicts:
+        elif needs_refit:
             specs = self._fitted_specs()
             for levels, warp_suits in zip(specs, expected):
                 if not warp_suits:
                     levels[-1] = replace(levels[-1], output_warp=None)
             self._fit_outputs(data, Resume(self._hyperparameters(), hold=True, specs=specs))
         else:
-            self._outputs = list(map(self._extended, self._outputs, additions))
+            self._outputs = [self._extended(o, more) if len(more) else o for o, more in pairs]
             self._data = data
 
     def _contradicts(self, new: TrainingData, data: TrainingData) -> bool:
@@ -531,7 +542,7 @@ class KrigingBase(Surrogate):
         sites = site_labels(np.c_[U, self._level_of(data)][rows])
         gaps = scatter(sites, data.y[rows])[-len(new.X) :]
         allowed = np.array([list(map(_explained_gap, self._levels(o))) for o in self._outputs]).T
-        round_off = SAME_VALUE * np.ptp(self._data.y, axis=0)
+        round_off = SAME_VALUE * (np.nanmax(self._data.y, axis=0) - np.nanmin(self._data.y, axis=0))
         unexplained = gaps > allowed[self._level_of(new)] + round_off
         return new.noise_variance is None and bool(unexplained.any())
 
