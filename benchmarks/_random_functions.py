@@ -112,6 +112,33 @@ def jump(rng, d):
     return lambda U: f(U) + (side(U) > 0) * (height + change * other(U))
 
 
+def region(rng, d):
+    """A corner in up to three inputs, a ball or a curved side, with 6 to 35 % of the cube."""
+    kind, centre, g = rng.integers(3), rng.uniform(0.2, 0.8, d), gp_draw(rng, d)
+    columns = rng.choice(d, min(d, rng.integers(2, 4)), replace=False)
+    ends = rng.integers(2, size=len(columns))
+    depth = [
+        lambda U: np.abs(U[:, columns] - ends).max(axis=1),
+        lambda U: np.linalg.norm((U - centre)[:, columns], axis=1),
+        g,
+    ][kind]
+    limit = np.quantile(depth(probes(rng, d)), rng.uniform(0.06, 0.35))
+    return lambda U: depth(U) < limit
+
+
+def regime(rng, d):
+    """In a region, y is shifted, scaled, another function, or the one value of a failed design."""
+    f, other, inside = standardized(smooth(rng, d), rng, d), gp_draw(rng, d), region(rng, d)
+    height, factor = rng.choice([-1, 1]) * rng.uniform(2, 8), rng.uniform(0.2, 0.6)
+    beyond = [
+        lambda U: f(U) + height,
+        lambda U: factor * (f(U) + 6) - 6,
+        lambda U: other(U) + height,
+        lambda U: np.full(len(U), -6.0),
+    ][rng.integers(4)]
+    return lambda U: np.where(inside(U), beyond(U), f(U))
+
+
 def idle(rng, d):
     active = rng.choice(d, max(d // 3, 1), replace=False)
     f = smooth(rng, len(active))
@@ -124,5 +151,5 @@ FUNCTIONS = {
     "matern32": lambda rng, d: gp_draw(rng, d, 1.5),
     "rough": lambda rng, d: gp_draw(rng, d, 0.5, (0.7, 3.0)),
     **{f.__name__: f for f in (additive, ridge, interactions, polynomial, exponential, power_law)},
-    **{f.__name__: f for f in (kink, peak, front, clipped, jump, idle)},
+    **{f.__name__: f for f in (kink, peak, front, clipped, jump, regime, idle)},
 }

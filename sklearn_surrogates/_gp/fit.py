@@ -27,6 +27,9 @@ STAGE_ROWS = 450
 _SUBSET_DIVISOR, _LEAST_SUBSET_ROWS = 3, 200
 # The steps that then follow on all rows. Twice as many improve predictions by under 5 %.
 _FULL_STEPS = 4
+# Models of different rows are compared as if y were known to this share of its range. Beyond that,
+# the evidence of an exact function says more about the search than about the model.
+RESOLUTION = 1e-3
 
 # The variance grows by this times the effective number of hyperparameters for each row. Set on 34
 # smooth, rough and noisy data sets, for 95 % intervals that cover about 94 % on average.
@@ -49,8 +52,9 @@ class Selected(NamedTuple):
 
     def log_evidence(self, options: FitOptions) -> float:
         """Of all rows. An outlier is rare, and may lie anywhere in the range of y."""
-        each = np.log(OUTLIER_PRIOR / (np.ptp(self.data.y) or 1.0))
-        return log_evidence(self.at, options) + np.count_nonzero(~self.kept) * each
+        span, n_free = np.ptp(self.data.y) or 1.0, self.at.likelihood.targets.free.sum()
+        evidence = min(log_evidence(self.at, options), -n_free * np.log(RESOLUTION * span))
+        return evidence + np.count_nonzero(~self.kept) * np.log(OUTLIER_PRIOR / span)
 
     def fitted(self, options: FitOptions, rows: Array) -> FittedGP:
         """The model of the given rows, `data[rows]`."""

@@ -64,6 +64,11 @@ def graded_columns(U: Array) -> Array:
     return np.flatnonzero(((U > U.min(axis=0)) & (U < U.max(axis=0))).any(axis=0))
 
 
+def varying_columns(U: Array) -> Array:
+    """Columns that are not constant. One that the fit ignores may still differ by round-off."""
+    return np.flatnonzero(np.ptp(U, axis=0) > SAME_SITE)
+
+
 def site_labels(points: Array) -> Array:
     """A label for each row, shared by rows that coincide."""
     tree = KDTree(points)

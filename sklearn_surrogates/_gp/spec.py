@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_surrogates._gp.observations import Observations, graded_columns
+from sklearn_surrogates._gp.observations import Observations, graded_columns, varying_columns
 from sklearn_surrogates._gp.prior.correlations import CORRELATIONS
 from sklearn_surrogates._gp.prior.effects import MOST_DEGREE, Effects
 from sklearn_surrogates._gp.prior.kernel import Directions, KernelForm
@@ -124,14 +124,16 @@ class ModelSpec:
         """The kernel of exactly this model, for the training inputs U."""
         d, graded = U.shape[1], graded_columns(U)
         pairs = np.searchsorted(graded, self.pairs) if self.pairs else None
+        groups = np.arange(d) if self.groups is None else np.array(self.groups)
         extra = Directions(d, self.n_directions, self.n_transitions)
         return KernelForm(
             CORRELATIONS[self.correlation],
-            np.arange(d) if self.groups is None else np.array(self.groups),
+            groups,
             warped=graded if self.input_warp else graded[:0],
             effects=Effects(U, graded, self.effect_degree, pairs) if self.effects else None,
             length_prior_std=self.length_prior_std,
             directions=extra if self.n_directions + self.n_transitions else None,
+            n_constant=len(np.setdiff1d(groups, groups[varying_columns(U)])),
         )
 
 

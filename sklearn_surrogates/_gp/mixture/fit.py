@@ -16,7 +16,6 @@ from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.posterior import FittedGP
 from sklearn_surrogates._gp.spec import COLD, FitOptions, ModelSpec, Start
 from sklearn_surrogates._gp.structure.selection import SINGLE_MODEL_STEPS, ModelSearch
-from sklearn_surrogates._utils.typing import Array
 
 # That power. A model whose typical std is 9 % larger than another's has half its weight.
 _POWER = 8.0
@@ -66,39 +65,26 @@ def fit_mixture(
     """As `fit_values`, with more models where the best one leaves doubt."""
     (data, rows, averaged), search = prepared(given, spec), ModelSearch(rng)
     best = select_model(data, spec, options, start, search)
-    at, split, models = best.at, None, [best]
+    at = best.at
     is_unclear = not at.likelihood.is_uninformative and at.relative_error() > _CLEAR_ERROR
-    if "local_scales" in options.structures and (
-        is_unclear or at.spec.n_transitions or not best.kept.all()
-    ):
+    may_jump = is_unclear or at.spec.n_transitions or not best.kept.all()
+    split, models = None, [best]
+    if may_jump and "local_scales" in options.structures:
         split = _split(data, spec, options, best, search)
     if is_unclear and split is None and len(data) <= STAGE_ROWS:
         single = replace(options, n_restarts=0, steps=SINGLE_MODEL_STEPS)
-        for cautious in _cautious_models(spec):
-            models.append(
-                best._replace(at=search.base_model(data[best.kept], cautious, single, COLD))
-            )
-
-    leader = replace(
-        best.fitted(options, rows), averaged=averaged, n_evaluations=search.n_evaluations
-    )
-    evidence = [model.log_evidence(options) for model in models]
+        for model in _cautious_models(spec):
+            models.append(best._replace(at=search.base_model(data[best.kept], model, single, COLD)))
+    leader = best.fitted(options, rows)
+    leader = replace(leader, averaged=averaged, n_evaluations=search.n_evaluations)
     if split is not None:
-        # Among many rows, the regimes have won on a subset, and need no second model.
-        evidence.append(split.log_evidence if len(data) <= STAGE_ROWS else np.inf)
-    weights = _weights(np.array(evidence), len(data))
+        return replace(regimes.as_mixture(split, data, rows, options), leader=leader)
+    evidence = np.array([model.log_evidence(options) for model in models])
+    weights = softmax(min(_POWER / len(data), 1) * evidence)
+    weights[weights < _LEAST_WEIGHT] = 0
     parts = [
         Part(leader if model is best else model.fitted(options, rows), float(weight))
-        for model, weight in zip(models, weights)
+        for model, weight in zip(models, weights / weights.sum())
         if weight
     ]
-    if split is not None:
-        both = regimes.as_mixture(split, data, rows, options, float(weights[-1]))
-        return replace(both, parts=both.parts + parts, leader=leader)
-    return leader if weights[0] == 1 else Mixture(parts, leader)
-
-
-def _weights(log_evidence: Array, n: int) -> Array:
-    weights = softmax(min(_POWER / n, 1) * np.nan_to_num(log_evidence, posinf=1e300))
-    weights[weights < _LEAST_WEIGHT] = 0
-    return weights / weights.sum()
+    return Mixture(parts, leader) if weights[1:].any() else leader

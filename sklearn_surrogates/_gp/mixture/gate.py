@@ -5,6 +5,7 @@ censored at zero. Its quadratic effects draw planes and ellipsoids, and its corr
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -25,13 +26,15 @@ from sklearn_surrogates._utils.typing import Array
 
 # Signs say little of the hyperparameters, so the priors are narrower than those of a regression.
 _LENGTH_PRIOR_STD = 1.5
-_EFFECTS = Block("effect_variance", 0, 0.0, -12.0, 8.0, 0.0, 2.5, 2.0)
+# The degree of the effects and the prior of their log variances: for a plane, and for any border.
+_BORDERS = (
+    (1, Block("effect_variance", 0, 6.0, -12.0, 12.0, 6.0, 2.0, 0.5)),
+    (2, Block("effect_variance", 0, 0.0, -12.0, 8.0, 0.0, 2.5, 2.0)),
+)
 # The log variance by which the latent process varies between runs at one point.
 _NUGGET = Block("nugget", 1, -5.0, -12.0, 4.0, -6.0, 3.0)
-# The variance of the constant, over that of the rest: the border may lie anywhere.
-_CONSTANT_VARIANCE = 1.0
-# Later steps of the search barely move the border.
-_STEPS = 12
+# Later steps of the search, or smaller relative gains, barely move the border.
+_STEPS, _TOLERANCE = 12, 1e-3
 # The normal approximation leaves doubt at the rows themselves. So each adds this to the score, over
 # this share of the typical distance between rows.
 _ANCHOR_SCORE, _ANCHOR_REACH = 8.0, 0.15
@@ -80,51 +83,77 @@ class Gate:
         return replace(self, posterior=posterior, signs=np.r_[self.signs, signs])
 
 
-def fit_gate(U: Array, labels: Array, groups: tuple[int, ...] | None) -> Gate | None:
-    """The classifier of these flags, at the most probable hyperparameters."""
-    spec = ModelSpec("gaussian", input_warp=False, effect_degree=2, groups=groups)
-    spec = replace(spec, length_prior_std=_LENGTH_PRIOR_STD, effects=len(graded_columns(U)) > 0)
-    design, signs, n = ValueDesign(U, spec.kernel_form(U)), 2.0 * labels - 1, len(U)
-    blocks = [
-        _EFFECTS._replace(size=b.size) if b.name == _EFFECTS.name else b for b in design.blocks()
-    ]
-    layout = Layout([*blocks, _NUGGET])
-    best: list = [-np.inf, None, None]
+class _Trial(NamedTuple):
+    log_evidence: float
+    theta: Array
+    pseudo: censoring.PseudoObservations
 
-    def loss(theta: Array) -> tuple[float, Array]:
-        gram, nugget = design.gram(layout.unpack(theta)), np.exp(theta[-1])
-        K = gram.matrix + _CONSTANT_VARIANCE * gram.matrix.diagonal().mean()
+
+class _Search:
+    """The negated log posterior of the hyperparameters, for SciPy. It keeps the best one seen."""
+
+    def __init__(self, design: ValueDesign, signs: Array, effects: Block) -> None:
+        self.design, self.signs = design, signs
+        own = [
+            effects._replace(size=b.size) if b.name == effects.name else b for b in design.blocks()
+        ]
+        self.layout = Layout([*own, _NUGGET])
+        self.best: _Trial | None = None
+
+    def loss_and_gradient(self, theta: Array) -> tuple[float, Array]:
+        layout, signs, n = self.layout, self.signs, len(self.signs)
+        gram, nugget = self.design.gram(layout.unpack(theta)), np.exp(theta[-1])
+        # The constant has the variance of the rest, so that the border may lie anywhere.
+        K = gram.matrix + gram.matrix.diagonal().mean()
         linalg.add_to_diagonal(K, nugget)
-        found = censoring.propagate(np.zeros(n), K * np.outer(signs, signs), 1.0, best[2])
+        start = self.best and self.best.pseudo
+        found = censoring.propagate(np.zeros(n), K * np.outer(signs, signs), 1.0, start)
         if found is None:
-            return 2.0 * n, np.zeros(len(theta))
+            return 2.0 * n, np.zeros(len(theta))  # worse than any guess at the labels
         linalg.add_to_diagonal(K, found.pseudo.slack)
-        gls, offset = (
-            GLS.from_covariance(K, None, signs * found.pseudo.values),
-            theta - layout.prior_mean,
-        )
-        gaussian = (gls.misfit + n * np.log(2 * np.pi)) / 2 + gls.half_log_determinant(False)
-        value = float(found.correction - gaussian - offset @ layout.prior_precision @ offset / 2)
-        if value > best[0]:
-            best[:] = value, theta.copy(), found.pseudo
-        W = gls.lower_precision(False, 1.0)
-        traces = np.append(gram.contract(W, gls.alpha)[0], nugget * W.trace())
-        return -value, traces / 2 + layout.prior_precision @ offset
+        gls = GLS.from_covariance(K, None, signs * found.pseudo.values)
+        pull = layout.prior_precision @ (offset := theta - layout.prior_mean)
+        loss = (gls.misfit + n * np.log(2 * np.pi) + offset @ pull) / 2 - found.correction
+        loss = float(loss + gls.half_log_determinant(restricted=False))
+        if self.best is None or -loss > self.best.log_evidence:
+            self.best = _Trial(-loss, theta.copy(), found.pseudo)
+        W = gls.lower_precision(restricted=False, variance=1.0)
+        by_constant = (2 * W.sum() - W.trace()) / n * np.eye(n)
+        traces = np.append(gram.contract(W + by_constant, gls.alpha)[0], nugget * W.trace())
+        return loss, traces / 2 + pull
 
-    bounds, effort = (
-        np.c_[layout.low, layout.high],
-        {"maxfun": _STEPS, "maxiter": _STEPS, "ftol": 1e-3},
+    def gate(self) -> Gate | None:
+        bounds = np.c_[self.layout.low, self.layout.high]
+        effort = {"maxfun": _STEPS, "maxiter": _STEPS, "ftol": _TOLERANCE}
+        minimize(
+            self.loss_and_gradient,
+            self.layout.start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options=effort,
+        )
+        if self.best is None:
+            return None
+        (log_evidence, theta, (values, slack)), U = self.best, self.design.U
+        kernel, nugget = (
+            Kernel(self.design.form, self.layout.unpack(theta)),
+            float(np.exp(theta[-1])),
+        )
+        rows = kernel.sites(U), np.ones((len(U), 1)), self.signs * values
+        posterior = Posterior.given(kernel, CONSTANT, *rows, nugget + slack)
+        posterior.slack, distinct = slack, np.unique(U, axis=0)
+        spacing = np.median(KDTree(distinct).query(distinct, [2])[0]) if len(distinct) > 1 else 1.0
+        return Gate(posterior, nugget, self.signs, _ANCHOR_REACH * float(spacing), log_evidence)
+
+
+def fit_gate(U: Array, labels: Array, groups: tuple[int, ...] | None) -> Gate | None:
+    """The classifier of these flags with the most evidence."""
+    spec = ModelSpec(
+        "gaussian", input_warp=False, groups=groups, length_prior_std=_LENGTH_PRIOR_STD
     )
-    minimize(loss, layout.start, jac=True, method="L-BFGS-B", bounds=bounds, options=effort)
-    log_evidence, theta, pseudo = best
-    if theta is None:
-        return None
-    kernel, nugget = Kernel(design.form, layout.unpack(theta)), float(np.exp(theta[-1]))
-    values = signs * pseudo.values
-    posterior = Posterior.given(
-        kernel, CONSTANT, kernel.sites(U), np.ones((n, 1)), values, nugget + pseudo.slack
-    )
-    posterior.slack = pseudo.slack
-    distinct = np.unique(U, axis=0)
-    spacing = np.median(KDTree(distinct).query(distinct, [2])[0]) if len(distinct) > 1 else 1.0
-    return Gate(posterior, nugget, signs, _ANCHOR_REACH * float(spacing), log_evidence)
+    has_effects, gates = len(graded_columns(U)) > 0, []
+    for degree, effects in _BORDERS if has_effects else _BORDERS[-1:]:
+        form = replace(spec, effects=has_effects, effect_degree=degree).kernel_form(U)
+        gates.append(_Search(ValueDesign(U, form), 2.0 * labels - 1, effects).gate())
+    return max(filter(None, gates), key=lambda gate: gate.log_evidence, default=None)

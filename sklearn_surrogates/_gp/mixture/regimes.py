@@ -11,7 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_surrogates._gp.fit import STAGE_ROWS, Selected, conditioned, fit_values, select_model
+from sklearn_surrogates._gp.fit import (
+    RESOLUTION,
+    STAGE_ROWS,
+    Selected,
+    conditioned,
+    fit_values,
+    select_model,
+)
 from sklearn_surrogates._gp.mixture.gate import Gate, fit_gate
 from sklearn_surrogates._gp.mixture.labels import LEAST_REGIME, guess_labels, label_entropy
 from sklearn_surrogates._gp.mixture.model import Mixture, Part, Regimes, with_label
@@ -30,8 +37,6 @@ _LEAST_ROWS = 12
 _RELABELLINGS = 4
 # The quick fit has no added structures, so it may trail the leader by this much for each row.
 _QUICK_HANDICAP = 0.5
-# Beside densities, a tied value counts as lying within this share of the range of y.
-_TIE_WIDTH = 1e-3
 
 
 class Split(NamedTuple):
@@ -61,6 +66,10 @@ def _labelled(
     )
 
 
+def _is_usable(labels: Array) -> bool:
+    return bool(LEAST_REGIME <= labels.sum() <= len(labels) - LEAST_REGIME)
+
+
 def _guesses(data: Observations, leader: Selected) -> Iterator[tuple[Array, bool]]:
     """Labels, and whether the second regime is constant."""
     for y in (data.y, -data.y):
@@ -72,6 +81,8 @@ def _guesses(data: Observations, leader: Selected) -> Iterator[tuple[Array, bool
     lengths = kernel.length_scales()[kernel.form.groups]
     if (labels := guess_labels(data.U, data.y, lengths)) is not None:
         yield labels, False
+    elif leader.at.spec.n_transitions and _is_usable(labels := kernel.sites(data.U).Z[:, -1] > 0):
+        yield labels, False
 
 
 def _relabelled(
@@ -79,25 +90,26 @@ def _relabelled(
 ) -> tuple[Array, float]:
     """Labels under which each row is in the regime that predicts it better, and their evidence."""
     quick = replace(options, n_restarts=0, steps=SINGLE_MODEL_STEPS, calibrate=False)
-    for rounds_left in reversed(range(_RELABELLINGS)):
+    best = labels, -np.inf
+    for _ in range(_RELABELLINGS):
         labelled, model = _labelled(data, replace(spec, input_warp=False), labels, False)
         at = search.base_model(labelled, model, quick, COLD)
-        gp, (residuals, stds) = conditioned(at, labelled, quick), at.held_out()
-        mean, variance = gp.latent_moments(with_label(data.U, ~labels))
-        better = labels ^ (
-            log_density(gp.t - mean, np.sqrt(variance)) > log_density(residuals, stds)
-        )
-        is_usable = LEAST_REGIME <= better.sum() <= len(data) - LEAST_REGIME
-        if not (rounds_left and is_usable and (better != labels).any()):
+        evidence = Selected(at, labelled, np.full(len(data), True)).log_evidence(options)
+        if evidence <= best[1]:
             break
-        labels = better
-    return labels, Selected(at, labelled, np.full(len(data), True)).log_evidence(options)
+        best, gp = (labels, evidence), conditioned(at, labelled, quick)
+        mean, variance = gp.latent_moments(with_label(data.U, ~labels))
+        moves = log_density(gp.t - mean, np.sqrt(variance)) > log_density(*at.held_out())
+        labels = labels ^ moves
+        if not (moves.any() and _is_usable(labels)):
+            break
+    return best
 
 
 def _tie_evidence(data: Observations, spec: ModelSpec, labels: Array) -> float:
     """Of the values of a constant regime. On a bound, the other models have no density either."""
     is_censored = sides_of(data.y[labels], spec.bounds).all()
-    return 0.0 if is_censored else float(-labels.sum() * np.log(_TIE_WIDTH * np.ptp(data.y)))
+    return 0.0 if is_censored else float(-labels.sum() * np.log(RESOLUTION * np.ptp(data.y)))
 
 
 def find_split(
@@ -128,10 +140,8 @@ def find_split(
     return best
 
 
-def as_mixture(
-    split: Split, data: Observations, rows: Array, options: FitOptions, weight: float
-) -> Mixture:
-    """The two regimes as the first parts of a mixture of the given rows, `data[rows]`."""
+def as_mixture(split: Split, data: Observations, rows: Array, options: FitOptions) -> Mixture:
+    """The two regimes as a mixture of the given rows, `data[rows]`."""
     labels = split.labels
     own = (~labels).cumsum()[rows[~labels[rows]]] - 1 if split.is_constant else rows
     first = second = split.model.fitted(options, own)
@@ -144,7 +154,7 @@ def as_mixture(
     regimes = Regimes(
         split.gate, split.is_constant, data.U[rows], labels[rows], split.gate_rows[rows]
     )
-    return Mixture([Part(first, weight, 0), Part(second, weight, 1)], first, regimes)
+    return Mixture([Part(first, 1.0, 0), Part(second, 1.0, 1)], first, regimes)
 
 
 def for_all_rows(
@@ -159,7 +169,7 @@ def for_all_rows(
 
     The gate is then fitted to the rows that it is least sure of, which lie along the border.
     """
-    labels = as_mixture(split, data[subset], np.arange(len(subset)), options, 1.0).regimes_of(data)
+    labels = as_mixture(split, data[subset], np.arange(len(subset)), options).regimes_of(data)
     margins = np.where(labels, 1, -1) * split.gate.score(data.U)
     chosen = np.union1d(np.argsort(margins)[: STAGE_ROWS // 2], subset[: STAGE_ROWS // 3])
     if (gate := fit_gate(data.U[chosen], labels[chosen], spec.groups)) is None:

@@ -105,6 +105,7 @@ class KernelForm:
     effects: Effects | None = None
     length_prior_std: float = 2.5  # of their logarithms
     directions: Directions | None = None
+    n_constant: int = 0  # of the length scales: those whose inputs do not vary
 
     @property
     def n_scales(self) -> int:
@@ -112,7 +113,10 @@ class KernelForm:
 
     def blocks(self) -> list[Block]:
         """The hyperparameters, in the order that every list of derivatives follows."""
-        centre, std = np.log(np.sqrt(self.n_scales) / 2), self.length_prior_std
+        centre, std = (
+            np.log(np.sqrt(max(self.n_scales - self.n_constant, 1)) / 2),
+            self.length_prior_std,
+        )
         length = Block("length", self.n_scales, centre, np.log(1e-3), np.log(1e4), centre, std)
         if self.directions and self.directions.n_directions:
             # Directions may explain everything, so the inputs' scales may all grow together.

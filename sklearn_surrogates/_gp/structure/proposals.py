@@ -19,7 +19,7 @@ from sklearn_surrogates._gp import linalg
 from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._gp.likelihood import Evaluation
 from sklearn_surrogates._gp.linalg import ForwardSelection
-from sklearn_surrogates._gp.observations import graded_columns
+from sklearn_surrogates._gp.observations import graded_columns, varying_columns
 from sklearn_surrogates._gp.prior.correlations import Matern52
 from sklearn_surrogates._gp.prior.gram import RadialGram
 from sklearn_surrogates._gp.prior.kernel import squared_distances
@@ -114,6 +114,11 @@ _DIRECTIONS_LENGTH, _DIRECTIONS_NUGGET = 3.0, -3.0
 _NEXT_DIRECTION_SIZE, _FIRST_DIRECTION_SIZE = 0.25, 0.5
 
 
+def _centred(U: Array) -> Array:
+    """With zeros for a constant column, which then takes no part in any direction."""
+    return (U - 0.5) * np.isin(np.arange(U.shape[1]), varying_columns(U))
+
+
 def _directions_of(best: Evaluation) -> Array:
     """As rows."""
     k, d = best.spec.n_directions, best.likelihood.design.U.shape[1]
@@ -127,8 +132,8 @@ def _with_directions(spec: ModelSpec, params: Params, directions: Array) -> list
 
 def _more_directions(best: Evaluation) -> list[Proposal]:
     """With one direction more, with directions alone, or with input warps under the directions."""
-    spec, V, found = best.spec, best.likelihood.design.U - 0.5, []
-    n, d = V.shape
+    spec, V, found = best.spec, _centred(best.likelihood.design.U), []
+    n, d = len(V), len(varying_columns(V))
     if spec.n_directions < (most := min(d - 1, int(n / (_ROWS_PER_DIRECTION_WEIGHT * d)))):
         found = _next_direction(best, V)
         if not spec.n_directions:
@@ -238,7 +243,7 @@ def _another_transition(best: Evaluation) -> list[Proposal]:
     params, form = best.params, best.likelihood.design.form
     assert isinstance(best.gram, RadialGram)
     V = form.unscaled(best.gram.Z, params)
-    (n, d), m = V.shape, best.spec.n_transitions
+    n, d, m = len(V), len(varying_columns(V)), best.spec.n_transitions
     if n < _ROWS_PER_TRANSITION_WEIGHT * (m + 1) * (d + 3):
         return []
     normals, offsets = _planes(best, V)
