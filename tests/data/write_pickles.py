@@ -241,6 +241,15 @@ def write_other_variants():
         write_model(f"named_{cls.__name__}", cls(), numbers[0], targets, Z=numbers[1])
     for cls in [ss.Kriging, ss.BlindKriging]:
         write_model(f"categories_{cls.__name__}", cls(), named, targets["lift"], Z=some)
+    if hasattr(ss.Kriging, "predict_interval"):
+        gaps = np.where(np.arange(12)[:, None] == [2, 5, 5], np.nan, np.c_[pair, targets["lift"]])
+        for cls in [
+            ss.PolynomialRegressor,
+            ss.SpaceMapping,
+            ss.SurrogateEnsemble,
+            ss.FieldSurrogate,
+        ]:
+            write_model(f"text_and_gaps_{cls.__name__}", cls(), named, gaps, Z=some)
     coded = np.column_stack([X, np.arange(12) % 3])
     write_model(
         "coded",

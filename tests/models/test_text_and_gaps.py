@@ -104,6 +104,32 @@ def test_a_cheap_model_is_handed_the_labels(cls):
     assert nested.predict(Z) == pytest.approx(strength(Z), abs=0.05)
 
 
+def test_kriging_doubts_a_new_level_even_if_the_known_ones_agree():
+    unbounded = ss.Kriging(random_state=0).fit(X, np.sin(2 * X["a"]))
+    floored = clone(unbounded).fit(X, np.maximum(np.sin(2 * X["a"]), 0.6))
+    rows = pd.DataFrame({"alloy": ["cu", "ti", "cu"], "a": [0.2, 0.2, 0.7]})
+    with pytest.warns(UserWarning, match="'cu'"):
+        mean, std = unbounded.predict(rows, return_std=True)
+        covariance = unbounded.predict(rows, return_cov=True)[1]
+        samples = unbounded.sample_y(rows, 5000)
+        lowest = floored.predict_interval(rows)[0].min(), floored.sample_y(rows, 100).min()
+    assert std[0] > 0.5 * np.sin(2 * X["a"]).std() > 100 * std[1]
+    assert covariance.diagonal() == pytest.approx(std**2)
+    assert samples.mean(axis=1) == pytest.approx(mean, abs=0.03)
+    assert np.cov(samples) == pytest.approx(covariance, abs=0.1 * std[0] ** 2)
+    assert lowest == (0.6, 0.6)
+
+
+def test_a_study_does_not_warn_of_a_choice_that_it_has_not_run():
+    bounds = {"a": (0, 1), "alloy": ss.optimize.Categorical(list(OFFSETS))}
+    study = ss.optimize.EGO(bounds, n_initial=2, random_state=0)
+    for a in (0.1, 0.5, 0.9):
+        study.tell({"a": a, "alloy": "ti"}, a**2)
+    assert np.isfinite(
+        study.result().surrogate.predict([study.ask(), {"a": 0, "alloy": "fe"}])
+    ).all()
+
+
 def test_a_foreign_member_gets_indicators():
     model = ss.SurrogateEnsemble([BayesianRidge()]).fit(X, strength(X))
     assert model.predict(Z) == pytest.approx(strength(Z), abs=0.35)
@@ -200,6 +226,11 @@ def test_the_score_of_each_output_skips_its_gaps():
 def test_an_output_without_any_value_is_refused():
     with pytest.raises(ValueError, match="'drag' of y has no value"):
         ss.Kriging().fit(X, pd.DataFrame({"lift": strength(X), "drag": pd.NA}))
+
+
+def test_text_in_y_is_refused_with_the_remedy():
+    with pytest.raises(ValueError, match=r"y must hold numbers, with NaN in a gap.*'n/a'"):
+        ss.Kriging().fit(X, pd.DataFrame({"lift": strength(X), "drag": ["n/a", *range(17)]}))
 
 
 def test_a_field_with_truncated_runs_keeps_its_nodes_in_order():

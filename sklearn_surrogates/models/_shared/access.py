@@ -67,7 +67,7 @@ def training_data(model: Surrogate) -> TrainingData:
 
 
 def categories(model: BaseEstimator) -> Categories | None:
-    return vars(model).get("_categories")
+    return model._categories if isinstance(model, Surrogate) else None
 
 
 def expect_new_levels(model: BaseEstimator) -> BaseEstimator:

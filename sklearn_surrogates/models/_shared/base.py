@@ -59,8 +59,8 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
     # An argument of the Kriging family only.
     categorical_features: ArrayLike | None = "from_dtype"
     _categories = Categories()
-    # Whether the output models can predict a level that they have no row of. If not, see AnyLevel.
-    _models_new_levels = False
+    # Whether AnyLevel predicts a level that has no rows. If not, Kriging's kernel does.
+    _pools_new_levels = False
     # Set by a model or a study that uses this one as a part, and kept by clones: the categories
     # whose codes it hands over, and whether it asks about new levels on purpose.
     _given_categories: Categories | None = None
@@ -130,11 +130,15 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
         if reset:
             features, given = self.categorical_features, self._given_categories
             self._categories = Categories.of_training_table(X, features, given)
+            self._pools_new_levels = not self._expects_new_levels
         # scikit-learn refuses NaN in y, so of several outputs it sees only the number of rows.
         several = tables.n_columns(y) > 1
         stand_in = np.zeros(len(y)) if several else y
         X, single = self._as_numbers(X, stand_in, reset=reset, multi_output=True, copy=True)
-        y = tables.numbers(y if several else single)
+        try:
+            y = tables.numbers(y if several else single)
+        except ValueError as error:
+            raise ValueError(f"y must hold numbers, with NaN in a gap: {error}.") from None
         if (np.abs(y) > 1e150).any() or (not several and np.isnan(y).any()):
             raise ValueError(
                 "y has NaN, infinity or a value beyond 1e150. Drop those rows, or rescale y."
@@ -218,7 +222,7 @@ class Surrogate(Versioned, MultiOutputMixin, RegressorMixin, BaseEstimator, ABC)
         self, X: Array, outputs: Sequence[OutputModel]
     ) -> tuple[Sequence[Any], Callable[[Array], Array]]:
         """Output models that can answer for every row of X, and the map to their inputs."""
-        if self._categories.levels and not self._models_new_levels:
+        if self._categories.levels and self._pools_new_levels:
             columns = np.array(list(self._categories.levels))
             pooled = [
                 AnyLevel(output, self._scaler, columns, *self._values_of(k))

@@ -31,6 +31,8 @@ def _column(X: Any, j: int) -> list[Any]:
         return X.iloc[:, j].tolist()
     if hasattr(X, "to_series"):
         return X.to_series(j).to_list()
+    if tables.is_frame(X):
+        return list(tables.entry(X, (tables.labels(X) or [])[j]))
     if isinstance(X, list | tuple):
         return [row[j] for row in X]
     return (X if isinstance(X, np.ndarray) else np.asarray(X, dtype=object))[:, j].tolist()
@@ -181,6 +183,9 @@ class Categories:
         # A frame stays one, so that the names of its columns can still be checked.
         if hasattr(X, "with_columns"):
             return X.with_columns(**{X.columns[j]: np.array(c) for j, c in columns.items()})
+        if tables.is_frame(X) and not hasattr(X, "iloc"):
+            parts = [columns.get(j) or _column(X, j) for j in range(tables.n_columns(X))]
+            return tables.as_frame(np.array(parts, dtype=object).T, tables.names_in(X))
         coded: Any = X.copy() if hasattr(X, "iloc") else np.array(X, dtype=object)
         for j, column in columns.items():
             if hasattr(X, "iloc"):

@@ -149,8 +149,6 @@ class KrigingBase(Surrogate):
     # See `access.resuming`: an optimizer decides by itself when to search again.
     _resume: Resume | None = None
 
-    _models_new_levels = True
-
     _outputs: Sequence[FittedGP]
     # Only the copy that `_fit_outputs` hands to its workers has these.
     _start: Resume | None
@@ -574,14 +572,15 @@ class KrigingBase(Surrogate):
             )
         if not return_cov:
             return self._predict(X, outputs, return_std)
-        U = self._joint_query(X)
+        outputs, U = self._joint_query(X, outputs)
         with blas_threads(len(U)):
             means, covariances = zip(*[output.mean_and_covariance(U) for output in outputs])
         return self._stacked(means), self._stacked(covariances, axis=2)
 
-    def _joint_query(self, X: Array) -> Array:
+    def _joint_query(self, X: Array, outputs: Sequence[Any]) -> tuple[Sequence[Any], Array]:
         self._check_memory(f"The covariance of {len(X)} points", 6 * len(X) ** 2)
-        return self._scaler.transform(X)
+        outputs, scaled = self._with_scaling(X, outputs)
+        return outputs, scaled(X)
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Seed = 0) -> Array:
         """Draw functions from the posterior.
@@ -600,13 +599,13 @@ class KrigingBase(Surrogate):
         samples : ndarray of shape (k, n_samples) or (k, m, n_samples)
             The values of each draw.
         """
-        U = self._joint_query(self._query(X))
+        outputs, U = self._joint_query(self._query(X), self._outputs)
         checks.check_count("n_samples", n_samples, least=1)
         n_values = 4 * len(U) * len(self._outputs) * int(n_samples)
         check_memory(f"{n_samples} draws", n_values, "Draw fewer at a time.", self.memory_limit)
         rng = checks.generator(random_state)
         with blas_threads(len(U)):
-            return self._stacked([output.samples(U, n_samples, rng) for output in self._outputs])
+            return self._stacked([output.samples(U, n_samples, rng) for output in outputs])
 
 
 __getattr__ = former_names(__name__, "__path__")  # for old pickles

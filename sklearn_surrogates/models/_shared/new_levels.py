@@ -70,6 +70,12 @@ class AnyLevel:
         widening = (1 + 1 / k) * (stdtrit(k, 0.975) / Z_95) ** 2
         return mean, np.sqrt(np.mean(stds**2, axis=0) + widening * between)
 
+    def _bounded(self, values: Any) -> Array:
+        """`values` within what a Kriging model knows that y cannot pass."""
+        if (spec := getattr(self.output, "spec", None)) is None:
+            return values
+        return np.clip(np.maximum(values, 0) if spec.output_warp == "log" else values, *spec.bounds)
+
     def mean(self, X: Array) -> Array:
         return self._averaged(X, self.output.mean)
 
@@ -80,8 +86,28 @@ class AnyLevel:
         return self._by_pattern(
             X,
             lambda U: interval_of(self.output, U, confidence),
-            lambda Us: normal_interval(*self._pooled(Us), confidence),
+            lambda Us: self._bounded(normal_interval(*self._pooled(Us), confidence)),
         )
 
     def gradient(self, X: Array) -> Array:
         return self._averaged(X, self.output.gradient)
+
+    def mean_and_covariance(self, X: Array) -> tuple[Array, Array]:
+        """The correlations of a Kriging model, with the mean and the std of this one."""
+        covariance = self.output.mean_and_covariance(self.scaler.transform(X))[1]
+        mean, std = self.mean_and_std(X)
+        ratios = _ratios(std, np.sqrt(covariance.diagonal()))
+        covariance *= np.outer(ratios, ratios)
+        np.fill_diagonal(covariance, std**2)
+        return mean, covariance
+
+    def samples(self, X: Array, n_samples: int, rng: np.random.Generator) -> Array:
+        """Those of a Kriging model, moved and stretched likewise."""
+        U, (mean, std) = self.scaler.transform(X), self.mean_and_std(X)
+        own_mean, own_std = self.output.mean_and_std(U)
+        deviations = self.output.samples(U, n_samples, rng) - own_mean[:, None]
+        return self._bounded(mean[:, None] + _ratios(std, own_std)[:, None] * deviations)
+
+
+def _ratios(std: Array, own_std: Array) -> Array:
+    return np.divide(std, own_std, out=np.ones(len(std)), where=own_std > 0)
