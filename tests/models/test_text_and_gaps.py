@@ -106,7 +106,7 @@ def test_a_cheap_model_is_handed_the_labels(cls):
 
 def test_kriging_doubts_a_new_level_even_if_the_known_ones_agree():
     unbounded = ss.Kriging(random_state=0).fit(X, np.sin(2 * X["a"]))
-    floored = clone(unbounded).fit(X, np.maximum(np.sin(2 * X["a"]), 0.6))
+    floored = clone(unbounded).fit(X, np.maximum(np.sin(2 * X["a"]), 0.5))
     rows = pd.DataFrame({"alloy": ["cu", "ti", "cu"], "a": [0.2, 0.2, 0.7]})
     with pytest.warns(UserWarning, match="'cu'"):
         mean, std = unbounded.predict(rows, return_std=True)
@@ -117,7 +117,7 @@ def test_kriging_doubts_a_new_level_even_if_the_known_ones_agree():
     assert covariance.diagonal() == pytest.approx(std**2)
     assert samples.mean(axis=1) == pytest.approx(mean, abs=0.03)
     assert np.cov(samples) == pytest.approx(covariance, abs=0.1 * std[0] ** 2)
-    assert lowest == (0.6, 0.6)
+    assert lowest == (0.5, 0.5)
 
 
 def test_a_study_does_not_warn_of_a_choice_that_it_has_not_run():

@@ -6,6 +6,7 @@ from math import comb
 import numpy as np
 
 from sklearn_surrogates._gp import Term
+from sklearn_surrogates._utils.former_names import former_names
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
@@ -102,3 +103,6 @@ class UnitScaler:
         for columns in self.indicators():
             counts = [n + len(columns) * lower for n, lower in zip(counts, [0, *counts])]
         return counts[-1]
+
+
+__getattr__ = former_names(__name__, "Categories")  # for old pickles
