@@ -193,12 +193,39 @@ def swept(kind):
     return family
 
 
+def cheap_runs(flaw):
+    """As `two_fidelities`, with a close cheap model whose runs have this `flaw`, or none."""
+
+    def family(rng, inputs, rows_per_input, design, noise):
+        case = sampled(any_continuous(rng), rng, inputs, rows_per_input // 2, design, noise)
+        bias, size, scale = gp_draw(rng, inputs), log_uniform(rng, 0.02, 0.4), rng.uniform(0.5, 1.5)
+        U = latin(rng, rng.integers(2, 6) if flaw == "few" else 3 * len(case.y), inputs)
+        if flaw == "held":
+            U[:, 0] = rng.random()
+        elif flaw == "partial":
+            U[:, :2] *= rng.uniform(0.3, 0.6)
+        y = scale * case.function(U) + size * bias(U)
+        if flaw == "unrelated":
+            y = any_continuous(rng)(rng, inputs)(U)
+        elif flaw == "misleading":  # right on one side of a plane, and upside down on the other
+            y *= np.tanh(10 * plane(rng, inputs)(U))
+        elif flaw == "noisy":
+            y = rng.normal(y, log_uniform(rng, 0.1, 1))
+        case.fidelity = np.repeat([1, 0], [len(case.y), len(U)])
+        case.X, case.y = np.r_[case.X, U], np.r_[case.y, y]
+        return case
+
+    return family
+
+
 FAMILIES = {name: of_function(maker) for name, maker in FUNCTIONS.items()} | {
     f.__name__: f
     for f in (outliers, sentinels, heavy_tails, heteroscedastic)
     + (constant_columns, categories, two_fidelities)
 }
 FAMILIES |= {f"sweep_{kind}": swept(kind) for kind in SWEEPS}
+_FLAWS = ["good", "unrelated", "misleading", "noisy", "held", "partial", "few"]
+FAMILIES |= {f"cheap_{flaw}": cheap_runs(flaw) for flaw in _FLAWS}
 
 
 def predictions(case, name, arguments):

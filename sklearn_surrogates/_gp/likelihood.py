@@ -30,7 +30,7 @@ LEAST_VARIANCE = 1e-26
 NOISY_SHARE = 0.2
 # The prior of a process variance that has no closed form: its median, which is about the variance
 # of values spread evenly over [0, 1], and the std of its logarithm.
-_VARIANCE_PRIOR = (0.08, 3.0)
+VARIANCE_PRIOR = (0.08, 3.0)
 
 
 class Design(Protocol):
@@ -63,7 +63,7 @@ class Likelihood:
         nuggets: Sequence[Nugget] = (),
         known: Array | None = None,
         offset: Array | float = 0.0,
-        variance_prior: tuple[float, float] = _VARIANCE_PRIOR,
+        variance_prior: tuple[float, float] = VARIANCE_PRIOR,
     ) -> None:
         self.design, self.targets, self.F = design, targets, F
         self.nuggets, self.known, self.offset = nuggets, known, offset

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -11,9 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_surrogates._gp import FittedGP, ModelSpec, Observations, cokriging, fit_values
+from sklearn_surrogates._gp import (
+    FittedGP,
+    Observations,
+    cokriging,
+    fit_values,
+    has_outlier,
+)
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, Seed
+from sklearn_surrogates.models._kriging import selected_structures
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.kriging import KrigingBase, Resume
 
@@ -28,6 +36,11 @@ class CoKriging(KrigingBase):
     prior variance is ``Var[rho] m**2 + E[rho**2] s**2`` plus that of the difference, so ``std``
     includes the uncertainty of rho and of every lower level.
 
+    A cheap model may be of no use. So under the default search, a level of six rows or more is
+    fitted in three ways: with a nearly linear difference, with a difference as flexible as
+    :class:`Kriging`, and as :class:`Kriging` of its own rows alone. The evidence for its rows and
+    the size of ``std`` over the box decide which is kept.
+
     Parameters
     ----------
     correlation, trend, length_scale, estimation, optimizer, n_restarts, uncertainty
@@ -36,9 +49,12 @@ class CoKriging(KrigingBase):
         As in :class:`Kriging`; each level estimates its own. For known noise that differs between
         levels, pass ``noise_variance`` to :meth:`fit`.
     input_warp, polynomial_effects
-        As in :class:`Kriging`, for the lowest level.
+        As in :class:`Kriging`, for the lowest level, a flexible difference, and a level alone.
+    directions, local_scales, sparse_pairs, uneven_noise, outliers
+        Likewise.
     output_warp : {"auto", None, "log", "reciprocal"}, default="auto"
-        The scale on which the levels are linked. ``"auto"`` fits a warp only to a single level.
+        The scale on which the levels are linked. ``"auto"`` fits a warp only to a single level, or
+        to the highest if it is fitted alone.
     categorical_features, memory_limit, warm_start, n_jobs, random_state
         As in :class:`Kriging`.
 
@@ -47,10 +63,13 @@ class CoKriging(KrigingBase):
     fidelities_ : ndarray of shape (n_levels,)
         The levels, from the cheapest.
     rho_, rho_std_ : ndarray of shape (n_levels - 1,) or (m, n_levels - 1)
-        The scale factor from each level to the next, and its standard deviation.
+        The scale factor from each level to the next, and its standard deviation. Both are zero for
+        a level that is fitted alone.
     level_noise_ : ndarray of shape (n_levels,) or (m, n_levels)
         The noise variance of each level.
-    length_scale_, length_scale_std_, noise_
+    outliers_ : ndarray of int, or list of m arrays
+        The positions of the rows, of any level, that the model leaves out as outliers.
+    length_scale_, length_scale_std_, noise_, shapes_
         Of the highest level's difference.
     log_likelihood_, n_likelihood_evals_
         Summed over the levels.
@@ -82,6 +101,11 @@ class CoKriging(KrigingBase):
     input_warp: str | None = "auto"
     output_warp: str | None = "auto"
     polynomial_effects: str | bool = "auto"
+    directions: str | bool = "auto"
+    local_scales: str | bool = "auto"
+    sparse_pairs: str | bool = "auto"
+    uneven_noise: str | bool = "auto"
+    outliers: str | bool = "auto"
     estimation: str = "map"
     optimizer: str | None = "auto"
     n_restarts: str | int = "auto"
@@ -106,20 +130,31 @@ class CoKriging(KrigingBase):
             )
         super()._fit_outputs(data, resume)
 
-    def _spec(self, data: Observations) -> ModelSpec:
-        spec = super()._spec(data)
-        # The levels are linked on one scale, which a warp fitted to the lowest would not suit.
-        is_linked = len(self.fidelities_) > 1 and spec.output_warp == "auto"
-        return replace(spec, output_warp=None) if is_linked else spec
+    def _structures(self) -> frozenset[str]:
+        # An optimizer refits too often to search for structures, unless they are asked for.
+        found = super()._structures()
+        return frozenset(n for n in found if self._resume is None or getattr(self, n) is True)
 
     def _fit_output(self, data: Observations, index: int) -> FittedGP:
+        """In an optimizer, which refits often, each level is of the smooth kind."""
         lowest, *higher = (data[data.fidelity == level] for level in self.fidelities_)
         with blas_threads(len(lowest)):
-            process = self._fit_gp(fit_values, lowest, index)
+            process = self._fit_level(fit_values, lowest, index, 0)
             for level, rows in enumerate(higher, 1):
-                fit = partial(cokriging.fit_level, below=process)
-                process = self._fit_gp(fit, rows, index, level)
+                fit = partial(cokriging.fit_level, below=process, compares=self._resume is None)
+                process = self._fit_level(fit, rows, index, level)
         return process
+
+    def _fit_level(
+        self, fit: Callable[..., FittedGP], data: Observations, index: int, level: int
+    ) -> FittedGP:
+        model = copy(self)
+        if level < len(self.fidelities_) - 1:
+            # A level is linked to the next on one scale, which a warp fitted to it would not suit.
+            model.output_warp = None if self.output_warp == "auto" else self.output_warp
+            # Without that warp, peaks would pass for local noise, and be lost to the next level.
+            model.uneven_noise = self.uneven_noise is True
+        return model._fit_gp(fit, data, index, level)
 
     def _levels(self, output: FittedGP) -> list[FittedGP]:
         prior = output.posterior.prior
@@ -132,6 +167,22 @@ class CoKriging(KrigingBase):
     def _needs_new_fit(self, new: TrainingData) -> bool:
         known = np.isin(np.asarray(new.fidelity), self.fidelities_).all()
         return not known or super()._needs_new_fit(new)
+
+    def _expects(self, output: FittedGP, more: Observations) -> bool:
+        return output.expects(more.y[more.fidelity == self.fidelities_[-1]])
+
+    def _has_outlier(self, output: FittedGP, more: Observations) -> bool:
+        parts = (more[more.fidelity == level] for level in self.fidelities_)
+        return any(
+            len(new) and has_outlier(gp, new) for gp, new in zip(self._levels(output), parts)
+        )
+
+    def _is_outlier(self, index: int) -> Array:
+        fidelity = np.asarray(self._data.fidelity)[self._data.rows_of(index)]
+        is_outlier = np.zeros(len(fidelity), dtype=bool)
+        for level, process in zip(self.fidelities_, self._levels(self._outputs[index])):
+            is_outlier[fidelity == level] = process.rows < 0
+        return is_outlier
 
     def _extended(self, output: FittedGP, more: Observations) -> FittedGP:
         updated = None
@@ -150,6 +201,9 @@ class CoKriging(KrigingBase):
         rho = [np.reshape([cokriging.scale_factor(p) for p in one[1:]], (-1, 2)) for one in stacks]
         self.rho_, self.rho_std_ = (self._each([one[:, k] for one in rho]) for k in (0, 1))
         self.level_noise_ = self._each([np.array([p.noise_variance() for p in s]) for s in stacks])
+        groups = self._scaler.groups
+        self.shapes_ = self._each([selected_structures(gp.spec, groups) for gp in self._outputs])
+        self.outliers_ = self._each_rows([self._is_outlier(k) for k in range(len(stacks))])
 
     def _at(self, fidelity: int | None) -> list[FittedGP]:
         known = self.fidelities_.tolist()

@@ -24,7 +24,7 @@ from sklearn_surrogates.models._shared.kriging import KrigingBase
 _MOST_EXACT_ROWS = 4000
 
 
-def _selected_structures(spec: ModelSpec, inputs: Array) -> dict[str, Any]:
+def selected_structures(spec: ModelSpec, inputs: Array) -> dict[str, Any]:
     """An entry of ``shapes_``, given the input that each column of U belongs to."""
     structures = {
         "directions": spec.n_directions,
@@ -178,7 +178,7 @@ class Kriging(KrigingBase):
     def _publish(self) -> None:
         super()._publish()
         self.shapes_ = self._each(
-            [_selected_structures(gp.spec, self._scaler.groups) for gp in self._outputs]
+            [selected_structures(gp.spec, self._scaler.groups) for gp in self._outputs]
         )
         self.outliers_ = self._each_rows([output.rows < 0 for output in self._outputs])
 

@@ -8,37 +8,62 @@ level t - 1 has a mean m and a covariance C. With a normal prior on rho, level t
 
 which holds whether or not the designs are nested, and carries the uncertainty of rho and of every
 lower level into the variance. E[rho^2] is taken from a first pass over the data.
+
+No one prior suits every cheap model, so the default search fits three kinds, and keeps the best:
+
+smooth
+    The discrepancy is nearly linear, with narrow priors. A few rows determine it.
+flexible
+    The discrepancy is a model like default Kriging's, with its warps of the inputs, its effects,
+    its structures and its outliers. It learns what the level below lacks.
+unlinked
+    rho is zero: Kriging of the level's own rows, which may also warp the output.
 """
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.special import logsumexp
+from scipy.stats import norm
 
 from sklearn_surrogates._gp import fit
 from sklearn_surrogates._gp.gls import GLS
-from sklearn_surrogates._gp.likelihood import Likelihood
+from sklearn_surrogates._gp.likelihood import VARIANCE_PRIOR, Evaluation, Likelihood
 from sklearn_surrogates._gp.observations import Observations, graded_columns
 from sklearn_surrogates._gp.posterior import FittedGP, Posterior, Query
 from sklearn_surrogates._gp.prior.gram import ValueDesign
-from sklearn_surrogates._gp.prior.kernel import Kernel, KernelForm, Pullback, Sites
-from sklearn_surrogates._gp.prior.noise import NUGGET, Nugget
+from sklearn_surrogates._gp.prior.kernel import Kernel, Pullback, Sites
+from sklearn_surrogates._gp.prior.noise import NUGGET, Nugget, profile_features
 from sklearn_surrogates._gp.prior.trends import Trend, estimable
 from sklearn_surrogates._gp.prior.warps import Targets
+from sklearn_surrogates._gp.search import log_evidence, maximize
 from sklearn_surrogates._gp.spec import COLD, FitOptions, ModelSpec, Start
-from sklearn_surrogates._gp.structure.selection import select, try_fine_scales
+from sklearn_surrogates._gp.structure.selection import ModelSearch, select, try_fine_scales
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
-# The discrepancy's log length scales have a narrower prior than usual. Shorter ones would fit
-# noise, and longer ones would make the model certain everywhere after two or three runs.
+# The kinds of model, and the key under which all but the first record theirs among their
+# hyperparameters, so that a warm start or a journal finds it again.
+_SMOOTH, _FLEXIBLE, _UNLINKED, _KIND = 0, 1, 2, "level_kind"
+# Fewer rows cannot judge between the kinds, and get the smooth one.
+_LEAST_COMPARED_ROWS = 6
+# The points at which the kinds' std are compared. They give its mean to a few per cent.
+_PROBES = 256
+# The smooth discrepancy's log length scales have a narrower prior than usual. Shorter ones would
+# fit noise, and longer ones would make the model certain everywhere after two or three runs.
 _LENGTH_PRIOR_STD = 1.2
-# The prior std of the discrepancy's log variance. Each run that agrees with the level below lowers
+# The prior std of its log variance. Each run that agrees with the level below lowers
 # the estimate by up to half the square of this, and the first few may agree by chance.
-_VARIANCE_PRIOR_STD = 2.0
+_SMOOTH_VARIANCE_STD = 2.0
 # The nugget is a share of the discrepancy's variance, which is often a hundredth of the level's.
 # The same noise is then a larger share than in plain Kriging.
 _NUGGET = NUGGET._replace(prior_mean=-7.0)
+# The log nugget is integrated in steps of this size, until the log posterior has lost this much.
+# The other hyperparameters follow it by so many steps of the search.
+_NUGGET_STEP, _NEGLIGIBLE_LOSS, _PROFILE_STEPS = 2.0, 6.0, 3
 # Levels whose spreads differ by this factor are in different units, and rho = 1 means nothing.
 _OTHER_UNITS = 10
 # A start for a mostly linear discrepancy: the effects' log variance, and the process's shift.
@@ -155,17 +180,212 @@ def _rho_moments(link: Link, lower: Query, gls: GLS, variance: float) -> tuple[f
     return link.rho_mean + gain * (white @ gls.residual), rest
 
 
-def _other_starts(spec: ModelSpec, form: KernelForm, variance: float) -> list[Start]:
+def _other_starts(likelihood: "LevelLikelihood") -> list[Start]:
     """For a discrepancy that is mostly linear, or mostly noise. The usual start is far off."""
-    starts = []
+    form, starts = likelihood.design.form, []
     if form.effects:
         effects = np.full(len(form.effects.columns), _LINEAR_EFFECTS)
-        rest = np.log([variance]) + _LINEAR_VARIANCE_SHIFT
+        rest = np.log([likelihood.variance_guess]) + _LINEAR_VARIANCE_SHIFT
         starts.append(Start({"effect_variance": effects, "variance": rest}))
-    if spec.noise == "auto":
+    if likelihood.nuggets:
         lengths = np.full(form.n_scales, _NOISY_LENGTH)
         starts.append(Start({"nugget": np.array([_NOISY_NUGGET]), "length": lengths}))
     return starts
+
+
+class LevelLikelihood(Likelihood):
+    """Of a level's values given the level below. Its hyperparameters are the discrepancy's.
+
+    `rho_square` is E[rho^2] in the units of y, or None for a guess at it.
+    """
+
+    def __init__(
+        self,
+        data: Observations,
+        spec: ModelSpec,
+        options: FitOptions,
+        below: FittedGP,
+        rho_square: float | None,
+        variance_prior_std: float,
+    ) -> None:
+        targets = Targets(data.y, spec.output_warp, bounds=spec.bounds)
+        trend = estimable(spec.trend, spec.trend.basis(data.U[targets.free]))[0]
+        spec, F = replace(spec, trend=trend), trend.basis(data.U)
+        link, self.variance_guess = _first_link(below, data, targets)
+        square = (
+            link.rho_square if rho_square is None else rho_square * _unit_rho(below, targets) ** 2
+        )
+        # This level's calibration widens all that it inherits. Widened twice, that would be too
+        # large, and would absorb this level's noise.
+        link = replace(link, rho_square=square * min(below.fitted_variance / below.variance, 1))
+        self.link, self.lower = link, link.query(data.U)
+        profile = profile_features(data.U, spec.noisy_inputs) if spec.noisy_inputs else None
+        nuggets = [Nugget(_NUGGET, np.ones(len(data)), profile)] if spec.noise == "auto" else []
+        noise = targets.latent_noise(data.noise)
+        self.known_noise = np.zeros(len(data)) if noise is None else noise
+        super().__init__(
+            spec,
+            ValueDesign(data.U, spec.kernel_form(data.U)),
+            targets,
+            F,
+            options.estimation,
+            nuggets,
+            known=link.covariance(self.lower, self.lower) + np.diag(self.known_noise),
+            offset=link.rho_mean * link.mean(self.lower),
+            variance_prior=(self.variance_guess, variance_prior_std),
+        )
+        # Without its prior, two expensive points would be fitted by a discrepancy of zero.
+        self.layout.restore_prior("variance")
+
+    def posterior(self, at: Evaluation, kernel: Kernel) -> Posterior:
+        prior = LevelPrior(kernel, self.link, at.variance)
+        sites = kernel.sites(self.design.U)._replace(below=self.lower)
+        return Posterior(prior, LevelTrend(self.spec.trend, self.link), sites, at.gls, at.slack)
+
+
+def _rho_square(at: Evaluation) -> float:
+    """The posterior E[rho^2], in the units of y."""
+    likelihood = at.likelihood
+    assert isinstance(likelihood, LevelLikelihood)
+    mean, variance = _rho_moments(likelihood.link, likelihood.lower, at.gls, at.variance)
+    return (mean**2 + variance) / _unit_rho(likelihood.link.below, likelihood.targets) ** 2
+
+
+def _with_mean_nugget(
+    best: Evaluation, options: FitOptions, rng: np.random.Generator
+) -> Evaluation:
+    """The maximum with the nugget at its posterior mean, by the profile likelihood.
+
+    Few rows cannot tell a small noise from none. The mode then lies wherever the prior puts it, far
+    below the noise that they allow, while the mean stays near that.
+    """
+    likelihood, layout = best.likelihood, best.likelihood.layout
+
+    def profile(log: Array, near: Evaluation) -> Evaluation:
+        held = replace(options, pinned=options.pinned | {"nugget": log}, steps=_PROFILE_STEPS)
+        likelihood.layout = deepcopy(layout)  # pinning changes it
+        return maximize(likelihood, Start(near.params), held, rng)
+
+    logs, values = [best.params["nugget"]], [best.value]
+    for step in (-_NUGGET_STEP, _NUGGET_STEP):
+        at = best
+        while _NUGGET.low < (log := at.params["nugget"] + step) < _NUGGET.high:
+            at = profile(log, at)
+            logs.append(log)
+            values.append(at.value)
+            if at.value < best.value - _NEGLIGIBLE_LOSS:
+                break
+    mean = logsumexp(np.ravel(logs) + values, keepdims=True) - logsumexp(values)
+    theta, likelihood.layout = profile(mean, best).theta, layout
+    return likelihood(theta)
+
+
+@dataclass
+class _LevelSearch:
+    """The fits of the three kinds of model to one level."""
+
+    data: Observations
+    spec: ModelSpec
+    options: FitOptions
+    rng: np.random.Generator
+    start: Start
+    below: FittedGP
+    rho_square: float | None = None  # the latest estimate
+    n_evaluations: int = 0
+
+    def of_kind(self, kind: int) -> tuple[Evaluation, Array]:
+        """A maximum of the likelihood, and a mask of the rows that it keeps."""
+        return {_SMOOTH: self.smooth, _FLEXIBLE: self.flexible, _UNLINKED: self.unlinked}[kind]()
+
+    def best(self) -> tuple[int, Evaluation, Array]:
+        """The kind with the highest `score`, its hyperparameters and its rows."""
+        found = [(kind, *self.of_kind(kind)) for kind in (_SMOOTH, _FLEXIBLE, _UNLINKED)]
+        kind, at, kept = max(found, key=lambda one: self.score(*one))
+        if at.likelihood.nuggets:
+            before = at.likelihood.n_evaluations
+            at = _with_mean_nugget(at, self.options, self.rng)
+            self.n_evaluations += at.likelihood.n_evaluations - before
+        return kind, at, kept
+
+    def smooth(self) -> tuple[Evaluation, Array]:
+        data, options, start = self.data, self.options, self.start
+        spec = replace(
+            self.spec.without_warps(),
+            # A discrepancy is often nearly linear, which linear effects learn from a few points.
+            effects=len(graded_columns(data.U)) > 0 and options.optimizer is not None,
+            effect_degree=1,
+            length_prior_std=_LENGTH_PRIOR_STD,
+        )
+        for _ in range(2):
+            likelihood = LevelLikelihood(
+                data, spec, options, self.below, self.rho_square, _SMOOTH_VARIANCE_STD
+            )
+            starts = [start] if start.warm else [start, *_other_starts(likelihood)]
+            at = select([(likelihood, one) for one in starts], options, self.rng)
+            if options.explores(start):
+                at = try_fine_scales(at, likelihood, options, self.rng)
+            self.rho_square, start = _rho_square(at), Start(at.params)
+            self.n_evaluations += likelihood.n_evaluations
+        return at, np.full(len(data), True)
+
+    def flexible(self) -> tuple[Evaluation, Array]:
+        def likelihood_of(data: Observations, spec: ModelSpec, options: FitOptions) -> Likelihood:
+            spec = spec.supported_by(data, options)
+            return LevelLikelihood(
+                data, spec, options, self.below, self.rho_square, VARIANCE_PRIOR[1]
+            )
+
+        # A fitted output warp would break the linear link between the levels.
+        spec = replace(self.spec, output_warp=self.spec.without_warps().output_warp)
+        search = ModelSearch(self.rng, likelihood_of)
+        at, kept = fit.best_model(self.data, spec, self.options, self.start, search)
+        self.rho_square = _rho_square(at)
+        at = search.base_model(self.data[kept], at.spec, self.options, Start(at.params))
+        self.n_evaluations += search.n_evaluations
+        return at, kept
+
+    def unlinked(self) -> tuple[Evaluation, Array]:
+        search = ModelSearch(self.rng)
+        found = fit.best_model(self.data, self.spec, self.options, self.start, search)
+        self.n_evaluations += search.n_evaluations
+        return found
+
+    def conditioned(self, kind: int, at: Evaluation, kept: Array) -> FittedGP:
+        marks = {} if kind == _SMOOTH else {_KIND: np.array([float(kind)])}
+        kernel = Kernel(at.likelihood.design.form, at.params | marks)
+        gp = fit.conditioned(at, self.data[kept], self.options, kernel)
+        gp = replace(gp, errors=gp.errors | {name: np.zeros(1) for name in marks})
+        if isinstance(at.likelihood, LevelLikelihood):
+            return replace(gp, noise=gp.noise + at.likelihood.known_noise / at.variance)
+        # With rho = 0 the level keeps its place above the others, and inherits nothing.
+        link, own = Link(self.below, 0.0, 0.0, 0.0, 0.0), gp.posterior
+        prior, trend = LevelPrior(kernel, link, at.variance), LevelTrend(own.trend, link)
+        return replace(gp, posterior=Posterior(prior, trend, own.sites, own.gls, own.slack))
+
+    def score(self, kind: int, at: Evaluation, kept: Array) -> float:
+        """The log evidence for the level's rows, less n times the log RMS std at new points.
+
+        The evidence alone judges a model only where this level was run. One that inherits from a
+        level with gaps may be far less sure elsewhere, and its own std shows that.
+        """
+        n, evidence = len(kept), log_evidence(at, self.options)
+        # An outlier is any one of the rows, and its value is anywhere in the range of y.
+        evidence -= (~kept).sum() * np.log(n * np.ptp(self.data.y))
+        if at.profiled:  # the others have integrated their variance against a prior
+            median, std = VARIANCE_PRIOR
+            width = np.sqrt(4 * np.pi / max(at.likelihood.freedom, 1))
+            evidence += np.log(width) + norm.logpdf(np.log(at.variance), np.log(median), std)
+        gp = replace(self.conditioned(kind, at, kept), uncertainty="observation")
+        stds = gp.mean_and_std(self.probes)[1]
+        return float(evidence - n / 2 * np.log(np.mean(stds**2)))
+
+    @cached_property
+    def probes(self) -> Array:
+        """Points spread over the box of all levels, with the categories of this level's rows."""
+        U = self.data.U[np.arange(_PROBES) % len(self.data)]
+        graded = graded_columns(np.vstack([U, self.below.U]))
+        U[:, graded] = np.random.default_rng(0).random((_PROBES, len(graded)))
+        return U
 
 
 def fit_level(
@@ -176,48 +396,25 @@ def fit_level(
     start: Start = COLD,
     *,
     below: FittedGP,
+    compares: bool = True,
 ) -> FittedGP:
-    """As `fit_values`, for the level above `below`. It selects no structure."""
+    """As `fit_values`, for the level above `below`.
+
+    Where the kinds are not compared, the level has that of `start`, or else the smooth one.
+    """
     data, rows, averaged = fit.prepared(data, spec)
-    own_trend, F = estimable(spec.trend, spec.trend.basis(data.U))
-    spec = replace(
-        spec.without_warps(),  # fitted warps would break the linear link between the levels
-        trend=own_trend,
-        # A discrepancy is often nearly linear, which linear effects learn from a few points.
-        effects=len(graded_columns(data.U)) > 0 and options.optimizer is not None,
-        effect_degree=1,
-        length_prior_std=_LENGTH_PRIOR_STD,
-    )
-    targets, design = (
-        Targets(data.y, spec.output_warp),
-        ValueDesign(data.U, spec.kernel_form(data.U)),
-    )
-    nuggets = [Nugget(_NUGGET, np.ones(len(data)))] if spec.noise == "auto" else []
-    noise = targets.latent_noise(data.noise)
-    (link, guess), spent = _first_link(below, data, targets), 0
-    lower, variance_prior = link.query(data.U), (guess, _VARIANCE_PRIOR_STD)
-    for is_last in (False, True):
-        known = link.covariance(lower, lower) + (0 if noise is None else np.diag(noise))
-        offset = link.rho_mean * link.mean(lower)
-        likelihood = Likelihood(
-            spec, design, targets, F, options.estimation, nuggets, known, offset, variance_prior
-        )
-        # Without its prior, two expensive points would be fitted by a discrepancy of zero.
-        likelihood.layout.restore_prior("variance")
-        starts = [start] if start.warm else [start, *_other_starts(spec, design.form, guess)]
-        at = select([(likelihood, one) for one in starts], options, rng)
-        if options.explores(start):
-            at = try_fine_scales(at, likelihood, options, rng)
-        spent += likelihood.n_evaluations
-        if not is_last:
-            mean, variance = _rho_moments(link, lower, at.gls, at.variance)
-            link, start = replace(link, rho_square=mean**2 + variance), Start(at.params)
-    kernel = at.kernel()
-    prior, trend = LevelPrior(kernel, link, at.variance), LevelTrend(own_trend, link)
-    posterior = Posterior(prior, trend, kernel.sites(data.U), at.gls)
-    gp = fit.conditioned(at, data, options, kernel, posterior)
-    all_noise = gp.noise + (0 if noise is None else noise / at.variance)
-    return replace(gp, rows=rows, averaged=averaged, n_evaluations=spent, noise=all_noise)
+    search = _LevelSearch(data, spec, options, rng, start, below)
+    can_compare = compares and len(data) >= _LEAST_COMPARED_ROWS and np.ptp(data.y) > 0
+    if can_compare and options.is_default_search and options.explores(start):
+        kind, at, kept = search.best()
+    else:
+        kind = int(start.params.get(_KIND, [_SMOOTH])[0])
+        at, kept = search.of_kind(kind)
+    gp = search.conditioned(kind, at, kept)
+    # The gaps of a sweep are taken to be filled by the level below, if there is a link.
+    covers_gaps = options.widens_variance and not isinstance(at.likelihood, LevelLikelihood)
+    gp = replace(gp.of_rows(rows, data.U, kept), covers_gaps=covers_gaps)
+    return replace(gp, averaged=averaged, n_evaluations=search.n_evaluations)
 
 
 def scale_factor(gp: FittedGP) -> tuple[float, float]:
@@ -237,5 +434,7 @@ def relinked(gp: FittedGP, below: FittedGP) -> FittedGP:
     link = replace(old.prior.link, below=below)
     prior, trend = LevelPrior(gp.kernel, link, gp.fitted_variance), LevelTrend(old.trend.own, link)
     sites = prior.adopted(old.sites)
-    y = gp.t - link.rho_mean * link.mean(sites.below)
-    return replace(gp, posterior=Posterior.given(prior, trend, sites, old.gls.F, y, gp.noise))
+    slack = 0.0 if old.slack is None else old.slack  # censored rows keep their pseudo-observations
+    y = gp.t + slack * old.gls.alpha - link.rho_mean * link.mean(sites.below)
+    gls = Posterior.given(prior, trend, sites, old.gls.F, y, gp.noise + slack).gls
+    return replace(gp, posterior=Posterior(prior, trend, sites, gls, old.slack))

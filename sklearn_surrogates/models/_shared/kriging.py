@@ -288,8 +288,12 @@ class KrigingBase(Surrogate):
         self._warn_of_outliers(known=set())
 
     def _outlier_rows(self) -> set[int]:
-        outliers = [np.flatnonzero(output.rows < 0) for output in self._outputs]
-        return {int(row) for k, own in enumerate(outliers) for row in self._data.rows_of(k)[own]}
+        outliers = [self._data.rows_of(k)[self._is_outlier(k)] for k in range(len(self._outputs))]
+        return {int(row) for rows in outliers for row in rows}
+
+    def _is_outlier(self, index: int) -> Array:
+        """For each row that has a value of this output."""
+        return self._outputs[index].rows < 0
 
     def _warn_of_outliers(self, known: set[int]) -> None:
         if rows := sorted(self._outlier_rows() - known):
@@ -503,10 +507,10 @@ class KrigingBase(Surrogate):
         if new.noise_variance is not None and not isinstance(self.noise, str):
             new = replace(new, noise_variance=new.noise_variance + self.noise)
         additions = new.scaled(self._scaler)
-        expected = [output.expects(more.y) for output, more in zip(self._outputs, additions)]
+        expected = list(map(self._expects, self._outputs, additions))
         pairs = list(zip(self._outputs, additions))
         is_unknown = self._needs_new_fit(new) or (
-            "outliers" in self._structures() and any(has_outlier(o, m) for o, m in pairs if len(m))
+            "outliers" in self._structures() and any(self._has_outlier(*pair) for pair in pairs)
         )
         contradicts = not is_unknown and self._contradicts(new, data)
         if is_unknown or (contradicts and self.noise == "auto"):
@@ -521,6 +525,12 @@ class KrigingBase(Surrogate):
         else:
             self._outputs = [self._extended(o, more) if len(more) else o for o, more in pairs]
             self._data = data
+
+    def _expects(self, output: FittedGP, more: Observations) -> bool:
+        return output.expects(more.y)
+
+    def _has_outlier(self, output: FittedGP, more: Observations) -> bool:
+        return len(more) > 0 and has_outlier(output, more)
 
     def _contradicts(self, new: TrainingData, data: TrainingData) -> bool:
         """Whether a site of `new` has values in `data` that the model in hand cannot explain."""

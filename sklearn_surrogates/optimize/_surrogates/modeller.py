@@ -112,8 +112,8 @@ class Modeller:
     def _estimator(self, data: TrainingData) -> BaseEstimator:
         if self.is_default and data.fidelity is not None:
             shared = ("categorical_features", "random_state")
-            model = CoKriging(**{name: getattr(self.surrogate, name) for name in shared})
-            return access.expect_new_levels(model)
+            arguments = {name: getattr(self.surrogate, name) for name in shared}
+            return access.expect_new_levels(CoKriging(**arguments, **_NO_SHAPES))
         return access.expect_new_levels(self.surrogate)
 
     def fit(self, name: str, data: TrainingData, memory: Memory, ratios: Array) -> BaseEstimator:
