@@ -82,7 +82,8 @@ def _bulges(levels: Levels, values: Array, noise: float) -> tuple[Array, Array, 
     weights (h,), means (h, gaps, lines) and variances (h, gaps).
     """
     k, x = len(values), np.r_[levels.centres, levels.middles]
-    ranks = PchipInterpolator(levels.centres, np.linspace(0, 1, k))(x)
+    x = (x - x[0]) / np.ptp(x)
+    ranks = PchipInterpolator(x[:k], np.linspace(0, 1, k))(x)
     K = np.array([_covariances(x), _covariances(ranks)])
     # Scaled to the same variance over the range, so that a long length means a straight line.
     over_range = _covariances(np.linspace(0, 1, 9))

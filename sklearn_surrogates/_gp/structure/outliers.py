@@ -1,7 +1,7 @@
 """The outliers of a Gaussian process: its held-out residuals, for the contamination model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -79,6 +79,8 @@ class _LatentHeldOut(HeldOut):
         residuals[~kept] = t[~kept] - mean
         variances *= gp.fitted_variance
         variances[~kept] += gp.latent_noise(data.U[~kept], mean)
+        # A run between the levels of a sweep may be the only one to show what lies there.
+        variances[~kept] += replace(gp, covers_gaps=True).sweep_variance(data.U[~kept])
         return cls(_coordinates(gp, data.U), t, residuals, np.sqrt(variances), kept, data)
 
     def outlier_probability(self) -> Array:
