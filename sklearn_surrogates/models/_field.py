@@ -157,6 +157,8 @@ class FieldSurrogate(Surrogate):
             self._scaler = UnitScaler.identity(X.shape[1])
             model = SeparateEstimators(self._member(estimator), data, self.n_components)
         self._data, self._outputs, self.n_components_ = data, [Field(model, Y)], model.n_components
+        if isinstance(model, SharedKernels):  # separate estimators do this for themselves
+            self._outputs[0].cover_gaps(self._scaler.transform(X), self._scaler.varying_columns())
 
     def _fitted_part(self, data: TrainingData) -> Self:
         return self._member(self).fit(data.X, data.y, data.gradients, data.fidelity)

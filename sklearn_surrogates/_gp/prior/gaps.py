@@ -10,6 +10,7 @@ over the space. Rows off the sweep calibrate the process, and remove its varianc
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import cache
 from typing import NamedTuple, TypeAlias
 
@@ -20,6 +21,7 @@ from scipy.linalg import helmert
 from scipy.spatial.distance import cdist
 from scipy.special import erf, erfinv, softmax
 
+from sklearn_surrogates._gp.linalg import Z_95
 from sklearn_surrogates._gp.prior.sweeps import FEW_LEVELS, Levels, Sweep
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
@@ -30,10 +32,15 @@ Moments: TypeAlias = Callable[[Array], tuple[Array, Array]]
 # A profile is read along this many lines, each through a training row, or as many as give
 # this number of points.
 _LINES, _PROFILE_POINTS = 16, 400
+# It is also read this far into each gap from both ends. An S-shaped error is zero in the middle.
+_PROBE = 0.3
 # A profile's length scale over the input's range, and the median and log std of its prior.
 _LENGTHS, _USUAL_LENGTH, _LENGTH_STD = np.geomspace(0.08, 20, 13), 0.5, 1.2
 # Or it is exactly a polynomial, with this prior probability and a degree up to this.
 _POLYNOMIAL_SHARE, _DEGREES = 0.2, 3
+# The prior probability that it is even or odd about the middle. On even levels it then looks like
+# a polynomial of a lower degree: any S-shape is a straight line on three.
+_SYMMETRIC_SHARE = 0.15
 # Its deviation over an even share of y's, and the log std of that ratio's prior.
 _SIZES, _SIZE_STD = np.geomspace(1e-4, 10, 24), 1.5
 # A profile is known no better than this, as a share of the variance of y.
@@ -43,45 +50,61 @@ _LEAST_WEIGHT = 1e-6
 # A bump's normal interval matches the posterior's at this confidence.
 _CONFIDENCE = 0.8
 # An error that held-out rows would show is at most this many times what they do show.
-_MARGIN = 1.5
+_MARGIN = 1.0
 # Two levels with equal values may have a peak between them. Its least std, in even shares.
-_LEAST_CURVATURE = 0.2
+_LEAST_CURVATURE = 1.0
+# An input that does nothing along its axis may still act off it. Its least effect, in even shares.
+_LEAST_EFFECT = 0.2
 # The std of an interaction that no row shows, over the geometric mean of the two main effects.
-_INTERACTION = 0.5
+_INTERACTION = 0.7
 # The distance over which the heights vary, as an RMS over the inputs.
-_REACH = 0.5
+_REACH = 0.3
 # Rows off the sweep choose among these factors on the std, under a prior with this log std.
 _FACTORS, _FACTOR_STD = np.geomspace(1e-4, 1e2, 40), 1.2
-_MISFIT = 4.0
+# Keeps their covariance positive definite, as a share of its largest variance.
+_JITTER = 1e-8
 # The most of those rows that are used: each prediction costs their square.
 _MOST_ROWS = 200
 
 
+def _probes(levels: Levels) -> tuple[Array, Array]:
+    """The levels and then two points in each gap, and the matrix that takes a profile to bulges.
+
+    A bulge is the value at such a point less the chord's, scaled to the height of a parabola.
+    """
+    k, t = len(levels.low), np.tile([_PROBE, 1 - _PROBE], len(levels.low) - 1)[:, None]
+    chords = (1 - t) * np.eye(k)[:-1].repeat(2, axis=0) + t * np.eye(k)[1:].repeat(2, axis=0)
+    bulges = np.c_[-chords, np.eye(len(t))] / (4 * t * (1 - t))
+    return np.r_[levels.centres, chords @ levels.centres], bulges
+
+
 def _covariances(x: Array) -> Array:
-    """Between the points x: Matérn 5/2 and Gaussian ones of each length, then polynomial ones."""
-    r = np.abs(x[:, None] - x) / _LENGTHS[:, None, None]
-    s, powers = np.sqrt(5) * r, legvander(2 * x - 1, _DEGREES).T[1:]
+    """Between the points x: Matérn 5/2, Gaussian, even and odd of each length, then polynomial."""
+    r, mirrored = (np.abs(x[:, None] - v) / _LENGTHS[:, None, None] for v in (x, 1 - x))
+    matern, mirror = ((1 + s + s**2 / 3) * np.exp(-s) for s in np.sqrt(5) * np.array([r, mirrored]))
+    powers = legvander(2 * x - 1, _DEGREES).T[1:]
     polynomials = (powers[:, :, None] * powers[:, None]).cumsum(axis=0)
-    return np.concatenate([(1 + s + s**2 / 3) * np.exp(-s), np.exp(-(r**2) / 2), polynomials])
+    return np.vstack([matern, np.exp(-(r**2) / 2), matern + mirror, matern - mirror, polynomials])
 
 
 def _log_prior() -> Array:
     """Of each size and covariance, in both coordinates."""
     by_length = softmax(-((np.log(_LENGTHS / _USUAL_LENGTH) / _LENGTH_STD) ** 2) / 2)
-    smooth = np.tile(by_length, 2) * (1 - _POLYNOMIAL_SHARE) / 2
+    general = 1 - _SYMMETRIC_SHARE - _POLYNOMIAL_SHARE
+    smooth = np.outer(np.repeat([general, _SYMMETRIC_SHARE], 2) / 2, by_length).ravel()
     shapes = np.r_[smooth, np.full(_DEGREES, _POLYNOMIAL_SHARE / _DEGREES)]
     return np.log(np.tile(shapes, 2)) - (np.log(_SIZES[:, None]) / _SIZE_STD) ** 2 / 2
 
 
 def _bulges(levels: Levels, values: Array, noise: float) -> tuple[Array, Array, Array]:
-    """The posterior of a profile's bulge in each gap: its middle less the mean of both ends.
+    """The posterior of a profile's bulges, as `_probes` has them.
 
     `values` (levels, lines) have the variance `noise`, and are in units of an even share of y.
     The posterior is a mixture over the covariance, the profile's size, and whether the profile is
     smooth in the input or in the rank of its levels, as it is on a logarithmic series. Returns its
-    weights (h,), means (h, gaps, lines) and variances (h, gaps).
+    weights (h,), means (h, probes, lines) and variances (h, probes).
     """
-    k, x = len(values), np.r_[levels.centres, levels.middles]
+    k, (x, bulge) = len(values), _probes(levels)
     x = (x - x[0]) / np.ptp(x)
     ranks = PchipInterpolator(x[:k], np.linspace(0, 1, k))(x)
     K = np.array([_covariances(x), _covariances(ranks)])
@@ -90,7 +113,6 @@ def _bulges(levels: Levels, values: Array, noise: float) -> tuple[Array, Array, 
     K /= (np.einsum("hii->h", over_range) / 9 - over_range.mean(axis=(1, 2)))[:, None, None]
     K = K.reshape(-1, len(x), len(x))
     contrasts = helmert(k)
-    bulge = np.c_[-(np.eye(k)[1:] + np.eye(k)[:-1]) / 2, np.eye(k - 1)]
     eigenvalues, axes = np.linalg.eigh(contrasts @ K[:, :k, :k] @ contrasts.T)
     modes = axes.swapaxes(1, 2) @ contrasts @ values
     cross, own = bulge @ K[:, :, :k] @ contrasts.T @ axes, ((bulge @ K) * bulge).sum(axis=2)
@@ -109,8 +131,8 @@ def _bulges(levels: Levels, values: Array, noise: float) -> tuple[Array, Array, 
 
 def _spline_bulges(levels: Levels, values: Array, noise: float) -> tuple[Array, Array, Array]:
     """As `_bulges`, for many levels: a cubic spline and a quintic one, which then agree closely."""
-    splines = [make_interp_spline(levels.centres, values, k)(levels.middles) for k in (3, 5)]
-    means = np.array(splines) - (values[1:] + values[:-1]) / 2
+    x, bulge = _probes(levels)
+    means = np.array([bulge @ make_interp_spline(levels.centres, values, k)(x) for k in (3, 5)])
     return np.full(2, 0.5), means, np.zeros(means.shape[:2])
 
 
@@ -138,7 +160,7 @@ class Gaps(NamedTuple):
     @classmethod
     def of(cls, moments: Moments, U: Array, j: int, levels: Levels, share: float) -> "Gaps":
         """Along column `j` of the rows U. `share` is the std of y that falls to one input."""
-        k, x = len(levels.low), np.r_[levels.centres, levels.middles]
+        k, (x, bulge) = len(levels.low), _probes(levels)
         # A fixed order that needs no seed. Evenly spaced rows would alias with a grid.
         rows = U[
             np.random.default_rng(0).permutation(len(U))[
@@ -154,16 +176,14 @@ class Gaps(NamedTuple):
         noise = variance[:k].mean() * k / len(U) / share**2 + _ROUND_OFF
         posterior = _bulges if k <= FEW_LEVELS else _spline_bulges
         weights, means, variances = posterior(levels, profiles[:k], noise)
-
-        def bulge(values: Array) -> Array:
-            return values[k:] - (values[1:k] + values[: k - 1]) / 2
-
-        misses = means - bulge(profiles)
+        misses = means - bulge @ profiles
         error = _matched_variance(weights, variances + (misses**2).mean(axis=2))
         if k == 2:
             error = np.maximum(error, _LEAST_CURVATURE**2)
         bias = (np.tensordot(weights, misses, 1) ** 2).mean(axis=1)
-        return cls(share**2 * error, share**2 * bias, np.maximum(bulge(variance), 0))
+        claimed = np.maximum(bulge @ variance, 0) / (4 * _PROBE * (1 - _PROBE))
+        by_probe = np.array([share**2 * error, share**2 * bias, claimed])
+        return cls(*by_probe.reshape(3, -1, 2).mean(axis=2))
 
 
 def _even_share(U: Array, y: Array) -> float:
@@ -197,8 +217,8 @@ class SweepError:
         self.columns, self.axes, self.base = columns.astype(int), sweep.axes, sweep.base[sweep.axes]
         self.slopes = np.array([_main_slope(moments, sweep.base, U, j, share) for j in self.axes])
         self.reach = _REACH * np.sqrt(np.count_nonzero(np.ptp(U, axis=0)))
-        # The rows off the sweep, and the inverse of the Cholesky factor of their covariance.
-        self.rows, self.factor = U[:0], 1.0
+        # The rows off the sweep, their noise, and the inverse Cholesky factor of their covariance.
+        self.rows, self.misfits, self.factor = U[:0].copy(), U[:0, 0].copy(), 1.0
         self.whitener: Array = np.empty((0, 0))
 
     @classmethod
@@ -237,14 +257,25 @@ class SweepError:
     def _condition(self, U: Array, misfits: Array, squares: Array, claimed: Array) -> None:
         """On rows with these squared misfits and held-out residuals, and variances for those."""
         K = self._prior(U, U)
-        K[np.diag_indices(len(K))] += 1e-8 * K.diagonal().max()
+        K[np.diag_indices(len(K))] += _JITTER * K.diagonal().max()
         variances = claimed + _FACTORS[:, None] ** 2 / np.linalg.inv(K).diagonal()
         cost = (np.log(variances) + squares / variances).sum(axis=1)
         weights = softmax(-(cost + (np.log(_FACTORS) / _FACTOR_STD) ** 2) / 2)
         self.factor = float(_matched_variance(weights, _FACTORS[:, None] ** 2)[0])
         # A row that the model does not follow leaves it as wrong as before.
-        K[np.diag_indices(len(K))] += _MISFIT * misfits / self.factor
-        self.rows, self.whitener = U, np.linalg.inv(np.linalg.cholesky(K))
+        self._set_rows(U, Z_95**2 * misfits / self.factor)
+
+    def _set_rows(self, U: Array, misfits: Array) -> None:
+        K = self._prior(U, U)
+        K += np.diag(misfits + _JITTER * K.diagonal().max())
+        self.rows, self.misfits, self.whitener = U, misfits, np.linalg.inv(np.linalg.cholesky(K))
+
+    def given(self, U: Array) -> "SweepError":
+        """As if the rows U had been run too, and had shown the size that was expected."""
+        U, error = U[self.variance(U) > 0], copy(self)
+        if len(U):
+            error._set_rows(np.vstack([self.rows, U]), np.r_[self.misfits, np.zeros(len(U))])
+        return error
 
     def _features(self, U: Array) -> tuple[Array, Array]:
         """The bumps (m, gaps), and the factors (m, axes) of the interactions."""
@@ -274,6 +305,6 @@ def _main_slope(moments: Moments, base: Array, U: Array, j: int, share: float) -
     line = np.tile(base, (_LINES, 1))
     line[:, j] = np.linspace(U[:, j].min(), U[:, j].max(), _LINES)
     # An input that does nothing at the base point may still act elsewhere.
-    effect = np.sqrt(moments(line)[0].var(axis=0).mean() + (_LEAST_CURVATURE * share) ** 2)
+    effect = np.sqrt(moments(line)[0].var(axis=0).mean() + (_LEAST_EFFECT * share) ** 2)
     n_partners = np.count_nonzero(np.ptp(U, axis=0)) - 1
     return float(np.sqrt(_INTERACTION * effect / np.sqrt(n_partners) / line[:, j].var()))

@@ -33,11 +33,6 @@ class Levels(NamedTuple):
         return (self.low + self.high) / 2
 
     @property
-    def middles(self) -> Array:
-        """Of the k - 1 gaps."""
-        return (self.high[:-1] + self.low[1:]) / 2
-
-    @property
     def jitter(self) -> float:
         """The typical distance of a row from its level: a quarter of the usual width."""
         widths = self.high - self.low
@@ -130,12 +125,16 @@ class Sweep:
         return all(term.count(j) < len(self.levels[j].low) for j in set(term) & set(self.levels))
 
     def inner_levels(self, U: Array, least: int) -> dict[int, list[Array]]:
-        """The rows of U on each inner level, for the columns with at least `least` such levels."""
+        """The rows of U on the inner levels, for the columns with at least `least` such levels.
+
+        Each level is joined with its mirror image, which on a symmetric profile would give it away.
+        """
         found = {}
         for j, (low, high) in self.levels.items():
             rows = [np.flatnonzero((a <= U[:, j]) & (U[:, j] <= b)) for a, b in zip(low, high)]
             if len(rows) >= least + 2 and all(map(len, rows)):
-                found[j] = rows[1:-1]
+                inner = range(1, (len(rows) + 1) // 2)
+                found[j] = [np.union1d(rows[k], rows[-1 - k]) for k in inner]
         return found
 
     @classmethod

@@ -18,7 +18,7 @@ from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_surrogates._gp import FittedGP, central_differences
+from sklearn_surrogates._gp import FittedGP, SweepError, central_differences
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.data import TrainingData
@@ -61,6 +61,10 @@ class Predictor(ABC):
     def held_out_scores(self) -> Array:
         """The standardized leave-one-out residuals of the runs at the highest fidelity."""
         raise NotImplementedError
+
+    def sweep_error(self) -> tuple[SweepError, Callable[[Array], Array]] | None:
+        """The error that a sweep hides and `moments` leave out, with the map to its inputs."""
+        return None
 
     def mean(self, U: Array) -> Array:
         return self.moments(U)[0]
@@ -115,6 +119,9 @@ class ProcessPredictor(Predictor):
     def held_out_scores(self) -> Array:
         residuals, variances = self.process.posterior.leave_one_out()
         return (residuals / np.sqrt(self.process.fitted_variance * variances))[self.process.rows]
+
+    def sweep_error(self) -> tuple[SweepError, Callable[[Array], Array]] | None:
+        return (error, self.embed) if (error := self.process.sweep_error) else None
 
     def mean(self, U: Array) -> Array:
         return self.sign * self.process.posterior.mean(self.embed(U))

@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from sklearn_surrogates._gp.linalg import normal_interval
+from sklearn_surrogates._gp.prior.gaps import SweepError
+from sklearn_surrogates._gp.prior.sweeps import Sweep
 from sklearn_surrogates._gp.variants.field.basis import Basis, blocks
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
@@ -58,6 +60,8 @@ def _shares(errors: Array) -> Array:
 class Field:
     """Each node averages the candidates, and calibrates its std, by the held-out errors there."""
 
+    sweep_error: SweepError | None = None
+
     def __init__(self, model: ScoreModel, Y: Array) -> None:
         self.model, self.basis, self.Y, m = model, model.basis, Y, Y.shape[1]
         self.shares = np.empty((len(model.held_out), m))
@@ -77,6 +81,26 @@ class Field:
         if len(Y) == 1:
             self.dropped = Y[0] ** 2  # one run says nothing of the spread: take it to be its size
 
+    def cover_gaps(self, U: Array, columns: Array) -> None:
+        """Widen the std by the error that the runs U hide, if they sweep the numeric `columns`."""
+        model, scores = self.model, self.basis.scores[self.model.rows]
+        self.sweep_error = SweepError.of(
+            Sweep.of(U, columns),
+            lambda V: (model.means(V)[-1], model.variances(V)),
+            lambda: (model.held_out[-1] - scores, model.held_out_variances),
+            U[model.rows],
+            scores,
+        )
+
+    def _std(self, variances: Array, U: Array | None, nodes: slice) -> Array:
+        """At the points U, or else at held-out runs. Each score shares in a sweep's error."""
+        variance = self._variance(variances, nodes)
+        if self.sweep_error and U is not None:
+            sizes = self.basis.scores.var(axis=0)
+            by_node = sizes / sizes.mean() @ self.basis.components[:, nodes] ** 2
+            variance += np.outer(self.sweep_error.variance(U), by_node)
+        return np.sqrt(variance)
+
     def _held_out(self) -> Iterator[tuple[slice, Array, Array]]:
         """Blocks of nodes, their centred values (rows, w), and the residuals (b, rows, w)."""
         for nodes in blocks(len(self.dropped), len(self.shares) * len(self.Y)):
@@ -95,10 +119,12 @@ class Field:
         for nodes in blocks(len(self.dropped), depth * len(means) * means.shape[1]):
             yield nodes, self.basis.mean[nodes] + self._expanded(means, nodes)
 
-    def _moments(self, latent: Iterator[tuple[slice, Array]], variances: Array) -> Array:
+    def _moments(
+        self, latent: Iterator[tuple[slice, Array]], variances: Array, U: Array | None = None
+    ) -> Array:
         scale, moments = self.basis.scale, np.empty((2, len(variances), len(self.dropped)))
         for nodes, T in latent:
-            std = np.sqrt(self._variance(variances, nodes))
+            std = self._std(variances, U, nodes)
             moments[:, :, nodes] = scale.inverse(T, nodes), scale.spread(T, std, nodes)
         return moments
 
@@ -107,12 +133,12 @@ class Field:
         return np.hstack([self.basis.scale.inverse(T, nodes) for nodes, T in latent])
 
     def mean_and_std(self, U: Array) -> Array:
-        return self._moments(self._latent(self.model.means(U)), self.model.variances(U))
+        return self._moments(self._latent(self.model.means(U)), self.model.variances(U), U)
 
     def interval(self, U: Array, confidence: float) -> Array:
         variances, ends = self.model.variances(U), np.empty((2, len(U), len(self.dropped)))
         for nodes, T in self._latent(self.model.means(U)):
-            latent = normal_interval(T, np.sqrt(self._variance(variances, nodes)), confidence)
+            latent = normal_interval(T, self._std(variances, U, nodes), confidence)
             ends[:, :, nodes] = [self.basis.scale.inverse(end, nodes) for end in latent]
         return ends
 

@@ -76,7 +76,7 @@ def weighed(
 
     gaps = np.full(len(kept), _DENSE_GAPS)
     for j, levels in output.sweep.levels.items():
-        gaps[j] = min(len(levels.middles), _DENSE_GAPS)
+        gaps[j] = min(len(levels.low) - 1, _DENSE_GAPS)
     is_layered = len(set(gaps[output.columns])) > 1 and not len(output.sweep.axes)
     for power in _SHRINKINGS if is_layered else ():
         improves(np.minimum(gaps / gaps[output.columns].max(), 1) ** power)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator
 
+from sklearn_surrogates._gp import Sweep
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared import access, members
 from sklearn_surrogates.optimize._surrogates import Predictor
@@ -23,7 +24,9 @@ def local_ratios(runs: Array, ratios: Array, U: Array) -> Array:
     near = np.argpartition(squares, k - 1, axis=1)[:, :k]
     weights = 1 / np.take_along_axis(squares, near, axis=1)
     found = (weights * ratios[near]).sum(axis=1) / weights.sum(axis=1)
-    return found + _LEAST_SHARE * ratios.mean() + 1e-12
+    found += _LEAST_SHARE * ratios.mean() + 1e-12
+    # The residuals of a sweep say nothing of points off it, so they cannot lower the variance there.
+    return np.where(Sweep.of(runs).holds(U), found, np.maximum(found, 1))
 
 
 def held_out_ratios(model: BaseEstimator, X: Array, Y: Array) -> Array:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from sklearn_surrogates._gp import Sweep
 from sklearn_surrogates._probability.distributions import DistributionsLike, Marginals
 from sklearn_surrogates._utils.checks import check_number, check_threshold
 from sklearn_surrogates._utils.threads import blas_threads
@@ -26,6 +27,7 @@ from sklearn_surrogates.optimize._strategies.accuracy.errors import (
     relative_error,
 )
 from sklearn_surrogates.optimize._strategies.accuracy.interest import RegionOfInterest
+from sklearn_surrogates.optimize._strategies.accuracy.sweeps import with_sweep_error
 from sklearn_surrogates.optimize._study import Record, Table
 from sklearn_surrogates.optimize._surrogates import AllRunsModels, Memory, Models, Predictor
 
@@ -43,6 +45,8 @@ _ERROR_POINTS, _LEAST_ERROR_POINTS, _MOST_VALUES = 2048, 32, 10**7
 _MOST_FAILED = 50
 # Leave-one-out needs at least this many runs.
 _LEAST_RUNS = 3
+# A sweep has not converged before this many runs off it have tested the model.
+_LEAST_RUNS_OFF_SWEEP = 4
 
 
 @dataclass
@@ -72,14 +76,16 @@ def _told(table: Table, rows: Array) -> Array:
 def _parts(models: Models) -> Iterator[_Part]:
     Y = _told(models.table, models.rows)
     if Y.ndim == 1:
-        yield _Part(models.model("y", Y, 0), 1.0)
+        yield _Part(with_sweep_error(models.model("y", Y, 0)), 1.0)
         return
     scores, sizes, _ = np.linalg.svd(Y - Y.mean(axis=0), full_matrices=False)
     for k, end in zip(_COMPONENTS, [*_COMPONENTS[1:], None]):
         if k == 0 or (k < len(sizes) and sizes[k] ** 2 > _LEAST_VARIANCE * sizes[0] ** 2):
             # The first run fixes the sign, so that the last hyperparameters still fit.
             y = scores[:, k] * np.copysign(1, scores[0, k])
-            yield _Part(models.model(f"component {k}", y), (sizes[k:end] ** 2).sum())
+            yield _Part(
+                with_sweep_error(models.model(f"component {k}", y)), (sizes[k:end] ** 2).sum()
+            )
 
 
 def _imputed(step: Step, predictor: Predictor) -> Predictor:
@@ -98,6 +104,7 @@ class AdaptiveSampling(Optimizer):
 
     Each run removes the most of the model's variance, summed over the space and scaled to the
     held-out errors nearby. So runs gather at peaks and fronts, and spread out where y is smooth.
+    After a sweep or a grid has been told, they go between its levels.
     ``tell`` takes a number as y, or a curve of the same shape for every run. Outputs in a dict,
     a Series or a table are read by name, in the order of the first run: ``result.names["curve"]``.
 
@@ -112,7 +119,8 @@ class AdaptiveSampling(Optimizer):
         If given, the model is accurate where y crosses it, however rare that is, and only rough
         elsewhere. For a curve it applies to the largest value.
     tolerance : float, default=0.01
-        The study has converged once ``result().error`` is no larger.
+        The study has converged once ``result().error`` is no larger. A sweep also needs a few
+        runs between its levels.
     **options
         The arguments of :class:`Optimizer`. ``n_initial`` is ``2 d + 6``. With simulated
         constraints, the model is accurate where they are expected to be met.
@@ -246,7 +254,7 @@ class AdaptiveSampling(Optimizer):
         y = step.table.outputs[models.rows, 0] * self._problem.signs[0]
         is_curve = step.table.runs[models.rows[0]].curve is not None
         predictor = models.model("peak", y) if is_curve else models.model("y", y, 0)
-        predictor = _imputed(step, predictor)
+        predictor = _imputed(step, with_sweep_error(predictor))
         U = self._interest.at_limit(step, predictor, float(predictor.latent(threshold)), usual)
         n, U = len(U), _with_options(step, U)
         variances, removed = explained(predictor, U, n)
@@ -281,11 +289,23 @@ class AdaptiveSampling(Optimizer):
             )
         return relative_error(model, features(space.from_unit(U)), ratios)
 
+    def _is_unchecked_sweep(self, step: Step) -> bool:
+        """Whether the runs are a sweep, with too few off it to show a wave between its levels."""
+        U = step.table.U[step.table.good]
+        sweep = Sweep.of(U)
+        if not sweep or np.count_nonzero(~sweep.holds(U)) >= _LEAST_RUNS_OFF_SWEEP:
+            return False
+        # The levels of an integer or a category may be all that it has.
+        return not sweep.holds(self._interest.points(step.seeded([self._ledger.seed]))).all()
+
     def _stopping_rule(self, table: Table, memory: AccuracyMemory) -> str:
         # The asks' own estimate is free, and says when the model of all runs is worth a fit.
         if table.good.sum() <= self._n_initial or (memory.error or 0) > self._tolerance:
             return ""
-        error = self._error(self._new_step(self._models(table)), self._fitted(table))
+        step = self._new_step(self._models(table))
+        if self._is_unchecked_sweep(step):
+            return ""
+        error = self._error(step, self._fitted(table))
         return f"the error is {error:.2g}" if error <= self._tolerance else ""
 
     def _extra_columns(self, table: Table) -> dict[str, Array]:
