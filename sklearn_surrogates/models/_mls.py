@@ -190,6 +190,9 @@ class MLSRegressor(HeldOutSurrogate):
     The first sum also has the slope that a levelled polynomial misses. a and b are calibrated on
     the leave-one-out residuals. Replicates and tight clusters are left out whole.
 
+    On a sweep or a grid, the polynomial has no term that the levels cannot show, and ``std`` grows
+    between them.
+
     The limits are 20000 distinct rows, 300 terms in the polynomial, 2e6 for rows times inputs, and
     6e7 for rows times the squared terms. Several outputs are limited to 500, and to 50000 for rows
     times outputs.

@@ -146,6 +146,9 @@ class PolynomialRegressor(HeldOutSurrogate):
     of its coefficients (eq. 8 of the paper), which grows away from the data. s is calibrated on
     the leave-one-out residuals. Copies of a run and tight clusters are left out whole.
 
+    An input with k levels takes no power above k - 1, whatever ``degree`` says, and a one-at-a-time
+    design no product of its inputs. ``std`` then also allows for what such terms might add.
+
     The limits are a degree of 100, 20000 terms, 1e8 for rows times terms, and 1.5e11 steps for the
     decomposition: 1000 terms on 1e5 rows, or 3600 on as many rows. A degree that is chosen from
     the data stays within 1000 terms and half of the last two limits. Several outputs are limited
@@ -283,9 +286,9 @@ class PolynomialRegressor(HeldOutSurrogate):
         explained = (best.mean_square * free - trial.mean_square * fewer) / (free - fewer)
         return bool(explained > fdtri(free - fewer, fewer, _CONFIDENCE) * trial.mean_square)
 
-    def _formula(self, output: Standardized) -> tuple[list[str], Array]:
+    def _formula(self, output: Standardized, fit: _LeastSquares) -> tuple[list[str], Array]:
         """The terms' names and coefficients: about zero, unless round-off would spoil those."""
-        fit, names, (low, span) = output.model, self._column_names(), self._scaler.column_ranges()
+        names, (low, span) = self._column_names(), self._scaler.column_ranges()
         terms, origin = fit.polynomial.terms, np.zeros(len(names))
         with np.errstate(over="ignore", invalid="ignore"):
             coefficients = self._in_user_units(output, fit, origin)
@@ -320,7 +323,8 @@ class PolynomialRegressor(HeldOutSurrogate):
         return np.array(list(total.values()))
 
     def _publish(self) -> None:
-        self.degree_ = self._each([output.model.degree for output in self._outputs])
-        terms, coefficients = map(list, zip(*map(self._formula, self._outputs)))
+        fits = [output.model for output in self._outputs]
+        self.degree_ = self._each([fit.degree for fit in fits])
+        terms, coefficients = map(list, zip(*map(self._formula, self._outputs, fits)))
         self.terms_ = self._each(terms)
         self.coef_ = coefficients[0] if self._flat else coefficients

@@ -189,6 +189,7 @@ class RBFRegressor(HeldOutSurrogate):
     interpolant, vanishes at the data and grows away from it (eq. 15 of the paper, extended to a
     tail and a regularization). b is the noise, and is zero for an interpolant. Both constants are
     calibrated on the leave-one-out residuals. Replicates and tight clusters are left out whole.
+    Between the levels of a sweep or a grid, where no residual can show the error, ``std`` grows.
 
     The limits are 5000 distinct rows, 5000 terms in the tail (a linear one has a term for each
     input), and 2e6 for rows times terms. Selected centres times the squared rows stay below 4e9.

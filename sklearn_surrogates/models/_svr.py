@@ -185,7 +185,7 @@ class SupportVectorRegressor(HeldOutSurrogate):
     function, which bounds the error of any function of limited norm, and grows away from the data;
     b covers the noise and the tube. Both are calibrated on cross-validated residuals.
     :meth:`leave_one_out` has no closed form: it refits, and uses ten folds above 200 rows.
-    Replicates and tight clusters are left out whole.
+    Replicates and tight clusters are left out whole. Between the levels of a sweep, ``std`` grows.
 
     Outliers are found first, and take no part in the scaling, the tuning, the fit or ``std``. One
     is a row that a smooth fit to the others misses by six times its usual error, or more if the

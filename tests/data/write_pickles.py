@@ -227,6 +227,9 @@ def write_other_variants():
     write_model("mls_fixed", ss.MLSRegressor(1, width=0.4), X, y)
     write_model("polynomial_tested", ss.PolynomialRegressor("null_hypothesis"), X, y)
     write_model("polynomial_ridge", ss.PolynomialRegressor(4), X, y)
+    swept = np.vstack([np.column_stack([np.arange(12) % 3 / 2, X[:, 1]]), X[:2]])
+    for cls in [ss.Kriging, ss.RBFRegressor]:
+        write_model(f"sweep_{cls.__name__}", cls(), swept, user.hill(swept))
 
     rows = np.vstack([cube(24), cube(24)[:4]])
     wrong = user.hill(rows) + 0.01 * np.sin(np.arange(28)) + 9 * (np.arange(28) == 7)

@@ -19,7 +19,10 @@ _WIDEST_LEVEL = 0.3
 # need more of both, or a small random design would pass.
 _EXACT, _JITTERED = (2, 0.5), (3, 0.75)
 # A design is one-at-a-time if this share of its rows differ from one point in at most one input.
-_AXIAL_SHARE = 0.6
+# Values that are merely close need a larger share, and this many rows.
+_AXIAL, _JITTERED_AXIAL = (0.6, 3), (0.9, 7)
+# It is a grid instead if over this share of its rows combine the levels of the axes.
+_GRID_SHARE = 0.2
 
 
 class Levels(NamedTuple):
@@ -87,12 +90,13 @@ def _base_point(U: Array) -> tuple[Array, Array, float] | None:
                 break
         else:
             axial = moved.sum(axis=1) <= 1
+            least_share, least_rows = _AXIAL if tolerance == SAME_SITE else _JITTERED_AXIAL
+            is_cross = axial.sum() >= max(least_share * len(U), least_rows)
+            if not (is_cross and moved[axial].any(axis=0).all()):
+                continue
             # Most rows of a small grid lie on a cross too, but its other rows share their levels.
-            on_cross = [
-                _clusters(v[axial], tolerance)[0].holds(v[~axial]) for v in U.T if axial.any()
-            ]
-            is_cross = axial.mean() >= _AXIAL_SHARE and moved[axial].any(axis=0).all()
-            if is_cross and not (np.all(on_cross, axis=0).sum() > len(U) / 5):
+            on_cross = [_clusters(v[axial], tolerance)[0].holds(v[~axial]) for v in U.T]
+            if np.all(on_cross, axis=0).sum() <= _GRID_SHARE * len(U):
                 return base, axial, tolerance
     return None
 

@@ -51,10 +51,12 @@ class Standardized:
     sweep_error: SweepError | None = None
 
     def __init__(self, given: Observations, columns: Array, average: bool = True) -> None:
-        """Replicates become one row with their count. Left in, they would predict each other, and
+        """`columns` are the numeric inputs.
+
+        Replicates become one row with their count. Left in, they would predict each other, and
         tuning would reward a model that merely remembers. Without `average`, those that differ
-        stay, as the independent runs that a designed experiment relies on. `columns` are the numeric
-        inputs."""
+        stay, as the independent runs that a designed experiment relies on.
+        """
         self.columns = columns
         sites = self.rows = site_labels(given.U)
         groups = group_labels(given.U, sites)

@@ -25,7 +25,7 @@ def local_ratios(runs: Array, ratios: Array, U: Array) -> Array:
     weights = 1 / np.take_along_axis(squares, near, axis=1)
     found = (weights * ratios[near]).sum(axis=1) / weights.sum(axis=1)
     found += _LEAST_SHARE * ratios.mean() + 1e-12
-    # The residuals of a sweep say nothing of points off it, so they cannot lower the variance there.
+    # The residuals of a sweep say nothing of points off it, so there they lower no variance.
     return np.where(Sweep.of(runs).holds(U), found, np.maximum(found, 1))
 
 
