@@ -123,22 +123,70 @@ def best_model(
     if not explores:
         return base, kept
     at = search.add_structures(base, data[kept], spec, options)
-    if at is base or "outliers" not in options.structures:
+    if "outliers" not in options.structures:
         return at, kept
-
-    # The new structure changes the residuals, so the outliers are judged again.
-    found, start, again = spec.narrowed_to(at.spec, options.structures), Start(at.params), kept
-    if (found.n_directions and not base.spec.n_directions) or (found.pairs and not base.spec.pairs):
-        # These reduce the errors everywhere, which may uncover more outliers.
-        whole = at if kept.all() else search.base_model(data, found, options, start)
-        again = _inliers(whole, data, found, options, start, search)
-    elif not kept.all():
+    best = Selected(at, data, kept)
+    if _explains_more(at, base):
+        best = _screened_again(at, data, spec, options, search, kept)
+    elif hint := _behind_suspects(base, data[kept], spec, options, search):
+        other = _screened_again(hint, data, spec, options, search)
+        best = max(best, other, key=lambda model: model.log_evidence(options))
+    elif at is not base and not kept.all():
         # The other structures can only explain a row that seemed wrong.
         again = ~outliers.among_left_out(conditioned(at, data[kept], options), data, kept)
-    if (again != kept).any():
-        at = search.base_model(data[again], found, options, start)
-        at = search.add_structures(at, data[again], spec, options)
-    return at, again
+        best = best if (again == kept).all() else _refitted(at, data, again, spec, options, search)
+    return best.at, best.kept
+
+
+def _explains_more(at: Evaluation, base: Evaluation) -> bool:
+    """Whether `at` has gained a structure that cuts the errors everywhere, and may expose outliers."""
+    new, old = at.spec, base.spec
+    return bool((new.n_directions and not old.n_directions) or (new.pairs and not old.pairs))
+
+
+def _behind_suspects(
+    base: Evaluation, data: Observations, spec: ModelSpec, options: FitOptions, search: ModelSearch
+) -> Evaluation | None:
+    """A fit with such a structure to the rows that do not stand out, since those may hide it."""
+    if len(data) > STAGE_ROWS or not (suspects := outliers.suspect_rows(base)):
+        return None
+    rest = data[np.delete(np.arange(len(data)), suspects)]
+    few = replace(options, structures=options.structures & {"directions", "sparse_pairs"})
+    plain = search.base_model(
+        rest, spec.without_warps(), replace(options, n_restarts=0, steps=SINGLE_MODEL_STEPS), COLD
+    )
+    found = search.add_structures(plain, rest, spec, few)
+    return found if _explains_more(found, plain) else None
+
+
+def _screened_again(
+    at: Evaluation,
+    data: Observations,
+    spec: ModelSpec,
+    options: FitOptions,
+    search: ModelSearch,
+    kept: Array | None = None,
+) -> Selected:
+    """The model of `at` with the outliers judged anew. It was fitted to the `kept` rows, if known."""
+    found, start = spec.narrowed_to(at.spec, options.structures), Start(at.params)
+    whole = at if len(at.y) == len(data) else search.base_model(data, found, options, start)
+    again = _inliers(whole, data, found, options, start, search)
+    if kept is not None and (again == kept).all():
+        return Selected(at, data, kept)
+    return _refitted(at, data, again, spec, options, search)
+
+
+def _refitted(
+    at: Evaluation,
+    data: Observations,
+    kept: Array,
+    spec: ModelSpec,
+    options: FitOptions,
+    search: ModelSearch,
+) -> Selected:
+    found = spec.narrowed_to(at.spec, options.structures)
+    at = search.base_model(data[kept], found, options, Start(at.params))
+    return Selected(search.add_structures(at, data[kept], spec, options), data, kept)
 
 
 def _inliers(

@@ -392,15 +392,16 @@ class FittedGP:
         root = linalg.covariance_root(covariance)
         return self.output(t[:, None] + root @ rng.standard_normal((len(U), n_samples)))
 
-    def leave_one_out(self) -> tuple[Array, Array]:
+    def leave_one_out(self, calibrated: bool = False) -> tuple[Array, Array]:
+        """The std is `calibrated` only for rows that the hyperparameters have not seen."""
         residual, variance = self.posterior.leave_one_out()
         noise = self.noise[self.posterior.sites.axes[:, 0] < 0]
-        if self.uncertainty != "observation":
-            variance = np.maximum(variance - noise, 0)
+        variance = np.maximum(variance - noise, 0) * (
+            self.variance if calibrated else self.fitted_variance
+        )
+        variance += self.fitted_variance * noise * (self.uncertainty == "observation")
         t = self.t - residual
-        # Not calibrated: the hyperparameters have seen these rows, so the residuals are small too.
-        std = self.output_std(t, np.sqrt(self.fitted_variance * variance))
-        return self._by_row(self.output(t), std)
+        return self._by_row(self.output(t), self.output_std(t, np.sqrt(variance)))
 
     def expects(self, y: Array) -> bool:
         """Whether `y` is near enough to the training values for a fitted warp to suit it."""

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -17,6 +19,8 @@ from sklearn_surrogates._gp import (
     fit_mixture,
     vecchia,
 )
+from sklearn_surrogates._gp.fit import STAGE_ROWS
+from sklearn_surrogates._gp.mixture.held_out import FOLDS, held_out_afresh
 from sklearn_surrogates._gp.ties import NO_BOUNDS, piled_bounds
 from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.threads import blas_threads
@@ -28,7 +32,7 @@ from sklearn_surrogates.models._shared.kriging import KrigingBase
 _MOST_EXACT_ROWS = 4000
 
 
-def _selected_structures(output: FittedGP | Mixture, inputs: Array) -> dict[str, Any]:
+def selected_structures(output: FittedGP | Mixture, inputs: Array) -> dict[str, Any]:
     """An entry of ``shapes_``, given the input that each column of U belongs to."""
     has_regimes = isinstance(output, Mixture) and output.regimes is not None
     spec = (
@@ -53,6 +57,9 @@ class Kriging(KrigingBase):
     The papers' Kriging is ``correlation="gaussian", noise=0, input_warp=None,
     output_warp=None, estimation="ml"``. It looks for none of the structures below.
 
+    With the default correlation and trend, the prediction is a weighted average of up to three
+    models where the evidence does not decide. The attributes describe the best of them.
+
     Parameters
     ----------
     correlation : str, default="auto"
@@ -72,16 +79,21 @@ class Kriging(KrigingBase):
     output_warp : {"auto", None, "log", "reciprocal"}, default="auto"
         The scale on which y is Gaussian. ``"auto"`` fits one between the identity and a
         logarithm, unless the noise is known.
+    output_bounds : "auto", None or (low, high), default="auto"
+        What y cannot pass, with None for an open side; a y beyond is refused. ``"auto"`` takes a
+        floor or a ceiling from rows that pile up on it, under the default ``estimation``. A row on
+        a bound says only "at least this far". Predictions, intervals and samples stay inside.
     polynomial_effects : "auto" or bool, default="auto"
         Whether the covariance may gain a smooth random effect of each input and of each pair
         (for 2 to 16 inputs). ``"auto"`` allows them with the default correlation and trend.
     directions, local_scales, sparse_pairs, uneven_noise, outliers : "auto" or bool, default="auto"
         The structures that the fit may add to the model, if the evidence is clear: a few
-        combinations of the inputs that decide y; length scales that shorten across a plane; effects
-        of a few pairs among up to 64 inputs; heteroscedastic noise; and wrong rows, which are left
-        out with a warning. They need the default ``estimation``, ``optimizer`` and a search with
-        restarts. ``"auto"`` also asks for the default correlation, and leaves out ``sparse_pairs``
-        without polynomial effects and ``outliers`` with ``noise=0``.
+        combinations of the inputs that decide y; length scales that shorten across a plane, or two
+        regimes with a jump between them; effects of a few pairs among up to 64 inputs;
+        heteroscedastic noise; and wrong rows, which are left out with a warning. They need the
+        default ``estimation``, ``optimizer`` and a search with restarts. ``"auto"`` also asks for
+        the default correlation, and leaves out ``sparse_pairs`` without polynomial effects and
+        ``outliers`` with ``noise=0``.
     estimation : {"map", "reml", "ml"}, default="map"
         Restricted likelihood with weak priors, restricted likelihood, or likelihood. Only
         ``"map"`` widens ``std`` for the uncertainty of the hyperparameters.
@@ -123,7 +135,9 @@ class Kriging(KrigingBase):
     shapes_ : dict, or list of m dicts
         The structures that the fit kept, by their arguments: the number of ``directions``, the
         number of planes of ``local_scales``, and lists of the input indices of ``sparse_pairs`` and
-        of ``uneven_noise``.
+        of ``uneven_noise``. ``regimes`` is 2 if y jumps.
+    output_bounds_ : (low, high), or list of m pairs
+        The bounds in force, declared or found, with None for an open side.
     outliers_ : ndarray of int, or list of m arrays
         The positions of the rows that the model leaves out as outliers.
     log_likelihood_ : float or ndarray of shape (m,)
@@ -179,6 +193,9 @@ class Kriging(KrigingBase):
     n_jobs: int | None = None
     random_state: Seed = None
 
+    # Whether the fit chose among models, so that `leave_one_out` must choose again.
+    _has_chosen = False
+
     def _check_params(self) -> None:
         super()._check_params()
         check_choice("approximation", self.approximation, ["auto", "exact", "vecchia"])
@@ -224,9 +241,13 @@ class Kriging(KrigingBase):
 
     def _publish(self) -> None:
         super()._publish()
+        self._has_chosen = bool(self._structures()) or self._is_default
         self.shapes_ = self._each(
-            [_selected_structures(gp, self._scaler.groups) for gp in self._outputs]
+            [selected_structures(gp, self._scaler.groups) for gp in self._outputs]
         )
+        bounds = [output.leader.spec.bounds for output in self._outputs]
+        ends = [tuple(None if np.isinf(end) else end for end in pair) for pair in bounds]
+        self.output_bounds_ = self._each(ends)
         self.outliers_ = self._each_rows([output.is_outlier for output in self._outputs])
 
     def _approximates(self, n: int) -> bool:
@@ -248,15 +269,41 @@ class Kriging(KrigingBase):
         is_switching = self._approximates(n) != self._approximates(n + len(new.X))
         return has_new_bounds or is_switching or super()._needs_new_fit(new)
 
-    def _mixes(self) -> bool:
+    @property
+    def _is_default(self) -> bool:
         """Whether the arguments leave the choice of the model to the fit."""
-        is_default = self.correlation == "auto" and self.trend == "constant"
-        return is_default and self._start is None and not self._lacks("mixture")
+        return self.correlation == "auto" and self.trend == "constant" and not self._lacks("any")
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Predict each training row from the others.
+
+        Where the fit chose its structure from the data, that choice and the hyperparameters are
+        made again without the row, in five folds, so this takes five fits. Otherwise, and with
+        more than 450 rows, they are kept.
+
+        Returns
+        -------
+        mean, std : ndarray of the shape of y
+            The prediction and its standard deviation. In a gap of y they are those of `predict`.
+        """
+
+        def of_output(k: int) -> tuple[Array, Array]:
+            data, output = self._data.scaled(self._scaler)[k], self._outputs[k]
+            if not (self._has_chosen and FOLDS <= len(output.leader.t) and len(data) <= STAGE_ROWS):
+                return output.leave_one_out()
+            blank = copy(self)
+            blank._start, blank._seed = None, 0
+            return held_out_afresh(output, data, partial(blank._fit_output, index=k))
+
+        return self._leave_one_out(of_output)
+
+    def _quick_leave_one_out(self) -> tuple[Array, Array]:
+        return super().leave_one_out()
 
     def _fit_output(self, data: Observations, index: int) -> Any:
         if self._approximates(len(data)):
             return self._fit_gp(vecchia.fit_vecchia, data, index)
-        if not self._mixes():
+        if self._start is not None or not self._is_default:
             return super()._fit_output(data, index)
         with blas_threads(len(data)):
             rng = np.random.default_rng(self._seed)

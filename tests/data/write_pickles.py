@@ -227,6 +227,9 @@ def write_other_variants():
     write_model("mls_fixed", ss.MLSRegressor(1, width=0.4), X, y)
     write_model("polynomial_tested", ss.PolynomialRegressor("null_hypothesis"), X, y)
     write_model("polynomial_ridge", ss.PolynomialRegressor(4), X, y)
+    swept = np.vstack([np.column_stack([np.arange(12) % 3 / 2, X[:, 1]]), X[:2]])
+    for cls in [ss.Kriging, ss.RBFRegressor]:
+        write_model(f"sweep_{cls.__name__}", cls(), swept, user.hill(swept))
 
     rows = np.vstack([cube(24), cube(24)[:4]])
     wrong = user.hill(rows) + 0.01 * np.sin(np.arange(28)) + 9 * (np.arange(28) == 7)
@@ -241,6 +244,15 @@ def write_other_variants():
         write_model(f"named_{cls.__name__}", cls(), numbers[0], targets, Z=numbers[1])
     for cls in [ss.Kriging, ss.BlindKriging]:
         write_model(f"categories_{cls.__name__}", cls(), named, targets["lift"], Z=some)
+    if hasattr(ss.Kriging, "predict_interval"):
+        gaps = np.where(np.arange(12)[:, None] == [2, 5, 5], np.nan, np.c_[pair, targets["lift"]])
+        for cls in [
+            ss.PolynomialRegressor,
+            ss.SpaceMapping,
+            ss.SurrogateEnsemble,
+            ss.FieldSurrogate,
+        ]:
+            write_model(f"text_and_gaps_{cls.__name__}", cls(), named, gaps, Z=some)
     coded = np.column_stack([X, np.arange(12) % 3])
     write_model(
         "coded",

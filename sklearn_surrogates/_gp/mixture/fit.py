@@ -1,7 +1,7 @@
 """Fitting default Kriging: the best model, averaged with others where the evidence is unclear.
 
-A model's weight is a power of its evidence for each row. The evidence itself assumes that one of the
-models is true, and so gives all the weight to one that is slightly less wrong than the others.
+A model's weight is a power of its evidence for each row. The evidence itself assumes that one of
+the models is true, and so gives all the weight to one that is slightly less wrong than the others.
 """
 
 from dataclasses import replace
@@ -31,8 +31,8 @@ _NOISY, _LENGTH_PRIOR_STD = (-4.0, 2.0), 1.2
 def _cautious_models(spec: ModelSpec) -> list[ModelSpec]:
     """Rougher models that expect noise, and that each lack what the other has.
 
-    One has polynomial effects and no warp. The other has an output warp, and a length scale for each
-    level of a category, so that some levels can be alike.
+    One has polynomial effects and no warp. The other has an output warp, and a length scale for
+    each level of a category, so that some levels can be alike.
     """
     rough = replace(spec, correlation="matern52", input_warp=False)
     rough = replace(rough, nugget_prior=_NOISY, length_prior_std=_LENGTH_PRIOR_STD)

@@ -1,7 +1,8 @@
 """A first guess at which rows lie beyond a jump.
 
-With labels z of 0 and 1, the model is a smooth process plus a multiple of z. Its misfit has a closed
-form in z, so every cut along a few orderings of the rows is tried, and then single rows are flipped.
+With labels z of 0 and 1, the model is a smooth process plus a multiple of z. Its misfit has a
+closed form in z, so every cut along a few orderings of the rows is tried, and then single rows are
+flipped.
 """
 
 import numpy as np

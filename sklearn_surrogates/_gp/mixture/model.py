@@ -166,13 +166,16 @@ class Mixture:
         picked = (limits[..., None] < rng.random(n_samples)).sum(axis=0)
         return np.take_along_axis(draws, picked[None], axis=0)[0]
 
-    def leave_one_out(self) -> tuple[Array, Array]:
+    def leave_one_out(self, calibrated: bool = False) -> tuple[Array, Array]:
         regimes = self.regimes
-        found = [np.array(part.gp.leave_one_out()) for part in self.parts[2 if regimes else 0 :]]
+        found = [
+            np.array(part.gp.leave_one_out(calibrated))
+            for part in self.parts[2 if regimes else 0 :]
+        ]
         score = np.zeros(len(self.leader.rows))
         if regimes is not None:
             score, own = regimes.held_out_score(), np.zeros((2, len(score)))
-            own[:, regimes.fitted_rows] = self.parts[0].gp.leave_one_out()
+            own[:, regimes.fitted_rows] = self.parts[0].gp.leave_one_out(calibrated)
             for k, part in reversed(list(enumerate(self.parts[:2]))):
                 is_own = regimes.fitted_rows & (regimes.labels == k)
                 found.insert(0, np.where(is_own, own, part.gp.mean_and_std(part.inputs(regimes.U))))

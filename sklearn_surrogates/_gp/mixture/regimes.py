@@ -79,9 +79,10 @@ def _guesses(data: Observations, leader: Selected) -> Iterator[tuple[Array, bool
         yield ~leader.kept, False
     kernel = leader.at.kernel()
     lengths = kernel.length_scales()[kernel.form.groups]
-    if (labels := guess_labels(data.U, data.y, lengths)) is not None:
-        yield labels, False
-    elif leader.at.spec.n_transitions and _is_usable(labels := kernel.sites(data.U).Z[:, -1] > 0):
+    labels = guess_labels(data.U, data.y, lengths)
+    if labels is None and leader.at.spec.n_transitions:
+        labels = kernel.sites(data.U).Z[:, -1] > 0  # the sides of its last plane
+    if labels is not None and _is_usable(labels):
         yield labels, False
 
 

@@ -19,7 +19,10 @@ _WIDEST_LEVEL = 0.3
 # need more of both, or a small random design would pass.
 _EXACT, _JITTERED = (2, 0.5), (3, 0.75)
 # A design is one-at-a-time if this share of its rows differ from one point in at most one input.
-_AXIAL_SHARE = 0.6
+# Values that are merely close need a larger share, and this many rows.
+_AXIAL, _JITTERED_AXIAL = (0.6, 3), (0.9, 7)
+# It is a grid instead if over this share of its rows combine the levels of the axes.
+_GRID_SHARE = 0.2
 
 
 class Levels(NamedTuple):
@@ -31,11 +34,6 @@ class Levels(NamedTuple):
     @property
     def centres(self) -> Array:
         return (self.low + self.high) / 2
-
-    @property
-    def middles(self) -> Array:
-        """Of the k - 1 gaps."""
-        return (self.high[:-1] + self.low[1:]) / 2
 
     @property
     def jitter(self) -> float:
@@ -92,12 +90,13 @@ def _base_point(U: Array) -> tuple[Array, Array, float] | None:
                 break
         else:
             axial = moved.sum(axis=1) <= 1
+            least_share, least_rows = _AXIAL if tolerance == SAME_SITE else _JITTERED_AXIAL
+            is_cross = axial.sum() >= max(least_share * len(U), least_rows)
+            if not (is_cross and moved[axial].any(axis=0).all()):
+                continue
             # Most rows of a small grid lie on a cross too, but its other rows share their levels.
-            on_cross = [
-                _clusters(v[axial], tolerance)[0].holds(v[~axial]) for v in U.T if axial.any()
-            ]
-            is_cross = axial.mean() >= _AXIAL_SHARE and moved[axial].any(axis=0).all()
-            if is_cross and not (np.all(on_cross, axis=0).sum() > len(U) / 5):
+            on_cross = [_clusters(v[axial], tolerance)[0].holds(v[~axial]) for v in U.T]
+            if np.all(on_cross, axis=0).sum() <= _GRID_SHARE * len(U):
                 return base, axial, tolerance
     return None
 
@@ -130,12 +129,16 @@ class Sweep:
         return all(term.count(j) < len(self.levels[j].low) for j in set(term) & set(self.levels))
 
     def inner_levels(self, U: Array, least: int) -> dict[int, list[Array]]:
-        """The rows of U on each inner level, for the columns with at least `least` such levels."""
+        """The rows of U on the inner levels, for the columns with at least `least` such levels.
+
+        Each level is joined with its mirror image, which on a symmetric profile would give it away.
+        """
         found = {}
         for j, (low, high) in self.levels.items():
             rows = [np.flatnonzero((a <= U[:, j]) & (U[:, j] <= b)) for a, b in zip(low, high)]
             if len(rows) >= least + 2 and all(map(len, rows)):
-                found[j] = rows[1:-1]
+                inner = range(1, (len(rows) + 1) // 2)
+                found[j] = [np.union1d(rows[k], rows[-1 - k]) for k in inner]
         return found
 
     @classmethod

@@ -177,13 +177,20 @@ def _pilot_fit(V: Array, y: Array) -> tuple[Array, Array, Array]:
 
 
 def _directions_alone(best: Evaluation, V: Array, most: int, is_confirmed: bool) -> list[Proposal]:
-    """From the pilot fit, since `best` may be too poor for its gradients to show any direction."""
+    """From the gradients of the pilot fit, or from those of `best` if that predicts better."""
     axes, shares, residuals = _pilot_fit(V, best.latent.values)
     # By the root mean square or by the median, since outliers may dominate the first.
     errors = np.abs([residuals, best.held_out()[0]])
     of_pilot, of_best = np.c_[np.linalg.norm(errors, axis=1), np.median(errors, axis=1)]
     if (of_pilot > (_CONFIRMED_PILOT_ERROR if is_confirmed else _PILOT_ERROR) * of_best).all():
-        return []
+        U = best.likelihood.design.U
+        gradients = best.likelihood.posterior(best, best.kernel()).mean_and_gradient(U)[1]
+        shares, axes = linalg.active_directions(gradients * V.any(axis=0))
+        # Length scales alone can switch inputs off, so the directions must be fewer than those
+        # left.
+        n_inputs = (shares @ axes**2 > _LEAST_GRADIENT_SHARE).sum()
+        if (shares > _LEAST_GRADIENT_SHARE).sum() > min(most, n_inputs / 2):
+            return []
     k = int(np.clip((shares > _LEAST_GRADIENT_SHARE).sum(), 1, most))
     sizes = np.sqrt(shares[:k] / shares[0]) / (V @ axes[0]).std()
     spec = replace(_stripped(best.spec), output_warp=best.spec.output_warp)

@@ -164,7 +164,7 @@ class VecchiaGP(FittedGP):
         t, variance = self.held_out(np.arange(len(self.t)))
         return self.t - t, variance + self.fitted_variance * self.noise
 
-    def leave_one_out(self) -> tuple[Array, Array]:
+    def leave_one_out(self, calibrated: bool = False) -> tuple[Array, Array]:
         t, variance = self.held_out(np.arange(len(self.t)))
         variance += self.fitted_variance * self.noise * (self.uncertainty == "observation")
         return self._by_row(self.output(t), self.output_std(t, np.sqrt(variance)))

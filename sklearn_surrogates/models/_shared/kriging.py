@@ -129,11 +129,6 @@ def _explained_gap(process: FittedGP) -> float:
     return 0.0 if merged else _UNEXPLAINED_GAP * math.sqrt(process.noise_variance())
 
 
-def _is_surprised(output: FittedGP | Mixture, new: Observations) -> bool:
-    """Whether a new row looks like an outlier to the first process that takes it."""
-    return any(has_outlier(gp, rows) for gp, rows in output.shares_of(new)[:1])
-
-
 class KrigingBase(Surrogate):
     """A variant overrides `_spec` for its model, and `_fit_output` for its kind of fit."""
 
@@ -154,8 +149,6 @@ class KrigingBase(Surrogate):
 
     # See `access.resuming`: an optimizer decides by itself when to search again.
     _resume: Resume | None = None
-
-    _models_new_levels = True
 
     _outputs: Sequence[Any]  # each a FittedGP or a Mixture
     # Only the copy that `_fit_outputs` hands to its workers has these.
@@ -298,8 +291,12 @@ class KrigingBase(Surrogate):
         self._warn_of_outliers(known=set())
 
     def _outlier_rows(self) -> set[int]:
-        outliers = [np.flatnonzero(output.is_outlier) for output in self._outputs]
-        return {int(row) for k, own in enumerate(outliers) for row in self._data.rows_of(k)[own]}
+        outliers = [self._data.rows_of(k)[self._is_outlier(k)] for k in range(len(self._outputs))]
+        return {int(row) for rows in outliers for row in rows}
+
+    def _is_outlier(self, index: int) -> Array:
+        """For each row that has a value of this output."""
+        return self._outputs[index].is_outlier
 
     def _warn_of_outliers(self, known: set[int]) -> None:
         if rows := sorted(self._outlier_rows() - known):
@@ -513,11 +510,10 @@ class KrigingBase(Surrogate):
         if new.noise_variance is not None and not isinstance(self.noise, str):
             new = replace(new, noise_variance=new.noise_variance + self.noise)
         additions = new.scaled(self._scaler)
-        expected = [output.expects(more.y) for output, more in zip(self._outputs, additions)]
+        expected = list(map(self._expects, self._outputs, additions))
         pairs = list(zip(self._outputs, additions))
         is_unknown = self._needs_new_fit(new) or (
-            "outliers" in self._structures()
-            and any(_is_surprised(o, m) for o, m in pairs if len(m))
+            "outliers" in self._structures() and any(self._has_outlier(*pair) for pair in pairs)
         )
         contradicts = not is_unknown and self._contradicts(new, data)
         is_mixed = any(isinstance(output, Mixture) for output in self._outputs)
@@ -534,6 +530,12 @@ class KrigingBase(Surrogate):
         else:
             self._outputs = [self._extended(o, more) if len(more) else o for o, more in pairs]
             self._data = data
+
+    def _expects(self, output: FittedGP, more: Observations) -> bool:
+        return output.expects(more.y)
+
+    def _has_outlier(self, output: Any, more: Observations) -> bool:
+        return len(more) > 0 and any(has_outlier(*share) for share in output.shares_of(more)[:1])
 
     def _contradicts(self, new: TrainingData, data: TrainingData) -> bool:
         """Whether a site of `new` has values in `data` that the model in hand cannot explain."""
@@ -585,14 +587,15 @@ class KrigingBase(Surrogate):
             )
         if not return_cov:
             return self._predict(X, outputs, return_std)
-        U = self._joint_query(X)
+        outputs, U = self._joint_query(X, outputs)
         with blas_threads(len(U)):
             means, covariances = zip(*[output.mean_and_covariance(U) for output in outputs])
         return self._stacked(means), self._stacked(covariances, axis=2)
 
-    def _joint_query(self, X: Array) -> Array:
+    def _joint_query(self, X: Array, outputs: Sequence[Any]) -> tuple[Sequence[Any], Array]:
         self._check_memory(f"The covariance of {len(X)} points", 6 * len(X) ** 2)
-        return self._scaler.transform(X)
+        outputs, scaled = self._with_scaling(X, outputs)
+        return outputs, scaled(X)
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Seed = 0) -> Array:
         """Draw functions from the posterior.
@@ -611,13 +614,13 @@ class KrigingBase(Surrogate):
         samples : ndarray of shape (k, n_samples) or (k, m, n_samples)
             The values of each draw.
         """
-        U = self._joint_query(self._query(X))
+        outputs, U = self._joint_query(self._query(X), self._outputs)
         checks.check_count("n_samples", n_samples, least=1)
         n_values = 4 * len(U) * len(self._outputs) * int(n_samples)
         check_memory(f"{n_samples} draws", n_values, "Draw fewer at a time.", self.memory_limit)
         rng = checks.generator(random_state)
         with blas_threads(len(U)):
-            return self._stacked([output.samples(U, n_samples, rng) for output in self._outputs])
+            return self._stacked([output.samples(U, n_samples, rng) for output in outputs])
 
 
 __getattr__ = former_names(__name__, "__path__")  # for old pickles

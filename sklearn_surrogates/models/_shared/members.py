@@ -101,7 +101,8 @@ def held_out(
     """Mean and std of a fitted model at its highest-fidelity rows, each from the other rows."""
     top = np.flatnonzero(top_level(per_sample.get("fidelity"), len(X)))
     if hasattr(model, "leave_one_out"):
-        mean, std = model.leave_one_out()
+        # Default Kriging's own method takes several fits, which a part of a model cannot afford.
+        mean, std = getattr(model, "_quick_leave_one_out", model.leave_one_out)()
         return (mean, std) if len(mean) == len(top) else (mean[top], std[top])
     if len(top) < 2:
         return mean_and_std(model, X[top])
