@@ -36,8 +36,10 @@ def check_is_category(name: str, values: Sequence[Any]) -> None:
     n_numbers, n_words = (sum(counts[text] for text in part) for part in (numbers, words))
     mostly = n_numbers > 0 and n_numbers >= _NUMERIC_SHARE * (n_numbers + n_words)
     many = len(numbers) > max(_MOST_NUMBERED_LEVELS, len(words))
+    # A rare word among plain numbers, such as "failed", is a remark and no level.
+    remarks = words and all(map(is_number, numbers)) and not re.search(r"\d", "".join(words))
     declare = 'If it is a category, declare it one, as with astype("category").'
-    if many or (mostly and (gaps or words or 2 * len(measured) >= len(numbers))):
+    if many or (mostly and (gaps or remarks or 2 * len(measured) >= len(numbers))):
         cause, remedy = _misreading(gaps + words, [text for text in counts if text in numbers])
         raise ValueError(f"Column {name} holds numbers as text, {cause}. {remedy} {declare}")
     if len(values) >= _LEAST_ROWS and len(counts) >= _UNIQUE_SHARE * len(values):

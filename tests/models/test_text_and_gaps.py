@@ -150,6 +150,7 @@ def test_a_level_that_one_output_lacks_is_new_to_that_output():
         (["10%", "20%"], "unit or a symbol"),
         (["1", "2", "n/a"], "because of 'n/a'"),
         ([*np.arange(11) / 4, "failed"], "because of 'failed'"),
+        ([*"12" * 5, "error"], "because of 'error'"),
         (["0.5", "1.5"], r"astype\(float\)"),
         ([f"run {i}" for i in range(18)], "a label for each row"),
         (["ti", None], "missing value"),
@@ -170,6 +171,12 @@ def test_text_that_is_no_category_is_refused_with_the_cause(labels, cause):
 def test_grades_are_categories(labels):
     model = ss.PolynomialRegressor(1).fit(X.assign(grade=labels * 9), strength(X))
     assert model.terms_[-1] == f"grade[{labels[1]}]"
+
+
+def test_one_grade_with_a_hyphen_does_not_make_the_others_numbers():
+    grades = ["304", "316", "410", "420", "430", "440C", "2205", "904L", "17-4PH"]
+    model = ss.PolynomialRegressor(1).fit(X.assign(grade=grades * 2), strength(X))
+    assert "grade[17-4PH]" in model.terms_
 
 
 def test_text_in_a_numeric_column_of_a_query_is_named():

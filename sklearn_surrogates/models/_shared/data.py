@@ -56,7 +56,7 @@ class TrainingData:
 
     @property
     def n_observations(self) -> int:
-        """About as many as the matrix of one output has rows."""
+        """The values and derivatives of the first output: the size of its covariance matrix."""
         derivatives = (part for part in (self.gradients, self.hessians) if part is not None)
         return len(self.X) + sum(int(np.isfinite(part[:, 0]).sum()) for part in derivatives)
 

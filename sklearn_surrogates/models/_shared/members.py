@@ -111,7 +111,7 @@ def held_out(
 def cross_validated(
     model: BaseEstimator, X: Array, y: Array, folds: Array, **per_sample: Array | None
 ) -> tuple[Array, Array]:
-    """Likewise, from copies fitted without each of `folds`, which labels those rows."""
+    """As `held_out`, by refitting without each fold. `folds` labels the highest-fidelity rows."""
     top = np.flatnonzero(top_level(per_sample.get("fidelity"), len(X)))
     found = np.empty((2, len(top)))
     for fold in np.unique(folds):
