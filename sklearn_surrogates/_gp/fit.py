@@ -139,7 +139,7 @@ def best_model(
 
 
 def _explains_more(at: Evaluation, base: Evaluation) -> bool:
-    """Whether `at` has gained a structure that cuts the errors everywhere, and may expose outliers."""
+    """Whether `at` has gained a structure that cuts all errors, and so may expose outliers."""
     new, old = at.spec, base.spec
     return bool((new.n_directions and not old.n_directions) or (new.pairs and not old.pairs))
 
@@ -167,7 +167,7 @@ def _screened_again(
     search: ModelSearch,
     kept: Array | None = None,
 ) -> Selected:
-    """The model of `at` with the outliers judged anew. It was fitted to the `kept` rows, if known."""
+    """The model of `at`, a fit to the `kept` rows if known, with the outliers judged anew."""
     found, start = spec.narrowed_to(at.spec, options.structures), Start(at.params)
     whole = at if len(at.y) == len(data) else search.base_model(data, found, options, start)
     again = _inliers(whole, data, found, options, start, search)

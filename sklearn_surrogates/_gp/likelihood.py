@@ -95,7 +95,7 @@ class Likelihood:
 
     @property
     def jacobian_share(self) -> float:
-        """The share of the warp's Jacobian that counts: the free rows' freedom, for each of them."""
+        """The share of the warp's Jacobian that counts: the degrees of freedom per free row."""
         return (self.freedom - len(self.censored)) / (len(self.F) - len(self.censored))
 
     @property

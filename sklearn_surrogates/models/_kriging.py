@@ -26,7 +26,7 @@ from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._shared.data import TrainingData
-from sklearn_surrogates.models._shared.kriging import KrigingBase
+from sklearn_surrogates.models._shared.kriging import KrigingBase, Resume
 
 # An exact fit to this many rows takes half of the default memory limit.
 _MOST_EXACT_ROWS = 4000
@@ -193,8 +193,8 @@ class Kriging(KrigingBase):
     n_jobs: int | None = None
     random_state: Seed = None
 
-    # Whether the fit chose among models, so that `leave_one_out` must choose again.
-    _has_chosen = False
+    # The first so many rows took part in a choice among models, which `leave_one_out` makes again.
+    _n_choosing_rows = 0
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -241,7 +241,6 @@ class Kriging(KrigingBase):
 
     def _publish(self) -> None:
         super()._publish()
-        self._has_chosen = bool(self._structures()) or self._is_default
         self.shapes_ = self._each(
             [selected_structures(gp, self._scaler.groups) for gp in self._outputs]
         )
@@ -289,21 +288,30 @@ class Kriging(KrigingBase):
 
         def of_output(k: int) -> tuple[Array, Array]:
             data, output = self._data.scaled(self._scaler)[k], self._outputs[k]
-            if not (self._has_chosen and FOLDS <= len(output.leader.t) and len(data) <= STAGE_ROWS):
-                return output.leave_one_out()
-            blank = copy(self)
-            blank._start, blank._seed = None, 0
-            return held_out_afresh(output, data, partial(blank._fit_output, index=k))
+            moments = np.array(output.leave_one_out())
+            has_chosen = self._data.rows_of(k) < self._n_choosing_rows
+            if has_chosen.any() and FOLDS <= len(output.leader.t) and len(data) <= STAGE_ROWS:
+                blank = copy(self)
+                blank._start, blank._seed = None, 0
+                afresh = held_out_afresh(output, data, partial(blank._fit_output, index=k))
+                moments = np.where(has_chosen, afresh, moments)
+            return moments[0], moments[1]
 
         return self._leave_one_out(of_output)
 
     def _quick_leave_one_out(self) -> tuple[Array, Array]:
         return super().leave_one_out()
 
+    def _fit_outputs(self, data: TrainingData, resume: Resume | None) -> None:
+        super()._fit_outputs(data, resume)
+        if resume is None or not resume.hold:
+            self._n_choosing_rows = len(data.X) * (bool(self._structures()) or self._is_default)
+
     def _fit_output(self, data: Observations, index: int) -> Any:
         if self._approximates(len(data)):
             return self._fit_gp(vecchia.fit_vecchia, data, index)
-        if self._start is not None or not self._is_default:
+        # Models differ at the samples, where a reinterpolation's std must be zero.
+        if self._start is not None or not self._is_default or self.uncertainty == "reinterpolation":
             return super()._fit_output(data, index)
         with blas_threads(len(data)):
             rng = np.random.default_rng(self._seed)

@@ -19,7 +19,7 @@ def logarithmic():
 
 @pytest.mark.parametrize("cls", REGRESSORS)
 def test_the_interval_of_one_sigma_is_about_two_std_wide(cls):
-    model = seeded(cls).fit(X, np.c_[wave(X), X[:, 0] + np.sin(40 * X[:, 1])])
+    model = seeded(cls).fit(X, np.c_[wave(X), np.exp(X[:, 0] + X[:, 1])])
     mean, std = model.predict(Z, return_std=True)
     lower, upper = model.predict_interval(Z, confidence=1 - 2 * norm.cdf(-1))
     assert (upper - lower) / 2 == pytest.approx(std, rel=0.05)

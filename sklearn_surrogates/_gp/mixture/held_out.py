@@ -23,13 +23,16 @@ def held_out_afresh(
     given: Observations,
     fit: Callable[[Observations], FittedGP | Mixture],
 ) -> tuple[Array, Array]:
-    """The mean and std of each given row, from all other rows and a `fit` that lacked its fold."""
+    """The mean and std of each given row, from all other rows and a `fit` that lacked its fold.
+
+    The outliers of `model` are in no fit.
+    """
     _, first, rows = np.unique(prepared(given, model.leader.spec)[1], True, True)
     data, is_outlier = given[first], model.is_outlier[first]
     sites, found = site_labels(data.U), np.empty((2, len(data)))
     folds = np.random.default_rng(0).permutation(sites.max() + 1)[sites] % FOLDS
     for fold in np.unique(folds):
-        other = fit(data[folds != fold])
+        other = fit(data[(folds != fold) & ~is_outlier])
         if (sound := (folds == fold) & ~is_outlier).any():
             other = other.extended(data[sound])
             found[:, sound] = np.array(other.leave_one_out(calibrated=True))[:, -sound.sum() :]

@@ -77,7 +77,7 @@ def _flipped(
 
 
 def guess_labels(U: Array, y: Array, lengths: Array) -> Array | None:
-    """Flags of the rows on one side of a jump, if there may be one. `lengths` are those of a fit."""
+    """Flags of the rows on one side of a jump, if there may be one. `lengths` are a fit's."""
     Z = (U - U.mean(axis=0)) / np.sqrt(lengths)
     Z *= _RADIUS / np.sqrt(np.sum(Z.var(axis=0)) or 1.0)
     K = Matern52().value(squared_distances(Z, Z), {})

@@ -34,6 +34,10 @@ _FINISHED_LEAD = 0.2
 # The least lead in log evidence that replaces an incumbent: odds of twenty to one.
 LEAST_LEAD = 3.0
 
+# Short length scales also gain evidence by fitting outliers. Only real detail cuts the
+# leave-one-out error to this share.
+_BETTER_ERROR = 0.75
+
 
 @dataclass
 class ModelSearch:
@@ -140,4 +144,9 @@ def try_fine_scales(
     """`best`, or a clearly better maximum of `likelihood` at short length scales."""
     starts = [] if likelihood.is_uninformative else fine_scales.starts(best, likelihood)
     candidates = [(likelihood, Start(params)) for params in starts]
-    return select(candidates, options, rng, best) if candidates else best
+    found = select(candidates, options, rng, best) if candidates else best
+    return (
+        found
+        if found is best or found.held_out_error() < _BETTER_ERROR * best.held_out_error()
+        else best
+    )

@@ -72,8 +72,9 @@ class AnyLevel:
 
     def _bounded(self, values: Any) -> Array:
         """`values` within what a Kriging model knows that y cannot pass."""
-        if (spec := getattr(self.output, "spec", None)) is None:
+        if not hasattr(self.output, "leader"):
             return values
+        spec = self.output.leader.spec
         return np.clip(np.maximum(values, 0) if spec.output_warp == "log" else values, *spec.bounds)
 
     def mean(self, X: Array) -> Array:
