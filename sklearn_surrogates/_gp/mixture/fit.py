@@ -14,6 +14,7 @@ from sklearn_surrogates._gp.mixture import regimes
 from sklearn_surrogates._gp.mixture.model import Mixture, Part
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.posterior import FittedGP
+from sklearn_surrogates._gp.prior.parameters import Params
 from sklearn_surrogates._gp.spec import COLD, FitOptions, ModelSpec, Start
 from sklearn_surrogates._gp.structure.selection import SINGLE_MODEL_STEPS, ModelSearch
 
@@ -26,6 +27,8 @@ _CLEAR_ERROR = 0.01
 # The priors of the cautious models: of the log nugget, which expects noise of about a seventh of
 # the signal, and the std of the log length scales.
 _NOISY, _LENGTH_PRIOR_STD = (-4.0, 2.0), 1.2
+# The logarithms at which those priors lose their mass.
+_START_LIMITS = {"length": (-3.0, 1.5), "nugget": (-6.0, 2.0), "effect_variance": (-6.0, 2.0)}
 
 
 def _cautious_models(spec: ModelSpec) -> list[ModelSpec]:
@@ -37,6 +40,12 @@ def _cautious_models(spec: ModelSpec) -> list[ModelSpec]:
     rough = replace(spec, correlation="matern52", input_warp=False)
     rough = replace(rough, nugget_prior=_NOISY, length_prior_std=_LENGTH_PRIOR_STD)
     return [rough.without_warps(), replace(rough, effects=False, groups=None)]
+
+
+def _cautious_start(params: Params) -> Start:
+    """The best model's hyperparameters, with none far from the cautious priors."""
+    names = _START_LIMITS.keys() & params
+    return Start(params | {name: np.clip(params[name], *_START_LIMITS[name]) for name in names})
 
 
 def _split(
@@ -73,8 +82,11 @@ def fit_mixture(
         split = _split(data, spec, options, best, search)
     if is_unclear and split is None and len(data) <= STAGE_ROWS:
         single = replace(options, n_restarts=0, steps=SINGLE_MODEL_STEPS)
+        start = _cautious_start(at.params)
         for model in _cautious_models(spec):
-            models.append(best._replace(at=search.base_model(data[best.kept], model, single, COLD)))
+            models.append(
+                best._replace(at=search.base_model(data[best.kept], model, single, start))
+            )
     leader = best.fitted(options, rows)
     leader = replace(leader, averaged=averaged, n_evaluations=search.n_evaluations)
     if split is not None:

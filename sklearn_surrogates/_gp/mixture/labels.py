@@ -27,6 +27,8 @@ _LEAST_FLIP_GAIN = 1.5
 _LEAST_GAIN, _ENTROPY_SHARE = 5.0, 0.8
 # Flips follow from so many of the best cuts.
 _STARTS = 4
+# The labels of this many neighbours must agree with a row's by this many standard errors.
+_NEIGHBOURS, _LEAST_CLUSTERING = 4, 1.5
 
 
 def label_entropy(labels: Array) -> float:
@@ -62,8 +64,8 @@ def _best_cut(order: Array, P: Array, alpha: Array, misfit: float) -> tuple[floa
 def _flipped(
     gain: float, labels: Array, P: Array, alpha: Array, misfit: float
 ) -> tuple[float, Array]:
-    """Flip the most useful row while one is useful. Each flip is charged to the gain."""
-    n, z, cost = len(labels), labels.astype(float), 0.0
+    """Flip the most useful row while one is useful."""
+    n, z = len(labels), labels.astype(float)
     for _ in range(n):
         Pz, change = P @ z, 1 - 2 * z
         gains = _gains(
@@ -73,7 +75,15 @@ def _flipped(
         if gains[row := gains.argmax()] < gain + _LEAST_FLIP_GAIN:
             break
         z[row], gain = 1 - z[row], float(gains[row])
-    return gain - cost, z > 0
+    return gain, z > 0
+
+
+def _are_clustered(Z: Array, labels: Array) -> bool:
+    """Whether near rows share their label more than by chance, as they would not under noise."""
+    squares, scores = squared_distances(Z, Z), (labels - labels.mean()) / labels.std()
+    np.fill_diagonal(squares, np.inf)
+    near = np.argpartition(squares, _NEIGHBOURS, axis=1)[:, :_NEIGHBOURS]
+    return bool(scores @ scores[near].sum(axis=1) > _LEAST_CLUSTERING * np.sqrt(2 * near.size))
 
 
 def guess_labels(U: Array, y: Array, lengths: Array) -> Array | None:
@@ -89,6 +99,6 @@ def guess_labels(U: Array, y: Array, lengths: Array) -> Array | None:
     cuts = [_best_cut(np.argsort(values), P, *fit) for values in _orderings(U, y, P)]
     cuts.sort(key=lambda cut: -cut[0])
     gain, labels = max((_flipped(*cut, P, *fit) for cut in cuts[:_STARTS]), key=lambda cut: cut[0])
-    if gain < _LEAST_GAIN + _ENTROPY_SHARE * label_entropy(labels):
+    if gain < _LEAST_GAIN + _ENTROPY_SHARE * label_entropy(labels) or not _are_clustered(Z, labels):
         return None
     return labels if 2 * labels.sum() <= len(y) else ~labels

@@ -66,8 +66,9 @@ def _labelled(
     )
 
 
-def _is_usable(labels: Array) -> bool:
-    return bool(LEAST_REGIME <= labels.sum() <= len(labels) - LEAST_REGIME)
+def _is_usable(U: Array, labels: Array) -> bool:
+    """Whether each regime has enough distinct points."""
+    return all(len(np.unique(U[rows], axis=0)) >= LEAST_REGIME for rows in (labels, ~labels))
 
 
 def _guesses(data: Observations, leader: Selected) -> Iterator[tuple[Array, bool]]:
@@ -75,14 +76,14 @@ def _guesses(data: Observations, leader: Selected) -> Iterator[tuple[Array, bool
     for y in (data.y, -data.y):
         if piles_up(data.U, y):
             yield y == y.min(), True
-    if (~leader.kept).sum() >= LEAST_REGIME and np.ptp(data.y[~leader.kept]) > 0:
+    if _is_usable(data.U, ~leader.kept) and np.ptp(data.y[~leader.kept]) > 0:
         yield ~leader.kept, False
     kernel = leader.at.kernel()
     lengths = kernel.length_scales()[kernel.form.groups]
     labels = guess_labels(data.U, data.y, lengths)
     if labels is None and leader.at.spec.n_transitions:
         labels = kernel.sites(data.U).Z[:, -1] > 0  # the sides of its last plane
-    if labels is not None and _is_usable(labels):
+    if labels is not None and _is_usable(data.U, labels):
         yield labels, False
 
 
@@ -102,7 +103,7 @@ def _relabelled(
         mean, variance = gp.latent_moments(with_label(data.U, ~labels))
         moves = log_density(gp.t - mean, np.sqrt(variance)) > log_density(*at.held_out())
         labels = labels ^ moves
-        if not (moves.any() and _is_usable(labels)):
+        if not (moves.any() and _is_usable(data.U, labels)):
             break
     return best
 

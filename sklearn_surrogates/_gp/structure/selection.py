@@ -34,6 +34,9 @@ _FINISHED_LEAD = 0.2
 # The least lead in log evidence that replaces an incumbent: odds of twenty to one.
 LEAST_LEAD = 3.0
 
+# Evidence assumes Gaussian residuals, and would take a peak for noise. So a structure may raise the
+# leave-one-out error by at most this factor.
+_TOLERATED_ERROR = 1.5
 # Short length scales also gain evidence by fitting outliers. Only real detail cuts the
 # leave-one-out error to this share.
 _BETTER_ERROR = 0.75
@@ -116,11 +119,13 @@ def select(
     options: FitOptions,
     rng: np.random.Generator,
     incumbent: Evaluation | None = None,
+    most_error: float = _TOLERATED_ERROR,
 ) -> Evaluation:
     """The maximum of the candidate with the most evidence.
 
     Each gets a short search, and the promising ones a full one. An `incumbent`, a maximum found
-    before, is replaced only by a candidate that leads it clearly.
+    before, is replaced only by a candidate that leads it clearly, and whose leave-one-out error is
+    below `most_error` times its own.
     """
     if len(candidates) == 1 and incumbent is None:
         return maximize(*candidates[0], options, rng)
@@ -135,6 +140,9 @@ def select(
         finalists = list(map(local_search(options, rng), finalists))
     if incumbent is not None:
         finalists = [at for at in finalists if evidence(at) > to_beat + LEAST_LEAD]
+        finalists = [
+            at for at in finalists if at.held_out_error() < most_error * incumbent.held_out_error()
+        ]
     return max(finalists, key=evidence, default=incumbent or screened[0])
 
 
@@ -144,9 +152,4 @@ def try_fine_scales(
     """`best`, or a clearly better maximum of `likelihood` at short length scales."""
     starts = [] if likelihood.is_uninformative else fine_scales.starts(best, likelihood)
     candidates = [(likelihood, Start(params)) for params in starts]
-    found = select(candidates, options, rng, best) if candidates else best
-    return (
-        found
-        if found is best or found.held_out_error() < _BETTER_ERROR * best.held_out_error()
-        else best
-    )
+    return select(candidates, options, rng, best, _BETTER_ERROR) if candidates else best
