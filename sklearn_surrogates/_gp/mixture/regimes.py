@@ -22,7 +22,7 @@ from sklearn_surrogates._gp.fit import (
 from sklearn_surrogates._gp.mixture.gate import Gate, fit_gate
 from sklearn_surrogates._gp.mixture.labels import LEAST_REGIME, guess_labels, label_entropy
 from sklearn_surrogates._gp.mixture.model import Mixture, Part, Regimes, with_label
-from sklearn_surrogates._gp.observations import Observations
+from sklearn_surrogates._gp.observations import Observations, site_labels
 from sklearn_surrogates._gp.posterior import log_density
 from sklearn_surrogates._gp.prior.trends import Polynomial
 from sklearn_surrogates._gp.prior.warps import sides_of
@@ -67,8 +67,9 @@ def _labelled(
 
 
 def _is_usable(U: Array, labels: Array) -> bool:
-    """Whether each regime has enough distinct points."""
-    return all(len(np.unique(U[rows], axis=0)) >= LEAST_REGIME for rows in (labels, ~labels))
+    """Whether each regime has enough distinct points. Replicates that differ show noise instead."""
+    first, second = (set(site_labels(U)[rows]) for rows in (labels, ~labels))
+    return min(len(first), len(second)) >= LEAST_REGIME and not first & second
 
 
 def _guesses(data: Observations, leader: Selected) -> Iterator[tuple[Array, bool]]:
