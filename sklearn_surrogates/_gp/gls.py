@@ -156,11 +156,21 @@ class GLS:
         variance = 1 / np.where(alone, 1 / _UNPREDICTABLE_VARIANCE, precision)
         return np.where(alone, 0, self.alpha.T * variance).T, variance
 
-    def leave_one_out_matrix(self) -> Array:
-        """H such that H @ y are those residuals, for many y. No row may be unpredictable."""
+    def held_out_matrix(self, labels: Array) -> tuple[Array, Array]:
+        """H such that H @ y are each row's residuals given those with other labels; their variances.
+
+        No row may be unpredictable.
+        """
         root = self.precision_root()
-        precision = root.T @ root
-        return precision / precision.diagonal()[:, None]
+        H = root.T @ root
+        variances = 1 / H.diagonal()
+        H *= variances[:, None]
+        for label in np.flatnonzero(np.bincount(labels) > 1):
+            # For near copies, the block of P has lost the digits that these QR factors keep.
+            Q, R = thin_qr(root[:, rows := np.flatnonzero(labels == label)])
+            inverse = np.linalg.pinv(R)
+            H[rows], variances[rows] = inverse @ (Q.T @ root), (inverse**2).sum(axis=1)
+        return H, variances
 
     def leave_groups_out(self, groups: list[Array]) -> tuple[Array, Array]:
         """As `leave_one_out`, for the first row of each group given the rows outside that group."""

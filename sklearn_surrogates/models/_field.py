@@ -19,7 +19,7 @@ from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.base import Surrogate
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.field_gaps import FieldParts
-from sklearn_surrogates.models._shared.field_scores import SeparateEstimators
+from sklearn_surrogates.models._shared.field_scores import SeparateEstimators, cluster_labels
 from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 # Fewer distinct runs cannot judge between kernels, and more fill the memory with their matrices.
@@ -43,8 +43,8 @@ class FieldSurrogate(Surrogate):
     a number of components, each leading component of y as it is gets a model of its own instead.
 
     ``std`` includes what the basis drops of a run that it has not seen, and ``leave_one_out`` holds
-    each run out of the basis too. An output that never changes is predicted exactly. Time and
-    memory grow linearly with the outputs.
+    each run out of the basis too, along with any near copies of it. An output that never changes is
+    predicted exactly. Time and memory grow linearly with the outputs.
 
     Parameters
     ----------
@@ -150,7 +150,7 @@ class FieldSurrogate(Surrogate):
         if default and sized and np.count_nonzero(np.ptp(Y, axis=0)) > 1:
             check_size("inputs", X.shape[1], _MOST_INPUTS, "Project them with PCA.")
             self._scaler = self._make_scaler(X)
-            model = SharedKernels(self._scaler.transform(X), Y)
+            model = SharedKernels(self._scaler.transform(X), Y, cluster_labels(X))
         else:
             default_model = Kriging(outliers=False, random_state=0)
             estimator = default_model if self.estimator is None else self.estimator

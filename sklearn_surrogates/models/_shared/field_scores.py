@@ -11,11 +11,22 @@ from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared import members
 from sklearn_surrogates.models._shared.data import TrainingData
+from sklearn_surrogates.models._shared.holdout.clusters import group_labels, site_labels
+from sklearn_surrogates.models._shared.scaling import UnitScaler
 
 # The basis is large enough when what it drops is this share of an average node's squared error.
 _DROPPED_SHARE = 0.01
 # Or when so many components in a row keep this share of their variance as error: they are noise.
 _PATIENCE, _UNEXPLAINED = 4, 0.9
+# With fewer clusters, too little remains when one is held out.
+_LEAST_CLUSTERS = 4
+
+
+def cluster_labels(X: Array) -> Array:
+    """A label for each run, shared by copies and near copies unless that leaves too few."""
+    U = UnitScaler(X).transform(X)
+    labels = group_labels(U, site_labels(U))
+    return labels if labels.max() + 1 >= _LEAST_CLUSTERS else np.arange(len(X))
 
 
 @stored("field_estimators")
@@ -45,7 +56,8 @@ class SeparateEstimators:
         self.n_components = len(self.estimators)
         self.held_out, self.kept = guesses[None], scores[top]
         self.held_out_variances = stds**2
-        for held, centre, axes, rank in without_folds(scores, self.rows) if scores.size else []:
+        folds = without_folds(scores, self.rows, cluster_labels(data.X[top])) if scores.size else []
+        for held, centre, axes, rank in folds:
             leading = axes[: min(self.n_components, rank)]
             for values in (guesses, self.kept):
                 values[held] = centre + (values[held] - centre) @ leading.T @ leading

@@ -124,10 +124,16 @@ class Basis:
         return self.components * (self.units.max() / self.units) ** 2 @ derivatives
 
 
-def without_folds(scores: Array, rows: Array) -> Iterator[tuple[Array, Array, Array, int]]:
-    """For folds of `rows`: their positions, and the mean, axes (r, r) and rank of other scores."""
-    for fold in range(min(_FOLDS, len(rows))):
-        held = np.arange(fold, len(rows), _FOLDS)
+def without_folds(
+    scores: Array, rows: Array, clusters: Array
+) -> Iterator[tuple[Array, Array, Array, int]]:
+    """For folds of `rows`: their positions, and the mean, axes (r, r) and rank of other scores.
+
+    Those of `rows` with the same label in `clusters` fall in one fold.
+    """
+    folds = np.unique(clusters, return_inverse=True)[1] % _FOLDS
+    for fold in range(folds.max() + 1):
+        held = np.flatnonzero(folds == fold)
         others = np.delete(scores, rows[held], axis=0)
         centre = others.mean(axis=0)
         axes = np.linalg.svd(others - centre, full_matrices=len(others) < len(centre))[2]

@@ -84,11 +84,11 @@ class Smoother:
         return self.posterior.gls.whiten(by_site).T.reshape(*U.shape, -1)
 
 
-def _best_warp(Y: Array, smoothers: list[Smoother]) -> FieldWarp:
+def _best_warp(Y: Array, smoothers: list[Smoother], clusters: Array) -> FieldWarp:
     """The warp under which the runs predict one another best, in the units of Y."""
     squares, nodes = [], np.arange(Y.shape[1])
     warpings = [*_WARPS, _LOGARITHM] if Y.min() > 0 else _WARPS
-    held_out = [s.posterior.gls.leave_one_out_matrix() for s in smoothers]
+    held_out = [s.posterior.gls.held_out_matrix(clusters)[0] for s in smoothers]
     for warping in warpings:
         scale = Scale(Y, warping)
         T = scale.forward(Y, nodes)
@@ -101,32 +101,36 @@ def _best_warp(Y: Array, smoothers: list[Smoother]) -> FieldWarp:
     return warpings[np.argmin(errors * costs)]
 
 
-def _fit_bands(U: Array, Y: Array, n_bands: int) -> tuple[list[Smoother], FieldWarp]:
+def _fit_bands(U: Array, Y: Array, clusters: Array, n_bands: int) -> tuple[list[Smoother], FieldWarp]:
     """A kernel for each band and one for the whole, and the warp that suits them."""
     # A sum of components has the features of each, in proportion to their size.
     smoothers = [Smoother(U, Basis(Y).scores.sum(axis=1))]
     if 0 < _DECADES * Y.min() < Y.max():
         smoothers.append(Smoother(U, Basis(Y, _LOGARITHM).scores.sum(axis=1)))
-    scores = Basis(Y, _best_warp(Y, smoothers)).scores
+    scores = Basis(Y, _best_warp(Y, smoothers, clusters)).scores
     ranks = np.geomspace(1, min(_LAST_BAND, scores.shape[1]), n_bands)
     bands = np.add.reduceat(scores, np.unique(ranks.round().astype(int)) - 1, axis=1)
     smoothers += [Smoother(U, band) for band in bands.T]
     spans = np.ptp(Y, axis=0)
     if (faint := (spans > 0) & (spans < _NEGLECTED * spans.max())).any():
         smoothers.append(Smoother(U, Basis(Y[:, faint] / spans[faint]).scores.sum(axis=1)))
-    return smoothers, _best_warp(Y, smoothers)
+    return smoothers, _best_warp(Y, smoothers, clusters)
 
 
 @stored("field_kernels")
 class SharedKernels:
-    """A `ScoreModel` whose candidates are each kernel alone, and last their weighted average."""
+    """A `ScoreModel` whose candidates are each kernel alone, and last their weighted average.
 
-    def __init__(self, U: Array, Y: Array) -> None:
+    Runs with the same label in `clusters` are near copies, and are held out together.
+    """
+
+    def __init__(self, U: Array, Y: Array, clusters: Array) -> None:
         some = Y[:, sample(Y)]
         sites = merge_repeats(Observations(U, Basis(some).scores.sum(axis=1)), False)[1]
         distinct = np.unique(sites, return_index=True)[1]
         n_bands = min(max(Y.shape[1] // _NODES_A_BAND, _LEAST_BANDS), _MOST_BANDS)
-        self.smoothers, warp = _fit_bands(U[distinct], some[distinct], n_bands)
+        clusters = clusters[distinct]
+        self.smoothers, warp = _fit_bands(U[distinct], some[distinct], clusters, n_bands)
         self.basis = Basis(Y, warp)
         self.rows, self.kept = np.arange(len(U)), self.basis.scores
         scores = self.basis.scores[distinct]
@@ -135,10 +139,11 @@ class SharedKernels:
         self.constants = np.array([gls.beta[0] for gls in fits])
         self.rests = np.array([gls.residual for gls in fits])
         variances = np.array([gls.misfit for gls in fits]) / (len(scores) - 1)
-        residuals, unit = map(np.array, zip(*[gls.leave_one_out() for gls in fits]))
+        held_out = (gls.held_out_matrix(clusters) for gls in fits)
+        residuals, unit = map(np.array, zip(*[(H @ scores, unit) for H, unit in held_out]))
         self.weights = self._weigh(residuals**2, variances + TINY)
         self.sizes = self.weights * variances
-        self.held_out = self._held_out(scores, scores - residuals)[:, sites]
+        self.held_out = self._held_out(scores, scores - residuals, clusters)[:, sites]
         self.held_out_variances = (unit.T @ self.sizes)[sites]
 
     def _weigh(self, squares: Array, variances: Array) -> Array:
@@ -148,10 +153,10 @@ class SharedKernels:
         errors = row_weights(squares.sum(axis=2).min(axis=0)) @ squares + TINY
         return softmax(-misfit / _TEMPERATURE - _ERROR_POWER * np.log(errors), axis=0)
 
-    def _held_out(self, scores: Array, alone: Array) -> Array:
+    def _held_out(self, scores: Array, alone: Array, clusters: Array) -> Array:
         # One kernel treats all components alike, so only the blend depends on the basis.
         blend = np.empty_like(scores)
-        for held, centre, axes, _ in without_folds(scores, np.arange(len(scores))):
+        for held, centre, axes, _ in without_folds(scores, np.arange(len(scores)), clusters):
             blend[held] = centre + self._with_blend((alone[:, held] - centre) @ axes.T)[-1] @ axes
         return np.concatenate([alone, [blend]])
 
