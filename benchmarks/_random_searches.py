@@ -176,6 +176,32 @@ def equality(rng, **traits):
     return constrained(rng, **traits, n_equalities=1)
 
 
+def flat(key, side):
+    """As `constrained`, but the outputs under `key` rest at a floor (-1) or a ceiling (1).
+
+    They do so over up to 70 % of the box, and never at the optimum, where all of them are zero.
+    """
+
+    def family(rng, **traits):
+        case, share = constrained(rng, **traits), rng.uniform(0.3, 0.7)
+        run, U = case.run, rng.random((200, traits["inputs"]))
+        values = side * np.array([run(u)[key] for u in U])
+        level = np.maximum(np.quantile(values, 1 - share, axis=0), 0.05 * values.std(axis=0))
+        case.run = lambda x: (told := run(x)) | {key: side * np.minimum(side * told[key], level)}
+        return case
+
+    return family
+
+
+def plateau(rng, **traits):
+    """Without constraints, and with the objective at a ceiling over up to 70 % of the box."""
+    case = any_plain(rng, **traits)
+    values = [case.regret(u) for u in rng.random((200, traits["inputs"]))]
+    level = np.quantile(values, rng.uniform(0.3, 0.7))
+    case.run = lambda x: {"y": min(case.regret(x), level)}
+    return case
+
+
 def mixed(rng, inputs, runs_per_input):
     """The first input is a whole number, and each level of a category has a bowl of its own."""
     from sklearn_surrogates.optimize import Categorical, Integer
@@ -259,7 +285,12 @@ FAMILIES = {
 } | {
     f.__name__: f
     for f in (noisy, blow_ups, failures, batches, constrained, equality, mixed)
-    + (cheap_model, table, calibration)
+    + (cheap_model, table, calibration, plateau)
+}
+FAMILIES |= {
+    f"{name}_{bound}": flat(key, side)
+    for name, key in (("objective", "y"), ("constraint", "constraints"))
+    for bound, side in (("floor", -1), ("ceiling", 1))
 }
 
 

@@ -6,7 +6,7 @@ from sklearn_surrogates._utils.typing import Array
 
 NO_BOUNDS = (-np.inf, np.inf)
 # A pile-up has at least this many rows, and this many times as many as any of the next values.
-_LEAST_TIES, _PILE_RATIO, _NEXT_VALUES = 3, 3, 5
+LEAST_TIES, _PILE_RATIO, _NEXT_VALUES = 3, 3, 5
 # Fewer other values than this are levels of y, such as pass and fail, rather than a range.
 _LEAST_OTHER_VALUES = 3
 # A response approaches its bound. Ties beyond a gap of this share of the other values' range are a
@@ -25,7 +25,7 @@ def _on_faces(U: Array, is_tied: Array) -> Array:
 
 def piles_up(U: Array, y: Array) -> bool:
     """Whether more rows have the least y than replicates, rounding or a grid explain."""
-    if np.count_nonzero(y == y.min()) < _LEAST_TIES:
+    if np.count_nonzero(y == y.min()) < LEAST_TIES:
         return False
     distinct = np.unique(np.c_[U, y], axis=0)
     U, y = distinct[:, :-1], distinct[:, -1]
@@ -34,7 +34,7 @@ def piles_up(U: Array, y: Array) -> bool:
         return False
     n_unexplained = np.count_nonzero(is_tied & ~_on_faces(U, is_tied))
     usual = counts[1 : min(_NEXT_VALUES + 1, len(counts) - 1)].max()
-    return bool(n_unexplained >= _LEAST_TIES and counts[0] >= _PILE_RATIO * usual)
+    return bool(n_unexplained >= LEAST_TIES and counts[0] >= _PILE_RATIO * usual)
 
 
 def _floor(U: Array, y: Array) -> float:
@@ -56,7 +56,7 @@ def strongest_warp(y: Array) -> float:
     less than the range over which the ties would spread, were they as dense as the next rows.
     """
     values, counts = np.unique(y, return_counts=True)
-    if counts[0] < _LEAST_TIES or len(values) < 2:
+    if counts[0] < LEAST_TIES or len(values) < 2:
         return np.inf
     reach = np.sort(y)[min(2 * counts[0], len(y)) - 1] - values[0]
     return float(np.log(np.ptp(y) / reach)) if reach > 0 else 0.0

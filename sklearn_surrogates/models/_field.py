@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from sklearn_surrogates._gp.variants.field.assembly import Field
 from sklearn_surrogates._gp.variants.field.basis import MOST_COMPONENTS
+from sklearn_surrogates._gp.variants.field.bounds import node_bounds
 from sklearn_surrogates._gp.variants.field.kernels import SharedKernels
 from sklearn_surrogates._utils.checks import check_count
 from sklearn_surrogates._utils.limits import check_memory, check_size
@@ -41,6 +42,7 @@ class FieldSurrogate(Surrogate):
     band of components, and each component and each output blends them by how well they predict it.
     The field is put on a logarithm-like scale if held-out runs favour one. With an ``estimator`` or
     a number of components, each leading component of y as it is gets a model of its own instead.
+    Where runs pile up on a floor or a ceiling, predictions and intervals are cut off there.
 
     ``std`` includes what the basis drops of a run that it has not seen, and ``leave_one_out`` holds
     each run out of the basis too, along with any near copies of it. An output that never changes is
@@ -156,9 +158,11 @@ class FieldSurrogate(Surrogate):
             estimator = default_model if self.estimator is None else self.estimator
             self._scaler = UnitScaler.identity(X.shape[1])
             model = SeparateEstimators(self._member(estimator), data, self.n_components)
-        self._data, self._outputs, self.n_components_ = data, [Field(model, Y)], model.n_components
+        top = slice(None) if data.fidelity is None else data.top
+        field = Field(model, Y, node_bounds(X[top], Y[top]))
+        self._data, self._outputs, self.n_components_ = data, [field], model.n_components
         if isinstance(model, SharedKernels):  # separate estimators do this for themselves
-            self._outputs[0].cover_gaps(self._scaler.transform(X), self._scaler.varying_columns())
+            field.cover_gaps(self._scaler.transform(X), self._scaler.varying_columns())
 
     def _fitted_part(self, data: TrainingData) -> Self:
         return self._member(self).fit(data.X, data.y, data.gradients, data.fidelity)

@@ -81,9 +81,13 @@ def test_held_out_rows_match_a_fit_without_them(case, size):
         assert_allclose(variances[row], covariance[0, 0])
 
 
-def test_the_leave_one_out_matrix_gives_the_residuals(case):
-    gls = fitted(*case)
-    assert_allclose(gls.leave_one_out_matrix() @ gls.y, gls.leave_one_out()[0])
+def test_the_held_out_matrix_leaves_out_all_rows_with_a_label(case):
+    gls, labels = fitted(*case), np.r_[0, 1, 0, 1, 1, 2 : N - 3]
+    H, variances = gls.held_out_matrix(labels)
+    for row, label in enumerate(labels):
+        mean, covariance, _ = bordered(*case, np.flatnonzero(labels != label), [row])
+        assert_allclose(H[row] @ gls.y, case[2][row] - mean[0])
+        assert_allclose(variances[row], covariance[0, 0])
 
 
 def test_an_update_matches_a_new_fit(case):

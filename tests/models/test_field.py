@@ -183,3 +183,34 @@ def test_a_curve_of_two_combinations_of_many_inputs_is_found(rng):
     step = 0.01 * np.eye(6)[2]  # long, since so close a fit has round-off of 1e-7
     slopes = (model.predict(Z + step) - model.predict(Z - step)) / 0.02
     assert model.predict_gradient(Z)[..., 2] == pytest.approx(slopes, abs=1e-3)
+
+
+@pytest.mark.parametrize("n_components", ["auto", 2])
+def test_near_copies_do_not_flatter_leave_one_out(n_components, rng):
+    def f(X):
+        return np.sin((4 + 6 * X[:, 1:]) * np.linspace(0, 1, 30) + 3 * X[:, :1])
+
+    X, tests = rng.random((14, 2)), rng.random((100, 2))
+    X = np.r_[X, X + rng.normal(0, 1e-5, X.shape)]
+    model = FieldSurrogate(n_components=n_components).fit(X, f(X))
+    held_out = np.std(model.leave_one_out()[0] - f(X))
+    assert np.std(model.predict(tests) - f(tests)) < 3 * held_out
+
+
+class TestFloorsAndCeilings:
+    @staticmethod
+    def ramp(X):
+        return 3 * (np.linspace(0, 1, 30) - 0.3 - 0.4 * X[:, :1]) * (1 + X[:, 1:]) + 0.5
+
+    def test_predictions_intervals_and_gradients_stop_at_them(self, rng):
+        X, tests = rng.random((25, 2)), rng.random((50, 2))
+        model = FieldSurrogate().fit(X, np.clip(self.ramp(X), 0, 1))
+        mean, ends = model.predict(tests), np.array(model.predict_interval(tests))
+        assert (mean.min(), mean.max()) == (ends.min(), ends.max()) == (0, 1)
+        expected = (model.predict(tests + [1e-6, 0]) - model.predict(tests - [1e-6, 0])) / 2e-6
+        assert model.predict_gradient(tests)[..., 0] == pytest.approx(expected, abs=1e-3)
+
+    def test_the_ties_of_a_grid_are_none(self):
+        X = np.array([[a, b] for a in np.linspace(0, 1, 5) for b in np.linspace(0, 1, 4)])
+        Y = self.ramp(X * [1, 0])
+        assert (FieldSurrogate().fit(X, Y).predict([[1.1, 0.5]]) < Y.min(axis=0)).all()

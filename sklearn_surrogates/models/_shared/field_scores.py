@@ -41,11 +41,17 @@ class SeparateEstimators:
         slopes = None if data.gradients is None else self.basis.slopes(data.gradients)
         guesses, stds = np.zeros((2, *scores[top].shape))
         loadings = self.basis.components[:, sample(data.y)]
+        clusters = cluster_labels(data.X[top])
+        has_near_copies = clusters.max() + 1 < len(np.unique(data.X[top], axis=0))
         self.estimators: list[Any] = []
         for k, y in enumerate(scores.T):
             side = {"gradients": None if slopes is None else slopes[:, k], "fidelity": fidelity}
             self.estimators.append(members.fitted(clone(estimator), data.X, y, **side))
-            guesses[:, k], stds[:, k] = members.held_out(self.estimators[k], data.X, y, **side)
+            guesses[:, k], stds[:, k] = (
+                members.cross_validated(estimator, data.X, y, clusters % members.FOLDS, **side)
+                if has_near_copies  # in an estimator's own leave-one-out, they predict each other
+                else members.held_out(self.estimators[k], data.X, y, **side)
+            )
             automatic = n_components == "auto"
             if (
                 _enough(scores[top], guesses, loadings, k + 1)
@@ -56,7 +62,7 @@ class SeparateEstimators:
         self.n_components = len(self.estimators)
         self.held_out, self.kept = guesses[None], scores[top]
         self.held_out_variances = stds**2
-        folds = without_folds(scores, self.rows, cluster_labels(data.X[top])) if scores.size else []
+        folds = without_folds(scores, self.rows, clusters) if scores.size else []
         for held, centre, axes, rank in folds:
             leading = axes[: min(self.n_components, rank)]
             for values in (guesses, self.kept):

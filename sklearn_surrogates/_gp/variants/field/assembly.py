@@ -58,11 +58,16 @@ def _shares(errors: Array) -> Array:
 
 @stored("field")
 class Field:
-    """Each node averages the candidates, and calibrates its std, by the held-out errors there."""
+    """Each node averages the candidates, and calibrates its std, by the held-out errors there.
+
+    Predictions are cut off at the `node_bounds`. The std is that of the value before the cut.
+    """
 
     sweep_error: SweepError | None = None
+    bounds: Array | None = None
 
-    def __init__(self, model: ScoreModel, Y: Array) -> None:
+    def __init__(self, model: ScoreModel, Y: Array, bounds: Array | None) -> None:
+        self.bounds = bounds
         self.model, self.basis, self.Y, m = model, model.basis, Y, Y.shape[1]
         self.shares = np.empty((len(model.held_out), m))
         self.dropped, self.factors = np.empty(m), np.ones(m)
@@ -119,18 +124,22 @@ class Field:
         for nodes in blocks(len(self.dropped), depth * len(means) * means.shape[1]):
             yield nodes, self.basis.mean[nodes] + self._expanded(means, nodes)
 
+    def _output(self, T: Array, nodes: slice) -> Array:
+        Y = self.basis.scale.inverse(T, nodes)
+        return Y if self.bounds is None else np.clip(Y, *self.bounds[:, nodes])
+
     def _moments(
         self, latent: Iterator[tuple[slice, Array]], variances: Array, U: Array | None = None
     ) -> Array:
         scale, moments = self.basis.scale, np.empty((2, len(variances), len(self.dropped)))
         for nodes, T in latent:
             std = self._std(variances, U, nodes)
-            moments[:, :, nodes] = scale.inverse(T, nodes), scale.spread(T, std, nodes)
+            moments[:, :, nodes] = self._output(T, nodes), scale.spread(T, std, nodes)
         return moments
 
     def mean(self, U: Array) -> Array:
         latent = self._latent(self.model.means(U))
-        return np.hstack([self.basis.scale.inverse(T, nodes) for nodes, T in latent])
+        return np.hstack([self._output(T, nodes) for nodes, T in latent])
 
     def mean_and_std(self, U: Array) -> Array:
         return self._moments(self._latent(self.model.means(U)), self.model.variances(U), U)
@@ -139,7 +148,7 @@ class Field:
         variances, ends = self.model.variances(U), np.empty((2, len(U), len(self.dropped)))
         for nodes, T in self._latent(self.model.means(U)):
             latent = normal_interval(T, self._std(variances, U, nodes), confidence)
-            ends[:, :, nodes] = [self.basis.scale.inverse(end, nodes) for end in latent]
+            ends[:, :, nodes] = [self._output(end, nodes) for end in latent]
         return ends
 
     def leave_one_out(self) -> Array:
@@ -156,5 +165,7 @@ class Field:
         slopes, result = self.model.gradients(U), np.empty((len(U), len(self.dropped), U.shape[1]))
         for nodes, T in self._latent(self.model.means(U), U.shape[1]):
             stretch = self.basis.scale.stretch(T, nodes)
+            if self.bounds is not None:
+                stretch = stretch * (self._output(T, nodes) == self.basis.scale.inverse(T, nodes))
             result[:, nodes] = self._expanded(slopes, nodes).swapaxes(1, 2) * stretch[..., None]
         return result

@@ -21,6 +21,7 @@ from sklearn_surrogates._gp.variants.field.basis import (
     sample,
     without_folds,
 )
+from sklearn_surrogates._gp.variants.field.bounds import node_bounds
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
@@ -84,15 +85,21 @@ class Smoother:
         return self.posterior.gls.whiten(by_site).T.reshape(*U.shape, -1)
 
 
-def _best_warp(Y: Array, smoothers: list[Smoother], clusters: Array) -> FieldWarp:
-    """The warp under which the runs predict one another best, in the units of Y."""
+def _best_warp(U: Array, Y: Array, smoothers: list[Smoother], clusters: Array) -> FieldWarp:
+    """The warp under which the runs predict one another best, in the units of Y.
+
+    A strong warp keeps predictions above a floor. So that it gains nothing by that, they are cut
+    off at the bounds under every warp, as those of the fitted field will be.
+    """
+    bounds = node_bounds(U, Y)
     squares, nodes = [], np.arange(Y.shape[1])
     warpings = [*_WARPS, _LOGARITHM] if Y.min() > 0 else _WARPS
     held_out = [s.posterior.gls.held_out_matrix(clusters)[0] for s in smoothers]
     for warping in warpings:
         scale = Scale(Y, warping)
         T = scale.forward(Y, nodes)
-        squared_errors = np.array([scale.inverse(T - H @ T, nodes) - Y for H in held_out]) ** 2
+        guesses = np.array([scale.inverse(T - H @ T, nodes) for H in held_out])
+        squared_errors = ((guesses if bounds is None else np.clip(guesses, *bounds)) - Y) ** 2
         squares.append(
             squared_errors[squared_errors.sum(axis=1).argmin(axis=0), :, nodes].sum(axis=0)
         )
@@ -101,20 +108,22 @@ def _best_warp(Y: Array, smoothers: list[Smoother], clusters: Array) -> FieldWar
     return warpings[np.argmin(errors * costs)]
 
 
-def _fit_bands(U: Array, Y: Array, clusters: Array, n_bands: int) -> tuple[list[Smoother], FieldWarp]:
+def _fit_bands(
+    U: Array, Y: Array, clusters: Array, n_bands: int
+) -> tuple[list[Smoother], FieldWarp]:
     """A kernel for each band and one for the whole, and the warp that suits them."""
     # A sum of components has the features of each, in proportion to their size.
     smoothers = [Smoother(U, Basis(Y).scores.sum(axis=1))]
     if 0 < _DECADES * Y.min() < Y.max():
         smoothers.append(Smoother(U, Basis(Y, _LOGARITHM).scores.sum(axis=1)))
-    scores = Basis(Y, _best_warp(Y, smoothers, clusters)).scores
+    scores = Basis(Y, _best_warp(U, Y, smoothers, clusters)).scores
     ranks = np.geomspace(1, min(_LAST_BAND, scores.shape[1]), n_bands)
     bands = np.add.reduceat(scores, np.unique(ranks.round().astype(int)) - 1, axis=1)
     smoothers += [Smoother(U, band) for band in bands.T]
     spans = np.ptp(Y, axis=0)
     if (faint := (spans > 0) & (spans < _NEGLECTED * spans.max())).any():
         smoothers.append(Smoother(U, Basis(Y[:, faint] / spans[faint]).scores.sum(axis=1)))
-    return smoothers, _best_warp(Y, smoothers, clusters)
+    return smoothers, _best_warp(U, Y, smoothers, clusters)
 
 
 @stored("field_kernels")
