@@ -411,8 +411,9 @@ def fit_level(
         kind = int(start.params.get(_KIND, [_SMOOTH])[0])
         at, kept = search.of_kind(kind)
     gp = search.conditioned(kind, at, kept)
-    # The gaps of a sweep are taken to be filled by the level below, if there is a link.
-    covers_gaps = options.widens_variance and not isinstance(at.likelihood, LevelLikelihood)
+    # A link is taken to fill the gaps of a sweep, unless the level below has such gaps too.
+    is_filled = isinstance(at.likelihood, LevelLikelihood) and not below.sweep_error
+    covers_gaps = options.widens_variance and not is_filled
     gp = replace(gp.of_rows(rows, data.U, kept), covers_gaps=covers_gaps)
     return replace(gp, averaged=averaged, n_evaluations=search.n_evaluations)
 
