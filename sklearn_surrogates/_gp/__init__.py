@@ -52,9 +52,10 @@ from sklearn_surrogates._gp.observations import Observations, top_level
 from sklearn_surrogates._gp.posterior import FittedGP
 from sklearn_surrogates._gp.prior import trends
 from sklearn_surrogates._gp.prior.correlations import CORRELATIONS, Radial
-from sklearn_surrogates._gp.prior.gaps import SweepError, squared_bias
+from sklearn_surrogates._gp.prior.gaps import SweepError
 from sklearn_surrogates._gp.prior.kernel import Kernel
 from sklearn_surrogates._gp.prior.parameters import Params
+from sklearn_surrogates._gp.prior.profiles import squared_bias
 from sklearn_surrogates._gp.prior.sweeps import Sweep
 from sklearn_surrogates._gp.prior.trends import Polynomial, Term, central_differences, monomials
 from sklearn_surrogates._gp.search import LOCAL_SEARCHES

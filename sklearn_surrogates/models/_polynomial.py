@@ -147,7 +147,7 @@ class PolynomialRegressor(HeldOutSurrogate):
     the leave-one-out residuals. Copies of a run and tight clusters are left out whole.
 
     An input with k levels takes no power above k - 1, whatever ``degree`` says, and a one-at-a-time
-    design no product of its inputs. ``std`` then also allows for what such terms might add.
+    design no product of its inputs, unless other rows show them. ``std`` allows for such terms.
 
     The limits are a degree of 100, 20000 terms, 1e8 for rows times terms, and 1.5e11 steps for the
     decomposition: 1000 terms on 1e5 rows, or 3600 on as many rows. A degree that is chosen from

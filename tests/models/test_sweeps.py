@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from sklearn_surrogates import (
+    CoKriging,
     FieldSurrogate,
     Kriging,
     MLSRegressor,
@@ -125,6 +126,17 @@ def test_the_covariance_has_the_gaps_and_rows_in_them_narrow_it():
 def test_runs_between_the_levels_are_no_outliers():
     X = np.vstack([grid(3, 15), [[0.25, 0.3], [0.8, 0.6]]])
     assert not len(Kriging(random_state=0).fit(X, waves(X)).outliers_)
+
+
+def test_a_row_next_to_a_level_does_not_close_its_gap():
+    X = np.vstack([grid(3, 12), [[0.5001, 0.3], [0.4999, 0.7]]])
+    assert coverage(RBFRegressor().fit(X, waves(X)), waves) > 0.9
+
+
+def test_the_band_of_co_kriging_holds_if_both_fidelities_are_sweeps():
+    X, fidelity = np.vstack([grid(3, 12), grid(3, 4)]), np.repeat([0, 1], [36, 12])
+    model = CoKriging(random_state=0).fit(X, waves(X), fidelity=fidelity)
+    assert coverage(model, waves) > 0.9
 
 
 def test_the_band_of_a_field_holds_between_levels():
