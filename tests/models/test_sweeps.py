@@ -16,7 +16,8 @@ from sklearn_surrogates import (
     RBFRegressor,
     SupportVectorRegressor,
 )
-from sklearn_surrogates._gp import GLS, Sweep
+from sklearn_surrogates._gp import GLS, Observations, Sweep
+from sklearn_surrogates._gp.structure import outliers
 from sklearn_surrogates.optimize import AdaptiveSampling
 
 POINTS = np.random.default_rng(0).random((300, 2))
@@ -93,7 +94,7 @@ def test_the_band_holds_between_levels_and_stays_narrow_on_them(cls):
         (grid(2, 12), lambda X: X[:, 0] ** 2),
         (grid(3, 12), lambda X: np.tanh(5 * X[:, 0] - 2.5)),  # a straight line on the levels
         (grid(4, 12), lambda X: np.cos(2 * np.pi * X[:, 0])),  # a parabola on the levels
-        (cross(9), lambda X: np.exp(X[:, 0] + X[:, 0] * X[:, 1])),
+        (cross(15), lambda X: 3 * X[:, 0] * X[:, 1]),
     ],
 )
 def test_kriging_doubts_what_the_design_cannot_show(X, profile):
@@ -118,14 +119,18 @@ def test_the_covariance_has_the_gaps_and_rows_in_them_narrow_it():
     model = Kriging(random_state=0).fit(X, layered(X))
     std, cov = model.predict(between, True)[1], model.predict(between, return_cov=True)[1]
     assert cov.diagonal() == pytest.approx(std**2)
-    assert cov[0, 1] > 0.99 * std[0] * std[1] and std[0] > 10 * std[2]
+    assert cov[0, 1] > 0.99 * std[0] * std[1] and std[0] > 0.1 > 10 * std[2]
     model.partial_fit(POINTS[:6], layered(POINTS[:6]))
     assert model.predict(between, True)[1][0] < std[0] / 10
 
 
-def test_runs_between_the_levels_are_no_outliers():
-    X = np.vstack([grid(3, 15), [[0.25, 0.3], [0.8, 0.6]]])
-    assert not len(Kriging(random_state=0).fit(X, waves(X)).outliers_)
+def test_the_outlier_screen_allows_for_the_gap_that_a_row_lies_in():
+    X = np.vstack([grid(3, 12), [[0.25, 0.3]]])
+    data, kept = Observations(X, waves(X)), np.arange(37) < 36
+    gp = Kriging(random_state=0).fit(X[kept], waves(X[kept]))._outputs[0]
+    assert not outliers.among_left_out(gp, data, kept).any()
+    data.y[-1] += 30
+    assert outliers.among_left_out(gp, data, kept)[-1]
 
 
 def test_a_row_next_to_a_level_does_not_close_its_gap():

@@ -22,8 +22,8 @@ from sklearn_surrogates._gp.prior.sweeps import Sweep
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
-# An input's main effect is read at this many points of its axis.
-_AXIS_POINTS = 16
+# The effects of a one-at-a-time design are read at this many points.
+_AXIS_POINTS = 32
 # An input that does nothing along its axis may still act off it. Its least effect, in even shares.
 _LEAST_EFFECT = 0.2
 # The std of an interaction that no row shows, over the geometric mean of the two main effects.
@@ -56,7 +56,7 @@ class SweepError:
             parts.append(np.array([np.full(len(std), j), levels.high[:-1], levels.low[1:], std]))
         columns, self.starts, self.ends, self.heights = np.hstack(parts)
         self.columns, self.axes, self.base = columns.astype(int), sweep.axes, sweep.base[sweep.axes]
-        self.slopes = np.array([_main_slope(moments, sweep.base, U, j, share) for j in self.axes])
+        self.slopes = _slopes(sweep, moments, U, share) if len(self.axes) else np.empty(0)
         self.reach = _REACH * np.sqrt(np.count_nonzero(np.ptp(U, axis=0)))
         # The rows off the sweep, their noise, and the inverse Cholesky factor of their covariance.
         self.rows, self.misfits, self.factor = U[:0].copy(), U[:0, 0].copy(), 1.0
@@ -83,7 +83,9 @@ class SweepError:
         limits = {j: shown.get(j, np.inf) for j in sweep.levels}
         for j, levels in sweep.levels.items():
             # Jitter shows the slope at the levels, so a bump there would have left residuals.
-            if leverage := (4 * levels.jitter / np.diff(levels.centres).max()) ** 2:
+            # The slopes at just two levels leave too much open.
+            leverage = (4 * levels.jitter / np.diff(levels.centres).max()) ** 2
+            if leverage and len(levels.low) > 2:
                 limits[j] = min(limits[j], np.mean(held_out()[0] ** 2) / leverage)
         error = cls(sweep, moments, U, y, limits)
         off = np.flatnonzero(~sweep.holds(U) & error._is_informative(U))[-_MOST_ROWS:]
@@ -138,7 +140,7 @@ class SweepError:
 
     def variance(self, U: Array) -> Array:
         bumps, a = self._features(U)
-        prior = (bumps**2).sum(axis=1) + ((a**2).sum(axis=1) ** 2 - (a**4).sum(axis=1)) / 2
+        prior = (bumps**2).sum(axis=1) + _sum_over_pairs(a**2)
         if len(self.rows):
             prior -= ((self.whitener @ self._prior(self.rows, U)) ** 2).sum(axis=0)
         return self.factor * np.maximum(prior, 0)
@@ -148,10 +150,25 @@ class SweepError:
         return self.factor * (self._prior(U, U) - seen.T @ seen)
 
 
-def _main_slope(moments: Moments, base: Array, U: Array, j: int, share: float) -> float:
-    """The factor on input `j`'s distance from `base`, in its product with another input's."""
-    line = np.tile(base, (_AXIS_POINTS, 1))
-    line[:, j] = np.linspace(U[:, j].min(), U[:, j].max(), _AXIS_POINTS)
-    effect = np.sqrt(moments(line)[0].var(axis=0).mean() + (_LEAST_EFFECT * share) ** 2)
-    n_partners = np.count_nonzero(np.ptp(U, axis=0)) - 1
-    return float(np.sqrt(_INTERACTION * effect / np.sqrt(n_partners) / line[:, j].var()))
+def _sum_over_pairs(factors: Array) -> Array:
+    """For each row, the sum of the products of two of its entries."""
+    return (factors.sum(axis=1) ** 2 - (factors**2).sum(axis=1)) / 2
+
+
+def _slopes(sweep: Sweep, moments: Moments, U: Array, share: float) -> Array:
+    """For each axis, the factor on its distance from the base point in a product with another's."""
+    axes, low, span = sweep.axes, U.min(axis=0), np.ptp(U, axis=0)
+    points = np.tile(sweep.base, (_AXIS_POINTS, 1))
+    steps = np.tile(np.linspace(0, 1, _AXIS_POINTS)[:, None], len(axes))
+    points[:, axes] = low[axes] + span[axes] * np.random.default_rng(0).permuted(steps, axis=0)
+    centre = moments(sweep.base[None])[0]
+    along = [np.where(np.arange(len(low)) == j, points, sweep.base) for j in axes]
+    effects = np.array([moments(line)[0] - centre for line in along])
+    sizes = np.sqrt(
+        [effect.var(axis=0).mean() + (_LEAST_EFFECT * share) ** 2 for effect in effects]
+    )
+    slopes = np.sqrt(_INTERACTION * sizes / np.sqrt(len(axes) - 1) / points[:, axes].var(axis=0))
+    # No row supports the interactions that the model has made up, so they count as error too.
+    made_up = np.mean((moments(points)[0] - centre - effects.sum(axis=0)) ** 2)
+    expected = _sum_over_pairs(((points - sweep.base)[:, axes] * slopes) ** 2).mean()
+    return slopes * (1 + made_up / expected) ** 0.25
