@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._gp.prior.warps import log_warp, log_warp_sensitivity
+from sklearn_surrogates._gp.ties import piles_up
 from sklearn_surrogates._utils.typing import Array
 
 # The prior std and the bound of a warp's strength, which is the logarithm of a ratio of slopes.
@@ -88,6 +89,8 @@ def shared_warps(U: Array, Y: Array) -> tuple[Array, Array]:
     of_inputs, of_outputs = np.zeros((m, d)), np.zeros(m)
     V, plane = (Y - Y.min(axis=0)) / np.where(spans > 0, spans, 1), np.c_[U, np.ones(len(U))]
     curved = np.abs(V - plane @ np.linalg.lstsq(plane, V, rcond=None)[0]).max(axis=0) > _LINEAR
+    # Runs that pile up on a floor or a ceiling would reward any slope there.
+    curved &= [not (piles_up(U, y) or piles_up(U, -y)) for y in Y.T]
     if curved.any():
         plain, warped = (_most_likely(U, V[:, curved], warps) for warps in (False, True))
         gains = (warped.misfits < plain.misfits) & (plain.loss - warped.loss > _CLEAR_GAIN * d)

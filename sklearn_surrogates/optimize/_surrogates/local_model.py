@@ -18,6 +18,7 @@ from sklearn_surrogates._gp import (
     fit_values,
 )
 from sklearn_surrogates._gp.structure.axes import curvature_axes, likelier_axes
+from sklearn_surrogates._gp.ties import piled_bounds
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._surrogates.models import Models
 from sklearn_surrogates.optimize._surrogates.predictor import Predictor, ProcessPredictor
@@ -135,7 +136,10 @@ class Neighbourhood:
         slopes = np.nan if told is None else told[self.rows, k] / by_unit @ axes.T * span
         slopes = np.where((data.y == transform.values(y, y))[:, None], slopes, np.nan)
         if np.isnan(slopes).all():
-            process = fit_values(data, _SPEC, options, rng, start)
+            # Runs on a floor or a ceiling are censored, or its kink would spoil the model nearby.
+            ends = np.array(piled_bounds(table.U[table.good], table.outputs[table.good, k]))
+            low, high = (ends - (transform.floor or 0.0)).tolist()
+            process = fit_values(data, replace(_SPEC, bounds=(low, high)), options, rng, start)
         else:
             process = fit_derivatives(replace(data, gradients=slopes), _SPEC, options, rng, start)
         if np.ptp(data.y) > 0:

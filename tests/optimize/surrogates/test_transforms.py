@@ -67,3 +67,19 @@ def test_a_tiny_feasible_region_in_a_wide_box_is_found(seed):
     optimizer = make(optimize.KrigingGradient, [(0.01, 10)] * 3, n_constraints=4, random_state=seed)
     result = optimizer.run(simulate, 28, callback=lambda result: result.success)
     assert result.success
+
+
+def test_ties_on_a_floor_earn_no_warp():
+    U = cube(30, 3)
+    assert shared_warps(U, np.maximum(U @ [[1], [2], [3]] - 3, 0))[1] == 0
+
+
+def test_a_local_model_sees_through_the_floor_of_a_constraint():
+    def constraint(U):
+        return U[:, 0] + U[:, 1] ** 2 - 0.9
+
+    optimizer, U = make(optimize.KrigingGradient, [(0, 1)] * 2, n_constraints=1), cube(16)
+    optimizer.tell(U, U.sum(axis=1), constraints=np.maximum(constraint(U), -0.05)[:, None])
+    centre = np.array([[0.6, 0.55]])
+    predictor = local_predictor(optimizer, centre[0])
+    assert predictor.output(predictor.mean(centre)) == pytest.approx(constraint(centre), abs=0.005)
