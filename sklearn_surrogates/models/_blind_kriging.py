@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_surrogates._gp import FittedGP, Polynomial, Term, trend_selection
+from sklearn_surrogates._gp import FittedGP, Observations, Polynomial, Term, trend_selection
 from sklearn_surrogates._utils.checks import check_count
-from sklearn_surrogates._utils.typing import Seed
+from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._shared.base import term_name
-from sklearn_surrogates.models._shared.kriging import KrigingBase
+from sklearn_surrogates.models._shared.data import TrainingData
+from sklearn_surrogates.models._shared.holdout.clusters import group_labels, site_labels
+from sklearn_surrogates.models._shared.kriging import KrigingBase, Resume
+
+# Held-out predictions cost this many fits, each of which lacks only a twentieth of the rows.
+_FOLDS = 20
+# With fewer distinct rows, a fold leaves too few. With more, the terms are a small share of them.
+_LEAST_REFIT_ROWS, _MOST_REFIT_ROWS = 4, 300
 
 
 @dataclass(eq=False, repr=False)
@@ -23,7 +31,8 @@ class BlindKriging(KrigingBase):
     of two inputs. Bayesian forward selection adds the one with the largest posterior mean, and
     stops where the leave-one-out error is least. The hyperparameters are estimated before and
     after, and the selection is repeated once with the new ones.
-    ``std`` is that of universal Kriging with the chosen terms.
+    ``std`` is that of universal Kriging with the chosen terms. Under ``estimation="map"`` it is
+    widened for their having been chosen on the same rows.
 
     Parameters
     ----------
@@ -53,7 +62,7 @@ class BlindKriging(KrigingBase):
     >>> from sklearn_surrogates import BlindKriging
     >>> from sklearn_surrogates.sampling import latin_hypercube
     >>> X = latin_hypercube(20, [(-1, 1)] * 3, random_state=0)
-    >>> BlindKriging().fit(X, X[:, 0] * X[:, 2]).trend_terms_
+    >>> BlindKriging().fit(X, X[:, 0] * X[:, 2]).trend_terms_[:2]
     ['1', 'x0 x2']
     """
 
@@ -74,6 +83,9 @@ class BlindKriging(KrigingBase):
     n_jobs: int | None = None
     random_state: Seed = None
 
+    # Unset in a model from an earlier release, whose held-out values stay what they were.
+    _refits_held_out = False
+
     def _check_params(self) -> None:
         super()._check_params()
         check_count("max_terms", self.max_terms, also=[None])
@@ -84,7 +96,41 @@ class BlindKriging(KrigingBase):
     def _with_chosen_terms(
         self, first: FittedGP, refit: Callable[[Polynomial], FittedGP]
     ) -> FittedGP:
-        return trend_selection.blind(first, refit, self._scaler.varying_columns(), self.max_terms)
+        gp = trend_selection.blind(first, refit, self._scaler.varying_columns(), self.max_terms)
+        return trend_selection.widened_for_selection(gp) if self._options().widens_variance else gp
+
+    def _fit_outputs(self, data: TrainingData, resume: Resume | None) -> None:
+        super()._fit_outputs(data, resume)
+        self._refits_held_out = True
+
+    def _held_out(self, index: int, data: Observations) -> Array | tuple[Array, Array]:
+        gp, clusters = self._outputs[index], group_labels(data.U, site_labels(data.U))
+        has_terms = gp.posterior.gls.F.shape[1] > 1
+        if not (has_terms and _LEAST_REFIT_ROWS <= clusters.max() + 1 <= _MOST_REFIT_ROWS):
+            return gp.leave_one_out()
+        blank, folds, moments = copy(self), clusters % _FOLDS, np.empty((2, len(data)))
+        blank._start, blank._seed = None, 0
+        for held in (folds == fold for fold in np.unique(folds)):
+            moments[:, held] = blank._fit_output(data[~held], index).mean_and_std(data.U[held])
+        return moments
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Predict each training row by a model whose terms were chosen without it.
+
+        Terms that have seen a row flatter its prediction. So if any were chosen, the whole fit is
+        repeated without each of up to 20 folds, which keep near copies together. Above 300 rows the
+        choice matters little, and the terms and hyperparameters are kept.
+
+        Returns
+        -------
+        mean, std : ndarray of the shape of y
+            The prediction and its standard deviation. In a gap of y they are those of `predict`.
+        """
+        if not self._refits_held_out:
+            return super().leave_one_out()
+        parts = [self._held_out(k, data) for k, data in enumerate(self._data.scaled(self._scaler))]
+        means, stds = zip(*self._with_gaps_predicted(parts, self._data.top))
+        return self._stacked(means), self._stacked(stds)
 
     def _term_name(self, term: Term) -> str:
         names = np.array(self._feature_names())[self._scaler.groups]

@@ -41,6 +41,24 @@ def test_blind_kriging_names_its_terms_among_twenty_inputs(rng):
     assert len(BlindKriging(max_terms=1).fit(frame, y).trend_terms_) <= 2
 
 
+def test_blind_kriging_allows_for_having_chosen_its_terms():
+    def f(X):
+        return ((2 * X[:, 1:] - 1 - 2 * (2 * X[:, :-1] - 1) ** 2) ** 2).sum(axis=1)
+
+    tests, *designs = (np.random.default_rng(k).random((50 if k else 500, 6)) for k in range(7))
+    models = [BlindKriging().fit(X, f(X)) for X in designs]
+    assert np.mean([coverage(model, tests, f(tests)) for model in models]) > 0.89
+
+
+def test_blind_kriging_chooses_its_terms_without_the_row_held_out():
+    X = np.r_[[[0, 0], [1, 1]], cube(10)]
+    y = 4 * X[:, 0] * X[:, 1] + 0.1 * np.sin(9 * X[:, 0])
+    model = BlindKriging().fit(X, y)
+    expected = BlindKriging().fit(X[:-1], y[:-1]).predict(X[-1:], return_std=True)
+    assert len(model.trend_terms_) > 1
+    assert np.array(model.leave_one_out())[:, -1:] == pytest.approx(np.array(expected), rel=1e-3)
+
+
 class TestGradients:
     X = cube(8)
 

@@ -24,6 +24,9 @@ _PATIENCE = 6
 _AICC_PATIENCE = 2
 # More terms than this would leave the correlation little to explain.
 _MOST_TERMS = 40
+# A term that is the best of many removes about this many rows' worth of squared residuals more than
+# a given one does. Set on generated functions, for 95 % intervals that cover 95 %.
+_SELECTION_OPTIMISM = 4.0
 
 
 def _selection(posterior: Posterior, candidates: Polynomial) -> tuple[ForwardSelection, int]:
@@ -89,7 +92,7 @@ def blind(
 ) -> FittedGP:
     """Blind Kriging (Forrester, section 3.5.2), from the process with a constant trend.
 
-    Under that process's short length scales, a true term may seem not to help. So the selection
+    Under that process's length scales, a true term may seem not to help. So the selection
     runs a second time, at the hyperparameters of a model with every term that the first one tried.
     """
     tried, size = _forward_terms(first, columns, most)
@@ -106,3 +109,9 @@ def blind(
 
     spent = sum(fit.n_evaluations for fit in fits.values())
     return replace(fits[min(fits, key=loss)], n_evaluations=spent)
+
+
+def widened_for_selection(gp: FittedGP) -> FittedGP:
+    """With a variance that allows for its trend's terms having been chosen on the same rows."""
+    n, q = gp.posterior.gls.F.shape
+    return replace(gp, variance=gp.variance * (1 + _SELECTION_OPTIMISM * (q - 1) / n))
