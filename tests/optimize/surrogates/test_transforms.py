@@ -81,5 +81,6 @@ def test_a_local_model_sees_through_the_floor_of_a_constraint():
     optimizer, U = make(optimize.KrigingGradient, [(0, 1)] * 2, n_constraints=1), cube(16)
     optimizer.tell(U, U.sum(axis=1), constraints=np.maximum(constraint(U), -0.05)[:, None])
     centre = np.array([[0.6, 0.55]])
-    predictor = local_predictor(optimizer, centre[0])
+    near = Neighbourhood(optimizer._models(table_of(optimizer)), centre[0], 0.3)
+    predictor = near.predictor(1, np.random.default_rng(0))
     assert predictor.output(predictor.mean(centre)) == pytest.approx(constraint(centre), abs=0.005)
