@@ -114,7 +114,7 @@ def best_model(
         first_options = replace(options, steps=_FULL_STEPS)
 
     def base_model(rows: Observations) -> Evaluation:
-        fine_scale_options = options if explores else None
+        fine_scale_options = first_options if explores else None
         return search.base_model(rows, first_spec, first_options, start, fine_scale_options)
 
     base = base_model(data)
@@ -122,6 +122,7 @@ def best_model(
         base = base_model(data[kept])
     if not explores:
         return base, kept
+    options = first_options
     at = search.add_structures(base, data[kept], spec, options)
     if "outliers" not in options.structures:
         return at, kept

@@ -133,7 +133,7 @@ class Evaluation:
         self.slack: Array | None = None
         if len(likelihood.censored):
             self._solve_censored()
-        elif (L := linalg.cholesky(self.covariance())) is not None:
+        elif (L := linalg.cholesky(self.covariance(), overwrite=True)) is not None:
             self._solve(GLS(L, likelihood.F, self.y))
 
     def kernel(self) -> Kernel:

@@ -11,9 +11,9 @@ EPS = float(np.finfo(float).eps)
 Z_95 = 1.96
 
 
-def cholesky(K: Array) -> Array | None:
+def cholesky(K: Array, overwrite: bool = False) -> Array | None:
     """Lower factor of symmetric `K`, or None if it is not numerically positive definite."""
-    L, info = lapack.dpotrf(K.T, lower=1, clean=1)
+    L, info = lapack.dpotrf(K.T, lower=1, clean=1, overwrite_a=overwrite)
     return L if info == 0 and np.isfinite(L[-1, -1]) else None
 
 

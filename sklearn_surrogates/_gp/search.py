@@ -14,6 +14,8 @@ from sklearn_surrogates._utils.typing import Array
 
 # Gains in log-likelihood below this no longer change the predictions.
 _TOLERANCE = 0.1
+# Nor do gains below this for each row, which shrink the typical std by that share.
+_TOLERANCE_PER_ROW = 0.005
 # Restarts cycle through these shifts of the log length scales from their prior mean, and scatter
 # each scale by up to this much.
 _RESTART_SHIFTS, _RESTART_SCATTER = (0.5, -1.5, -0.5, 1.5), 0.7
@@ -73,8 +75,13 @@ def local_search(options: FitOptions, rng: np.random.Generator) -> Callable[...,
     if options.optimizer == "annealing":
         return partial(annealing, rng=rng)
     if options.is_default_search:
-        return partial(second_order, tolerance=_TOLERANCE, steps=options.steps)
+        return partial(_default_search, steps=options.steps)
     return LOCAL_SEARCHES[options.optimizer or "auto"]
+
+
+def _default_search(at: Evaluation, steps: int) -> Evaluation:
+    tolerance = max(_TOLERANCE, _TOLERANCE_PER_ROW * len(at.y))
+    return second_order(at, tolerance=tolerance, steps=steps)
 
 
 def log_evidence(at: Evaluation, options: FitOptions) -> float:

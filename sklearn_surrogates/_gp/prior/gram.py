@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from sklearn_surrogates._gp.prior.kernel import KernelForm, separable_product, s
 from sklearn_surrogates._gp.prior.parameters import Block, Params
 from sklearn_surrogates._gp.prior.warps import log_warp_sensitivity
 from sklearn_surrogates._utils.typing import Array
+
+# The side of a square of floats of which several fit in a processor's cache.
+_TILE = 128
 
 
 class Gram(ABC):
@@ -81,8 +85,25 @@ class RadialGram(_ValueGram):
     def __init__(self, design: "ValueDesign", params: Params, correlation: Radial) -> None:
         super().__init__(design, params)
         self.correlation = correlation
-        self.matrix, self.G, self.by_smoothness = correlation.evaluate(self._distances(), params)
+        self.matrix, self.G, *self.by_smoothness = self._evaluated()
         self._add_effects()
+
+    def _evaluated(self) -> list[Array]:
+        """k, G and the derivatives by the smoothness: in tiles that stay in the cache, mirrored."""
+        n, Z, found = len(self.Z), self.Z, list[Array]()
+        if n <= 2 * _TILE:
+            k, G, more = self.correlation.evaluate(self._distances(), self.params)
+            return [k, G, *more]
+        for i, j in combinations_with_replacement(range(0, n, _TILE), 2):
+            rows, columns = slice(i, i + _TILE), slice(j, j + _TILE)
+            r2 = squared_distances(Z[rows], Z[columns], not self.correlation.smooth)
+            if i == j:
+                np.fill_diagonal(r2, 0)
+            k, G, more = self.correlation.evaluate(r2, self.params)
+            found = found or [np.empty((n, n)) for _ in range(2 + len(more))]
+            for whole, tile in zip(found, [k, G, *more]):
+                whole[rows, columns], whole[columns, rows] = tile, tile.T
+        return found
 
     def _distances(self) -> Array:
         r2 = squared_distances(self.Z, self.Z, not self.correlation.smooth)

@@ -25,10 +25,11 @@ from sklearn_surrogates._gp.prior.gram import RadialGram
 from sklearn_surrogates._gp.prior.kernel import squared_distances
 from sklearn_surrogates._gp.prior.parameters import Params
 from sklearn_surrogates._gp.spec import ModelSpec
+from sklearn_surrogates._gp.structure.fine_scales import correlated_inputs
 from sklearn_surrogates._utils.typing import Array
 
-# Fewer rows show no structure. With more, it was found on the subset that began the search.
-_LEAST_ROWS, _MOST_ROWS = 12, 1500
+# Fewer rows show no structure.
+_LEAST_ROWS = 12
 # A fit with this relative error is not worth several times its cost to improve.
 _GOOD_ENOUGH_ERROR = 0.005
 # Below this relative error, the residuals are round-off and not noise.
@@ -46,8 +47,7 @@ class Proposal(NamedTuple):
 
 def propose(best: Evaluation, structures: frozenset[str]) -> list[Proposal]:
     """The models, with any of these `structures`, that the residuals of `best` speak for."""
-    has_usable_size = _LEAST_ROWS <= len(best.y) <= _MOST_ROWS
-    if not structures or not has_usable_size or best.likelihood.targets.constant:
+    if not structures or len(best.y) < _LEAST_ROWS or best.likelihood.targets.constant:
         return []
     proposers = [
         ("uneven_noise", _NOISELESS_ERROR, _heteroscedastic_noise),
@@ -402,6 +402,10 @@ def _heteroscedastic_noise(best: Evaluation) -> list[Proposal]:
         params.pop("input_warp", None)
     else:
         return []
-    new = np.setdiff1d(_noisy_inputs(best.likelihood.design.U, residuals), spec.noisy_inputs)
+    U = best.likelihood.design.U
+    new = np.setdiff1d(_noisy_inputs(U, residuals), spec.noisy_inputs)
+    # A kink also leaves large residuals in one place, but unlike noise they are correlated.
+    if not len(new) or correlated_inputs(U, best.gls.alpha):
+        return []
     inputs = (*spec.noisy_inputs, *new.tolist())
-    return [Proposal(replace(spec, noisy_inputs=inputs), params)] if len(new) else []
+    return [Proposal(replace(spec, noisy_inputs=inputs), params)]

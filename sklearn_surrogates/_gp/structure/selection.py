@@ -131,7 +131,7 @@ def select(
         return maximize(*candidates[0], options, rng)
     evidence = partial(log_evidence, options=options)
     to_beat = -np.inf if incumbent is None else evidence(incumbent)
-    short = replace(options, steps=_SCREENING_STEPS)
+    short = replace(options, steps=min(_SCREENING_STEPS, options.steps))
     screened = [maximize(likelihood, start, short, rng) for likelihood, start in candidates]
     scores = [evidence(at) for at in screened]
     least = max(to_beat + LEAST_LEAD - _FINISHED_LEAD * len(screened[0].y), *scores)
