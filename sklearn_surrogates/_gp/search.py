@@ -14,8 +14,9 @@ from sklearn_surrogates._utils.typing import Array
 
 # Gains in log-likelihood below this no longer change the predictions.
 _TOLERANCE = 0.1
-# Nor do gains below this for each row, which shrink the typical std by that share.
-_TOLERANCE_PER_ROW = 0.005
+# With many rows, nor do gains below this for each row beyond so many: the typical std would shrink
+# by under that share.
+_TOLERANCE_PER_ROW, _FEW_ROWS = 0.01, 100
 # Restarts cycle through these shifts of the log length scales from their prior mean, and scatter
 # each scale by up to this much.
 _RESTART_SHIFTS, _RESTART_SCATTER = (0.5, -1.5, -0.5, 1.5), 0.7
@@ -80,7 +81,7 @@ def local_search(options: FitOptions, rng: np.random.Generator) -> Callable[...,
 
 
 def _default_search(at: Evaluation, steps: int) -> Evaluation:
-    tolerance = max(_TOLERANCE, _TOLERANCE_PER_ROW * len(at.y))
+    tolerance = max(_TOLERANCE, _TOLERANCE_PER_ROW * (len(at.y) - _FEW_ROWS))
     return second_order(at, tolerance=tolerance, steps=steps)
 
 
