@@ -157,7 +157,7 @@ class GLS:
         return np.where(alone, 0, self.alpha.T * variance).T, variance
 
     def held_out_matrix(self, labels: Array) -> tuple[Array, Array]:
-        """H such that H @ y are each row's residuals given those with other labels; their variances.
+        """H such that H @ y is each row's residual given the other labels' rows; its variance.
 
         No row may be unpredictable.
         """

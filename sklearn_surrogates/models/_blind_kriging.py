@@ -9,7 +9,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sklearn_surrogates._gp import FittedGP, Observations, Polynomial, Term, trend_selection
+from sklearn_surrogates._gp import FittedGP, Polynomial, Term, trend_selection
 from sklearn_surrogates._utils.checks import check_count
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._shared.base import term_name
@@ -103,9 +103,10 @@ class BlindKriging(KrigingBase):
         super()._fit_outputs(data, resume)
         self._refits_held_out = True
 
-    def _held_out(self, index: int, data: Observations) -> Array | tuple[Array, Array]:
-        gp, clusters = self._outputs[index], group_labels(data.U, site_labels(data.U))
-        has_terms = gp.posterior.gls.F.shape[1] > 1
+    def _held_out(self, index: int) -> Array | tuple[Array, Array]:
+        gp, data = self._outputs[index], self._data.scaled(self._scaler)[index]
+        clusters = group_labels(data.U, site_labels(data.U))
+        has_terms = self._refits_held_out and gp.posterior.gls.F.shape[1] > 1
         if not (has_terms and _LEAST_REFIT_ROWS <= clusters.max() + 1 <= _MOST_REFIT_ROWS):
             return gp.leave_one_out()
         blank, folds, moments = copy(self), clusters % _FOLDS, np.empty((2, len(data)))
@@ -126,11 +127,10 @@ class BlindKriging(KrigingBase):
         mean, std : ndarray of the shape of y
             The prediction and its standard deviation. In a gap of y they are those of `predict`.
         """
-        if not self._refits_held_out:
-            return super().leave_one_out()
-        parts = [self._held_out(k, data) for k, data in enumerate(self._data.scaled(self._scaler))]
-        means, stds = zip(*self._with_gaps_predicted(parts, self._data.top))
-        return self._stacked(means), self._stacked(stds)
+        return self._leave_one_out(self._held_out)
+
+    def _quick_leave_one_out(self) -> tuple[Array, Array]:
+        return super().leave_one_out()
 
     def _term_name(self, term: Term) -> str:
         names = np.array(self._feature_names())[self._scaler.groups]

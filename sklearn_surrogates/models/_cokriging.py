@@ -55,6 +55,9 @@ class CoKriging(KrigingBase):
     output_warp : {"auto", None, "log", "reciprocal"}, default="auto"
         The scale on which the levels are linked. ``"auto"`` fits a warp only to a single level, or
         to the highest if it is fitted alone.
+    output_bounds : "auto", None or (low, high), default="auto"
+        As in :class:`Kriging`. A pair holds for the highest level; the others, which may be in
+        other units, then find their own. The levels are linked before they are cut off.
     categorical_features, memory_limit, warm_start, n_jobs, random_state
         As in :class:`Kriging`.
 
@@ -69,6 +72,8 @@ class CoKriging(KrigingBase):
         The noise variance of each level.
     outliers_ : ndarray of int, or list of m arrays
         The positions of the rows, of any level, that the model leaves out as outliers.
+    output_bounds_ : tuple, or list of m tuples
+        Of the highest level, as in :class:`Kriging`.
     length_scale_, length_scale_std_, noise_, shapes_
         Of the highest level's difference.
     log_likelihood_, n_likelihood_evals_
@@ -100,6 +105,7 @@ class CoKriging(KrigingBase):
     length_scale: ArrayLike | None = None
     input_warp: str | None = "auto"
     output_warp: str | None = "auto"
+    output_bounds: str | tuple[float | None, float | None] | None = "auto"
     polynomial_effects: str | bool = "auto"
     directions: str | bool = "auto"
     local_scales: str | bool = "auto"
@@ -139,22 +145,22 @@ class CoKriging(KrigingBase):
         """In an optimizer, which refits often, each level is of the smooth kind."""
         lowest, *higher = (data[data.fidelity == level] for level in self.fidelities_)
         with blas_threads(len(lowest)):
-            process = self._fit_level(fit_values, lowest, index, 0)
+            process = self._for_level(0)._fit_gp(fit_values, lowest, index)
             for level, rows in enumerate(higher, 1):
                 fit = partial(cokriging.fit_level, below=process, compares=self._resume is None)
-                process = self._fit_level(fit, rows, index, level)
+                process = self._for_level(level)._fit_gp(fit, rows, index, level)
         return process
 
-    def _fit_level(
-        self, fit: Callable[..., FittedGP], data: Observations, index: int, level: int
-    ) -> FittedGP:
+    def _for_level(self, level: int) -> Self:
+        """A copy with the arguments that hold at this position among the levels."""
         model = copy(self)
         if level < len(self.fidelities_) - 1:
             # A level is linked to the next on one scale, which a warp fitted to it would not suit.
             model.output_warp = None if self.output_warp == "auto" else self.output_warp
             # Without that warp, peaks would pass for local noise, and be lost to the next level.
             model.uneven_noise = self.uneven_noise is True
-        return model._fit_gp(fit, data, index, level)
+            model.output_bounds = None if self.output_bounds is None else "auto"
+        return model
 
     def _levels(self, output: FittedGP) -> list[FittedGP]:
         prior = output.posterior.prior
@@ -166,7 +172,15 @@ class CoKriging(KrigingBase):
 
     def _needs_new_fit(self, new: TrainingData) -> bool:
         known = np.isin(np.asarray(new.fidelity), self.fidelities_).all()
-        return not known or super()._needs_new_fit(new)
+        return not known or self._has_new_bounds(new) or super()._needs_new_fit(new)
+
+    def _has_new_bounds(self, new: TrainingData) -> bool:
+        """Whether the new rows pile up on a bound, or pass one."""
+        return any(
+            self._for_level(k)._bounds(data[data.fidelity == self.fidelities_[k]]) != gp.spec.bounds
+            for data, output in zip(self._data.joined(new).scaled(self._scaler), self._outputs)
+            for k, gp in enumerate(self._levels(output))
+        )
 
     def _expects(self, output: FittedGP, more: Observations) -> bool:
         return output.expects(more.y[more.fidelity == self.fidelities_[-1]])
@@ -203,6 +217,10 @@ class CoKriging(KrigingBase):
         self.level_noise_ = self._each([np.array([p.noise_variance() for p in s]) for s in stacks])
         groups = self._scaler.groups
         self.shapes_ = self._each([selected_structures(gp, groups) for gp in self._outputs])
+        bounds = [output.spec.bounds for output in self._outputs]
+        self.output_bounds_ = self._each(
+            [tuple(None if np.isinf(b) else b for b in pair) for pair in bounds]
+        )
         self.outliers_ = self._each_rows([self._is_outlier(k) for k in range(len(stacks))])
 
     def _at(self, fidelity: int | None) -> list[FittedGP]:

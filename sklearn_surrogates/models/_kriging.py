@@ -6,7 +6,6 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,6 @@ from sklearn_surrogates._gp import (
 )
 from sklearn_surrogates._gp.fit import STAGE_ROWS
 from sklearn_surrogates._gp.mixture.held_out import FOLDS, held_out_afresh
-from sklearn_surrogates._gp.ties import NO_BOUNDS, piled_bounds
 from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, Seed
@@ -199,45 +197,6 @@ class Kriging(KrigingBase):
     def _check_params(self) -> None:
         super()._check_params()
         check_choice("approximation", self.approximation, ["auto", "exact", "vecchia"])
-        self._declared_bounds()
-
-    def _declared_bounds(self) -> tuple[float, float]:
-        bounds: Any = self.output_bounds
-        if bounds is None or (isinstance(bounds, str) and bounds == "auto"):
-            return NO_BOUNDS
-        try:
-            low, high = (
-                open_end if end is None else end
-                for end, open_end in zip(bounds, NO_BOUNDS, strict=True)
-            )
-            if isinstance(low, Real) and isinstance(high, Real) and float(low) < float(high):
-                return float(low), float(high)
-        except (TypeError, ValueError):
-            pass
-        raise ValueError(
-            "output_bounds must be 'auto', None, or a pair (low, high) with low < high and None "
-            f"for an open side, such as (0, None); got {bounds!r}."
-        )
-
-    def _check_data(self, data: TrainingData) -> None:
-        super()._check_data(data)
-        low, high = self._declared_bounds()
-        for row, k in np.argwhere((data.y < low) | (data.y > high))[:1]:
-            raise ValueError(
-                f"y is {data.y[row, k]} in row {row}, beyond output_bounds={self.output_bounds}. "
-                "Correct or clip that value, or widen the bounds."
-            )
-
-    def _bounds(self, data: Observations) -> tuple[float, float]:
-        # An optimizer needs the slope that a bound would hide, and so does not look for one.
-        is_in_a_study = self._resume is not None
-        if (
-            isinstance(self.output_bounds, str)
-            and self._options().widens_variance
-            and not is_in_a_study
-        ):
-            return piled_bounds(data.U, data.y)
-        return self._declared_bounds()
 
     def _publish(self) -> None:
         super()._publish()

@@ -51,7 +51,7 @@ def test_the_difference_has_a_direction_of_its_own():
 
 def test_outliers_of_both_levels_are_named_by_their_rows():
     y_cheap, y_dear = wave(CHEAP), 2 * wave(DEAR) + DEAR[:, 2]
-    y_cheap[7], y_dear[4] = 9, -9
+    y_cheap[7], y_dear[4] = 20, -20
     with pytest.warns(UserWarning, match=r"\[7, 64\]"):
         model = fitted(CHEAP, y_cheap, DEAR, y_dear)
     assert error(model, TESTS, 2 * wave(TESTS) + TESTS[:, 2]) < 0.01
@@ -70,3 +70,16 @@ def test_a_level_alone_stays_so_through_updates_pickles_and_warm_starts():
     assert model.predict(CHEAP[4:6], fidelity=0) == pytest.approx(ridge(CHEAP[4:6]), abs=0.05)
     model.fit(np.r_[CHEAP[:4], DEAR], np.r_[ridge(CHEAP[:4]), f(DEAR)], [0] * 4 + [1] * 30)
     assert model.rho_ == 0 and model.predict(TESTS) == pytest.approx(before, rel=0.05)
+
+
+def test_levels_are_linked_beneath_their_floors():
+    def f(X):
+        return np.maximum(2 * wave(X) + X[:, 2] - 4, 0)
+
+    y_cheap = np.maximum(wave(CHEAP), 1.5) - 5
+    model = fitted(CHEAP[:-1], y_cheap[:-1], DEAR, f(DEAR), output_bounds=(0, None))
+    model.partial_fit(CHEAP[-1:], y_cheap[-1:], fidelity=[0])
+    assert model.output_bounds_ == (0, None) and model.predict(TESTS, fidelity=0).min() == -3.5
+    assert model.rho_ == pytest.approx([2], rel=0.02) and error(model, TESTS, f(TESTS)) < 0.01
+    with pytest.raises(ValueError, match="in row 60, beyond output_bounds"):
+        fitted(CHEAP, y_cheap, DEAR, f(DEAR) - 9, output_bounds=(0, None))

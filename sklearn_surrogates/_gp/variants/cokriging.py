@@ -39,7 +39,7 @@ from sklearn_surrogates._gp.prior.kernel import Kernel, Pullback, Sites
 from sklearn_surrogates._gp.prior.noise import NUGGET, Nugget, profile_features
 from sklearn_surrogates._gp.prior.trends import Trend, estimable
 from sklearn_surrogates._gp.prior.warps import Targets
-from sklearn_surrogates._gp.search import log_evidence, maximize
+from sklearn_surrogates._gp.search import maximize
 from sklearn_surrogates._gp.spec import COLD, FitOptions, ModelSpec, Start
 from sklearn_surrogates._gp.structure.selection import ModelSearch, select, try_fine_scales
 from sklearn_surrogates._utils.storage import stored
@@ -368,9 +368,7 @@ class _LevelSearch:
         The evidence alone judges a model only where this level was run. One that inherits from a
         level with gaps may be far less sure elsewhere, and its own std shows that.
         """
-        n, evidence = len(kept), log_evidence(at, self.options)
-        # An outlier is any one of the rows, and its value is anywhere in the range of y.
-        evidence -= (~kept).sum() * np.log(n * np.ptp(self.data.y))
+        n, evidence = len(kept), fit.Selected(at, self.data, kept).log_evidence(self.options)
         if at.profiled:  # the others have integrated their variance against a prior
             median, std = VARIANCE_PRIOR
             width = np.sqrt(4 * np.pi / max(at.likelihood.freedom, 1))

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -33,7 +34,7 @@ from sklearn_surrogates._gp import (
     trends,
 )
 from sklearn_surrogates._gp.observations import SAME_SITE, SAME_VALUE, scatter, site_labels
-from sklearn_surrogates._gp.ties import NO_BOUNDS
+from sklearn_surrogates._gp.ties import NO_BOUNDS, piled_bounds
 from sklearn_surrogates._utils import checks, tables
 from sklearn_surrogates._utils.former_names import former_names
 from sklearn_surrogates._utils.limits import check_memory, check_size
@@ -140,6 +141,7 @@ class KrigingBase(Surrogate):
     trend: str | Callable[[Array], ArrayLike] = "constant"
     polynomial_effects: str | bool = False
     input_warp: str | None = None
+    output_bounds: str | tuple[float | None, float | None] | None = None
     directions: str | bool = False
     local_scales: str | bool = False
     sparse_pairs: str | bool = False
@@ -171,6 +173,7 @@ class KrigingBase(Surrogate):
         uncertainties = ["observation", "latent", "reinterpolation"]
         checks.check_choice("uncertainty", self.uncertainty, uncertainties)
         checks.check_number("memory_limit", self.memory_limit, positive=True, also=[None])
+        self._declared_bounds()
         for name in STRUCTURES:
             checks.check_choice(name, getattr(self, name), ["auto", True, False])
             if getattr(self, name) not in ("auto", False) and (need := self._lacks(name)):
@@ -221,6 +224,12 @@ class KrigingBase(Surrogate):
 
     def _check_data(self, data: TrainingData) -> None:
         y = data.y
+        low, high = self._declared_bounds()
+        for row, k in np.argwhere(((y < low) | (y > high)) & data.top[:, None])[:1]:
+            raise ValueError(
+                f"y is {y[row, k]} in row {row}, beyond output_bounds={self.output_bounds}. "
+                "Correct or clip that value, or widen the bounds."
+            )
         if self.output_warp == "log" and (y <= 0).any():
             raise ValueError("output_warp='log' needs positive y. Use output_warp='auto' instead.")
         if self.output_warp == "reciprocal" and ((y <= 0).any(0) & (y >= 0).any(0)).any():
@@ -363,7 +372,33 @@ class KrigingBase(Surrogate):
 
     def _bounds(self, data: Observations) -> tuple[float, float]:
         """What this output cannot pass."""
-        return NO_BOUNDS
+        # An optimizer needs the slope that a bound would hide, and so does not look for one.
+        is_in_a_study = self._resume is not None
+        if (
+            isinstance(self.output_bounds, str)
+            and self._options().widens_variance
+            and not is_in_a_study
+        ):
+            return piled_bounds(data.U, data.y)
+        return self._declared_bounds()
+
+    def _declared_bounds(self) -> tuple[float, float]:
+        bounds: Any = self.output_bounds
+        if bounds is None or (isinstance(bounds, str) and bounds == "auto"):
+            return NO_BOUNDS
+        try:
+            low, high = (
+                open_end if end is None else end
+                for end, open_end in zip(bounds, NO_BOUNDS, strict=True)
+            )
+            if isinstance(low, Real) and isinstance(high, Real) and float(low) < float(high):
+                return float(low), float(high)
+        except (TypeError, ValueError):
+            pass
+        raise ValueError(
+            "output_bounds must be 'auto', None, or a pair (low, high) with low < high and None "
+            f"for an open side, such as (0, None); got {bounds!r}."
+        )
 
     def _options(self) -> FitOptions:
         return FitOptions(
