@@ -106,8 +106,9 @@ class BlindKriging(KrigingBase):
     def _held_out(self, index: int) -> Array | tuple[Array, Array]:
         gp, data = self._outputs[index], self._data.scaled(self._scaler)[index]
         clusters = group_labels(data.U, site_labels(data.U))
-        has_terms = self._refits_held_out and gp.posterior.gls.F.shape[1] > 1
-        if not (has_terms and _LEAST_REFIT_ROWS <= clusters.max() + 1 <= _MOST_REFIT_ROWS):
+        if not (
+            self._refits_held_out and _LEAST_REFIT_ROWS <= clusters.max() + 1 <= _MOST_REFIT_ROWS
+        ):
             return gp.leave_one_out()
         blank, folds, moments = copy(self), clusters % _FOLDS, np.empty((2, len(data)))
         blank._start, blank._seed = None, 0
@@ -118,9 +119,9 @@ class BlindKriging(KrigingBase):
     def leave_one_out(self) -> tuple[Array, Array]:
         """Predict each training row by a model whose terms were chosen without it.
 
-        Terms that have seen a row flatter its prediction. So if any were chosen, the whole fit is
-        repeated without each of up to 20 folds, which keep near copies together. Above 300 rows the
-        choice matters little, and the terms and hyperparameters are kept.
+        Terms that have seen a row flatter its prediction. So the whole fit is repeated without
+        each of up to 20 folds, which keep near copies together. Above 300 rows the choice
+        matters little, and the terms and hyperparameters are kept.
 
         Returns
         -------

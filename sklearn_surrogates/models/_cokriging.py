@@ -51,7 +51,8 @@ class CoKriging(KrigingBase):
     input_warp, polynomial_effects
         As in :class:`Kriging`, for the lowest level, a flexible difference, and a level alone.
     directions, local_scales, sparse_pairs, uneven_noise, outliers
-        Likewise.
+        Likewise. Below the highest level, ``local_scales`` and ``uneven_noise`` must be True to
+        count. So must all five in the refits of a study.
     output_warp : {"auto", None, "log", "reciprocal"}, default="auto"
         The scale on which the levels are linked. ``"auto"`` fits a warp only to a single level, or
         to the highest if it is fitted alone.
@@ -157,8 +158,9 @@ class CoKriging(KrigingBase):
         if level < len(self.fidelities_) - 1:
             # A level is linked to the next on one scale, which a warp fitted to it would not suit.
             model.output_warp = None if self.output_warp == "auto" else self.output_warp
-            # Without that warp, peaks would pass for local noise, and be lost to the next level.
+            # Without that warp, the peaks of a skewed output would pass for noise or transitions.
             model.uneven_noise = self.uneven_noise is True
+            model.local_scales = self.local_scales is True
             model.output_bounds = None if self.output_bounds is None else "auto"
         return model
 

@@ -30,6 +30,7 @@ POOR_RUNS = {
     "unrelated": (CHEAP, wave(CHEAP)),
     "noisy": (CHEAP, np.random.default_rng(0).normal(ridge(CHEAP), 0.5)),
     "held": (held(CHEAP), ridge(held(CHEAP))),
+    "at one point": (CHEAP[[0] * 15], np.random.default_rng(0).normal(size=15)),
     "few": (CHEAP[:3], ridge(CHEAP[:3])),
 }
 

@@ -133,7 +133,7 @@ def _with_directions(spec: ModelSpec, params: Params, directions: Array) -> list
 def _more_directions(best: Evaluation) -> list[Proposal]:
     """With one direction more, with directions alone, or with input warps under the directions."""
     spec, V, found = best.spec, _centred(best.likelihood.design.U), []
-    n, d = len(V), len(varying_columns(V))
+    n, d = len(V), max(len(varying_columns(V)), 1)
     if spec.n_directions < (most := min(d - 1, int(n / (_ROWS_PER_DIRECTION_WEIGHT * d)))):
         found = _next_direction(best, V)
         if not spec.n_directions:
