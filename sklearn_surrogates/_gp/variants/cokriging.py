@@ -64,6 +64,8 @@ _NUGGET = NUGGET._replace(prior_mean=-7.0)
 # The log nugget is integrated in steps of this size, until the log posterior has lost this much.
 # The other hyperparameters follow it by so many steps of the search.
 _NUGGET_STEP, _NEGLIGIBLE_LOSS, _PROFILE_STEPS = 2.0, 6.0, 3
+# A level that is predicted to this share of its deviation keeps the mode: more would cost digits.
+_EXACT_ERROR = 1e-3
 # Levels whose spreads differ by this factor are in different units, and rho = 1 means nothing.
 _OTHER_UNITS = 10
 # A start for a mostly linear discrepancy: the effects' log variance, and the process's shift.
@@ -301,7 +303,7 @@ class _LevelSearch:
         """The kind with the highest `score`, its hyperparameters and its rows."""
         found = [(kind, *self.of_kind(kind)) for kind in (_SMOOTH, _FLEXIBLE, _UNLINKED)]
         kind, at, kept = max(found, key=lambda one: self.score(*one))
-        if at.likelihood.nuggets:
+        if at.likelihood.nuggets and at.held_out_error() > _EXACT_ERROR * self.data.y.std():
             before = at.likelihood.n_evaluations
             at = _with_mean_nugget(at, self.options, self.rng)
             self.n_evaluations += at.likelihood.n_evaluations - before
