@@ -33,15 +33,14 @@ OPTIMIZE_LAYERS = [
     {"__init__"},
 ]
 GP_LAYERS = [
-    {"contamination", "linalg", "observations", "ties"},
-    {"censoring", "gls", "prior"},
+    {"linalg", "observations"},
+    {"gls", "prior", "robust"},
     {"spec"},
     {"posterior"},
     {"likelihood"},
     {"search"},
     {"structure"},
     {"fit"},
-    {"mixture"},
     {"variants"},
     {"__init__"},
 ]

@@ -12,12 +12,11 @@ search
     Maximizes one likelihood.
 structure
     Proposes candidate models, selects among them, and screens for outliers.
-contamination
-    The probability that a row is an outlier, from the held-out residuals of any model.
-mixture
-    Default Kriging as a weighted average of models, and as two regimes with a gate between them.
+robust
+    Ties on a bound, censored values, and the probability that a row is an outlier.
 variants
-    Derivatives, co-Kriging, Vecchia's approximation and fields, from the same parts.
+    Derivatives, co-Kriging, Vecchia's approximation and fields, from the same parts. Its `mixture`
+    is default Kriging: a weighted average of models, or two regimes with a gate between them.
 
 Notation
 --------
@@ -46,12 +45,9 @@ latent
     On the scale of the warped output, where the process is Gaussian.
 """
 
-from sklearn_surrogates._gp import contamination
 from sklearn_surrogates._gp.fit import fit_values
 from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._gp.linalg import Z_95, normal_interval
-from sklearn_surrogates._gp.mixture.fit import fit_mixture
-from sklearn_surrogates._gp.mixture.model import Mixture
 from sklearn_surrogates._gp.observations import Observations, top_level
 from sklearn_surrogates._gp.posterior import FittedGP
 from sklearn_surrogates._gp.prior import trends
@@ -62,6 +58,7 @@ from sklearn_surrogates._gp.prior.parameters import Params
 from sklearn_surrogates._gp.prior.profiles import squared_bias
 from sklearn_surrogates._gp.prior.sweeps import Sweep
 from sklearn_surrogates._gp.prior.trends import Polynomial, Term, central_differences, monomials
+from sklearn_surrogates._gp.robust import contamination
 from sklearn_surrogates._gp.search import LOCAL_SEARCHES
 from sklearn_surrogates._gp.spec import COLD, STRUCTURES, FitOptions, ModelSpec, Start
 from sklearn_surrogates._gp.structure import trend_selection
@@ -69,3 +66,5 @@ from sklearn_surrogates._gp.structure.outliers import has_outlier
 from sklearn_surrogates._gp.structure.shared_warps import shared_warps
 from sklearn_surrogates._gp.variants import cokriging, vecchia
 from sklearn_surrogates._gp.variants.derivatives import fit_derivatives
+from sklearn_surrogates._gp.variants.mixture.fit import fit_mixture
+from sklearn_surrogates._gp.variants.mixture.model import Mixture

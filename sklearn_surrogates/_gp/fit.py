@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_surrogates._gp.contamination import OUTLIER_PRIOR
 from sklearn_surrogates._gp.likelihood import Evaluation
 from sklearn_surrogates._gp.linalg import Z_95
 from sklearn_surrogates._gp.observations import Observations, merge_repeats
 from sklearn_surrogates._gp.posterior import FittedGP, Posterior
 from sklearn_surrogates._gp.prior.kernel import Kernel
+from sklearn_surrogates._gp.robust.contamination import OUTLIER_PRIOR
 from sklearn_surrogates._gp.search import log_evidence, parameter_covariance
 from sklearn_surrogates._gp.spec import COLD, FitOptions, ModelSpec, Start
 from sklearn_surrogates._gp.structure import outliers

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from sklearn_surrogates._gp import censoring, linalg
+from sklearn_surrogates._gp import linalg
 from sklearn_surrogates._gp.gls import GLS, NEGLIGIBLE_PRECISION
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.posterior import Posterior
@@ -21,6 +21,7 @@ from sklearn_surrogates._gp.prior.noise import NUGGET, Nugget, profile_block, pr
 from sklearn_surrogates._gp.prior.parameters import Block, Layout, Params
 from sklearn_surrogates._gp.prior.trends import estimable
 from sklearn_surrogates._gp.prior.warps import Targets
+from sklearn_surrogates._gp.robust import censoring
 from sklearn_surrogates._gp.spec import FitOptions, ModelSpec
 from sklearn_surrogates._utils.typing import Array
 

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from sklearn_surrogates._gp import censoring, linalg
+from sklearn_surrogates._gp import linalg
 from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.prior.gaps import SweepError
@@ -17,8 +17,9 @@ from sklearn_surrogates._gp.prior.parameters import Params
 from sklearn_surrogates._gp.prior.sweeps import Sweep
 from sklearn_surrogates._gp.prior.trends import Trend, trend_rows
 from sklearn_surrogates._gp.prior.warps import OutputWarp, sides_of
+from sklearn_surrogates._gp.robust import censoring
+from sklearn_surrogates._gp.robust.ties import NO_BOUNDS
 from sklearn_surrogates._gp.spec import ModelSpec
-from sklearn_surrogates._gp.ties import NO_BOUNDS
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 

@@ -12,7 +12,7 @@ from sklearn_surrogates._gp.prior.kernel import Directions, KernelForm
 from sklearn_surrogates._gp.prior.noise import NUGGET
 from sklearn_surrogates._gp.prior.parameters import Params
 from sklearn_surrogates._gp.prior.trends import CONSTANT, Trend
-from sklearn_surrogates._gp.ties import NO_BOUNDS
+from sklearn_surrogates._gp.robust.ties import NO_BOUNDS
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 

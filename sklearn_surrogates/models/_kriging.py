@@ -19,11 +19,12 @@ from sklearn_surrogates._gp import (
     vecchia,
 )
 from sklearn_surrogates._gp.fit import STAGE_ROWS
-from sklearn_surrogates._gp.mixture.held_out import FOLDS, held_out_afresh
+from sklearn_surrogates._gp.variants.mixture.held_out import FOLDS, held_out_afresh
 from sklearn_surrogates._utils.checks import check_choice
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._shared.data import TrainingData
+from sklearn_surrogates.models._shared.holdout.clusters import group_labels
 from sklearn_surrogates.models._shared.kriging import KrigingBase, Resume
 
 # An exact fit to this many rows takes half of the default memory limit.
@@ -236,8 +237,8 @@ class Kriging(KrigingBase):
         """Predict each training row from the others.
 
         Where the fit chose its structure from the data, that choice and the hyperparameters are
-        made again without the row, in five folds, so this takes five fits. Otherwise, and with
-        more than 450 rows, they are kept.
+        made again without the row, in five folds, so this takes five fits; and near copies of a row
+        leave with it. Otherwise, and with more than 450 rows, they are kept.
 
         Returns
         -------
@@ -252,7 +253,8 @@ class Kriging(KrigingBase):
             if has_chosen.any() and FOLDS <= len(output.leader.t) and len(data) <= STAGE_ROWS:
                 blank = copy(self)
                 blank._start, blank._seed = None, 0
-                afresh = held_out_afresh(output, data, partial(blank._fit_output, index=k))
+                fit = partial(blank._fit_output, index=k)
+                afresh = held_out_afresh(output, data, fit, group_labels)
                 moments = np.where(has_chosen, afresh, moments)
             return moments[0], moments[1]
 

@@ -6,7 +6,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sklearn_surrogates._gp.contamination import HeldOut, outlier_probability, readmit, suspects
+from sklearn_surrogates._gp.robust.contamination import (
+    HeldOut,
+    outlier_probability,
+    readmit,
+    suspects,
+)
 
 LINE = np.linspace(0, 1, 40)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_surrogates._gp.prior.parameters import Block, Params
-from sklearn_surrogates._gp.ties import NO_BOUNDS, strongest_warp
+from sklearn_surrogates._gp.robust.ties import NO_BOUNDS, strongest_warp
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 

@@ -6,7 +6,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sklearn_surrogates._gp.contamination import (
+from sklearn_surrogates._gp.likelihood import Evaluation
+from sklearn_surrogates._gp.observations import SAME_VALUE, Observations, scatter, site_labels
+from sklearn_surrogates._gp.posterior import FittedGP
+from sklearn_surrogates._gp.robust.contamination import (
     MOST_SHARE,
     ROUNDS,
     HeldOut,
@@ -17,9 +20,6 @@ from sklearn_surrogates._gp.contamination import (
     suspect_limit,
     suspects,
 )
-from sklearn_surrogates._gp.likelihood import Evaluation
-from sklearn_surrogates._gp.observations import SAME_VALUE, Observations, scatter, site_labels
-from sklearn_surrogates._gp.posterior import FittedGP
 from sklearn_surrogates._utils.typing import Array
 
 # Fits the rows of a mask, with or without a fitted output warp.

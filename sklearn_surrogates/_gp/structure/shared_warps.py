@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._gp.prior.warps import log_warp, log_warp_sensitivity
-from sklearn_surrogates._gp.ties import piles_up
+from sklearn_surrogates._gp.robust.ties import piles_up
 from sklearn_surrogates._utils.typing import Array
 
 # The prior std and the bound of a warp's strength, which is the logarithm of a ratio of slopes.

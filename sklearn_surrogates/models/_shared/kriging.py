@@ -34,7 +34,7 @@ from sklearn_surrogates._gp import (
     trends,
 )
 from sklearn_surrogates._gp.observations import SAME_SITE, SAME_VALUE, scatter, site_labels
-from sklearn_surrogates._gp.ties import NO_BOUNDS, piled_bounds
+from sklearn_surrogates._gp.robust.ties import NO_BOUNDS, piled_bounds
 from sklearn_surrogates._utils import checks, tables
 from sklearn_surrogates._utils.former_names import former_names
 from sklearn_surrogates._utils.limits import check_memory, check_size

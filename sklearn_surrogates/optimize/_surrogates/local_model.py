@@ -17,8 +17,8 @@ from sklearn_surrogates._gp import (
     fit_derivatives,
     fit_values,
 )
+from sklearn_surrogates._gp.robust.ties import piled_bounds
 from sklearn_surrogates._gp.structure.axes import curvature_axes, likelier_axes
-from sklearn_surrogates._gp.ties import piled_bounds
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._surrogates.models import Models
 from sklearn_surrogates.optimize._surrogates.predictor import Predictor, ProcessPredictor

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sklearn_surrogates._gp.ties import LEAST_TIES, piled_bounds
+from sklearn_surrogates._gp.robust.ties import LEAST_TIES, piled_bounds
 from sklearn_surrogates._utils.typing import Array
 
 # The test for a pile-up is too slow for every node. It is made on this many of those with ties.

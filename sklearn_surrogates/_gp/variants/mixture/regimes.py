@@ -19,16 +19,16 @@ from sklearn_surrogates._gp.fit import (
     fit_values,
     select_model,
 )
-from sklearn_surrogates._gp.mixture.gate import Gate, fit_gate
-from sklearn_surrogates._gp.mixture.labels import LEAST_REGIME, guess_labels, label_entropy
-from sklearn_surrogates._gp.mixture.model import Mixture, Part, Regimes, with_label
 from sklearn_surrogates._gp.observations import Observations, site_labels
 from sklearn_surrogates._gp.posterior import log_density
 from sklearn_surrogates._gp.prior.trends import Polynomial
 from sklearn_surrogates._gp.prior.warps import sides_of
+from sklearn_surrogates._gp.robust.ties import piles_up
 from sklearn_surrogates._gp.spec import COLD, FitOptions, ModelSpec
 from sklearn_surrogates._gp.structure.selection import LEAST_LEAD, SINGLE_MODEL_STEPS, ModelSearch
-from sklearn_surrogates._gp.ties import piles_up
+from sklearn_surrogates._gp.variants.mixture.gate import Gate, fit_gate
+from sklearn_surrogates._gp.variants.mixture.labels import LEAST_REGIME, guess_labels, label_entropy
+from sklearn_surrogates._gp.variants.mixture.model import Mixture, Part, Regimes, with_label
 from sklearn_surrogates._utils.typing import Array
 
 # Fewer rows cannot tell a jump from a steep slope.

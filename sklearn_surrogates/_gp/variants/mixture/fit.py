@@ -10,13 +10,13 @@ import numpy as np
 from scipy.special import softmax
 
 from sklearn_surrogates._gp.fit import STAGE_ROWS, Selected, prepared, select_model, subset
-from sklearn_surrogates._gp.mixture import regimes
-from sklearn_surrogates._gp.mixture.model import Mixture, Part
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.posterior import FittedGP
 from sklearn_surrogates._gp.prior.parameters import Params
 from sklearn_surrogates._gp.spec import COLD, FitOptions, ModelSpec, Start
 from sklearn_surrogates._gp.structure.selection import SINGLE_MODEL_STEPS, ModelSearch
+from sklearn_surrogates._gp.variants.mixture import regimes
+from sklearn_surrogates._gp.variants.mixture.model import Mixture, Part
 
 # That power. A model whose typical std is 9 % larger than another's has half its weight.
 _POWER = 8.0

@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import expit, ndtr
 
-from sklearn_surrogates._gp.mixture.gate import Gate
 from sklearn_surrogates._gp.observations import Observations
 from sklearn_surrogates._gp.posterior import FittedGP, log_density
+from sklearn_surrogates._gp.variants.mixture.gate import Gate
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from sklearn_surrogates._gp import censoring, linalg
+from sklearn_surrogates._gp import linalg
 from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._gp.observations import graded_columns
 from sklearn_surrogates._gp.posterior import Posterior
@@ -20,6 +20,7 @@ from sklearn_surrogates._gp.prior.gram import ValueDesign
 from sklearn_surrogates._gp.prior.kernel import Kernel
 from sklearn_surrogates._gp.prior.parameters import Block, Layout
 from sklearn_surrogates._gp.prior.trends import CONSTANT
+from sklearn_surrogates._gp.robust import censoring
 from sklearn_surrogates._gp.spec import ModelSpec
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array

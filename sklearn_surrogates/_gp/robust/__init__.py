@@ -1,0 +1,1 @@
+"""Rows that are not what they seem: ties on a bound, censored values and outliers."""
