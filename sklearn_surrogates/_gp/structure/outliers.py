@@ -149,16 +149,23 @@ def _screen(
     return None if held is None or np.array_equal(held.kept, before) else (at, held.kept)
 
 
+def _one_stands_out(residuals: Array) -> bool:
+    return bool(np.abs(residuals).max() > suspect_limit(len(residuals)) * robust_std(residuals))
+
+
 def inliers(whole: Evaluation, data: Observations, refit: Refit) -> Array:
     """Which rows to keep, given the fit to the `whole` of them."""
     every = np.full(len(data), True)
     if len(data) < _LEAST_ROWS or whole.likelihood.targets.constant:
         return every
-    if (found := _screen(whole, data, every, refit, warped=True)) is None:
+    found = _screen(whole, data, every, refit, warped=True)
+    at, kept = found or (whole, every)
+    is_poor = at.spec.output_warp == "auto" and at.relative_error() > _POOR_FIT
+    if is_poor and (found or _one_stands_out(at.output_residuals())):
+        found = _screen(refit(kept, False)[0], data, kept, refit, warped=False) or found
+    if found is None:
         return every
     at, kept = found
-    if at.spec.output_warp == "auto" and at.relative_error() > _POOR_FIT:
-        at, kept = _screen(refit(kept, False)[0], data, kept, refit, warped=False) or found
     # To compare the two likelihoods, a dropped value counts as uniform over the range of y.
     k = int((~kept).sum())
     gain = at.log_likelihood - k * np.log(np.ptp(data.y)) - whole.log_likelihood
