@@ -34,7 +34,8 @@ OPTIMIZE_LAYERS = [
 ]
 GP_LAYERS = [
     {"linalg", "observations"},
-    {"gls", "prior", "robust"},
+    {"gls", "robust"},
+    {"prior"},
     {"spec"},
     {"posterior"},
     {"likelihood"},

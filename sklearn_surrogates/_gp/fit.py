@@ -123,7 +123,7 @@ def best_model(
     if not explores:
         return base, kept
     options = first_options
-    at = search.add_structures(base, data[kept], spec, options)
+    at = search.add_structures(base, data[kept], spec, options, not kept.all())
     if "outliers" not in options.structures:
         return at, kept
     best = Selected(at, data, kept)
@@ -156,7 +156,7 @@ def _behind_suspects(
     plain = search.base_model(
         rest, spec.without_warps(), replace(options, n_restarts=0, steps=SINGLE_MODEL_STEPS), COLD
     )
-    found = search.add_structures(plain, rest, spec, few)
+    found = search.add_structures(plain, rest, spec, few, lacks_rows=True)
     return found if _explains_more(found, plain) else None
 
 
@@ -187,7 +187,8 @@ def _refitted(
 ) -> Selected:
     found = spec.narrowed_to(at.spec, options.structures)
     at = search.base_model(data[kept], found, options, Start(at.params))
-    return Selected(search.add_structures(at, data[kept], spec, options), data, kept)
+    at = search.add_structures(at, data[kept], spec, options, not kept.all())
+    return Selected(at, data, kept)
 
 
 def _inliers(
@@ -206,7 +207,7 @@ def _inliers(
     quick = replace(options, n_restarts=0, steps=min(options.steps, steps), calibrate=False)
 
     def refit(kept: Array, warped: bool) -> tuple[Evaluation, FittedGP]:
-        model = spec if warped else replace(spec, output_warp=None)
+        model = spec if warped else replace(spec, output_warp=None, effects=False)
         found = search.base_model(data[kept], model, quick, start)
         return found, conditioned(found, data[kept], quick)
 

@@ -19,6 +19,7 @@ def logarithmic():
 
 @pytest.mark.parametrize("cls", REGRESSORS)
 def test_the_interval_of_one_sigma_is_about_two_std_wide(cls):
+    X = cube(24)  # with fewer rows Kriging averages models, and its tails are not normal
     model = seeded(cls).fit(X, np.c_[wave(X), np.exp(X[:, 0] + X[:, 1])])
     mean, std = model.predict(Z, return_std=True)
     lower, upper = model.predict_interval(Z, confidence=1 - 2 * norm.cdf(-1))

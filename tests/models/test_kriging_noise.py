@@ -66,9 +66,11 @@ def test_noise_on_a_wave_is_told_from_it(rng):
 def test_real_noise_stays_noise_at_little_cost(n, rng):
     for seed in range(5):
         X = points(n, seed=seed)
-        model = Kriging().fit(X, washboard(X, 3) + rng.normal(0, 0.2, n))
+        model = Kriging().fit(X, y := washboard(X, 3) + rng.normal(0, 0.2, n))
+        # A reinterpolation averages no models.
+        single = Kriging(uncertainty="reinterpolation").fit(X, y).n_likelihood_evals_
         assert np.sqrt(model.noise_) == pytest.approx(0.2, rel=0.5)
-        assert model.n_likelihood_evals_ < (70 if n == 30 else 22)
+        assert single < (70 if n == 30 else 22) and model.n_likelihood_evals_ < 3 * single
 
 
 def test_outliers_are_not_taken_for_fine_detail(monkeypatch):

@@ -44,7 +44,7 @@ def scatter(X):
 # The function, the numbers of inputs and rows, and what the model must report.
 CASES = {
     "directions": (two_directions, 9, 100, {"directions": 2}),
-    "local_scales": (layer, 2, 70, {"local_scales": 1}),
+    "local_scales": (layer, 2, 70, {"directions": 1, "local_scales": 1}),
     "sparse_pairs": (five_pairs, 20, 110, {"sparse_pairs": [(i, i + 11) for i in range(5)]}),
     "uneven_noise": (smooth, 2, 140, {"uneven_noise": [1]}),
     "outliers": (smooth, 3, 60, {}),
@@ -229,7 +229,7 @@ class TestOutliers:
         y = smooth(X) + scatter(X) / 4 * rng.normal(size=400) + 4 * np.isin(range(400), wrong)
         model = Kriging(approximation="vecchia", random_state=0).fit(X, y)
         assert model.outliers_.tolist() == wrong.tolist()
-        assert model.leave_one_out()[0] == pytest.approx(smooth(X), abs=0.1)
+        assert model._quick_leave_one_out()[0] == pytest.approx(smooth(X), abs=0.1)
         low, high = model.predict([[0.5, 0.1], [0.5, 0.9]], return_std=True)[1]
         assert high > 4 * low
 

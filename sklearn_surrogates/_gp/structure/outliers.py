@@ -22,7 +22,7 @@ from sklearn_surrogates._gp.robust.contamination import (
 )
 from sklearn_surrogates._utils.typing import Array
 
-# Fits the rows of a mask, with or without a fitted output warp.
+# Fits the rows of a mask, with or without the output warp and the effects, which absorb outliers.
 Refit: TypeAlias = Callable[[Array, bool], tuple[Evaluation, FittedGP]]
 
 # Fewer rows have no majority.

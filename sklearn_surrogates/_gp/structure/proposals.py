@@ -45,14 +45,18 @@ class Proposal(NamedTuple):
     params: Params
 
 
-def propose(best: Evaluation, structures: frozenset[str]) -> list[Proposal]:
-    """The models, with any of these `structures`, that the residuals of `best` speak for."""
+def propose(best: Evaluation, structures: frozenset[str], lacks_rows: bool) -> list[Proposal]:
+    """The models, with any of these `structures`, that the residuals of `best` speak for.
+
+    A fit that `lacks_rows` may owe its small error to their absence, and so is never good enough.
+    """
     if not structures or len(best.y) < _LEAST_ROWS or best.likelihood.targets.constant:
         return []
+    enough = 0.0 if lacks_rows else _GOOD_ENOUGH_ERROR
     proposers = [
         ("uneven_noise", _NOISELESS_ERROR, _heteroscedastic_noise),
-        ("sparse_pairs", _GOOD_ENOUGH_ERROR, _sparse_pairs),
-        ("directions", _GOOD_ENOUGH_ERROR, _more_directions),
+        ("sparse_pairs", enough, _sparse_pairs),
+        ("directions", enough, _more_directions),
         ("local_scales", _GOOD_ENOUGH_ERROR, _another_transition),
     ]
     error, found = best.relative_error(), []

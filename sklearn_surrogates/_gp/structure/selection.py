@@ -78,12 +78,17 @@ class ModelSearch:
         return best
 
     def add_structures(
-        self, best: Evaluation, data: Observations, spec: ModelSpec, options: FitOptions
+        self,
+        best: Evaluation,
+        data: Observations,
+        spec: ModelSpec,
+        options: FitOptions,
+        lacks_rows: bool,
     ) -> Evaluation:
         """`best`, or a model with more structure that clearly beats it: a greedy forward search."""
         for _ in range(_MOST_ROUNDS):
             candidates = []
-            for proposal in propose(best, options.structures):
+            for proposal in propose(best, options.structures, lacks_rows):
                 allowed = spec.narrowed_to(proposal.spec, options.structures)
                 likelihood = self.likelihood_of(data, allowed, options)
                 candidates.append((likelihood, Start(proposal.params)))
