@@ -212,6 +212,19 @@ def write_shaped_models():
     write_model("field_kriging", ss.FieldSurrogate(ss.Kriging("matern52"), 2), X[:14], curves)
 
 
+def write_mixtures():
+    X, rng = cube(40), np.random.default_rng(0)
+    y, beyond = user.hill(X), X.sum(axis=1) > 1.2
+    clipped = y.clip(*np.quantile(y, [0.2, 0.8]))
+    write_model("bounds", ss.Kriging(), X, clipped, lambda model: None not in model.output_bounds_)
+    for name, other in {"regimes": y - 5, "constant_regime": -9}.items():
+        jumping = np.where(beyond, other, y)
+        write_model(name, ss.Kriging(), X, jumping, lambda model: "regimes" in model.shapes_)
+    write_model("average", ss.Kriging(), X[:20], y[:20] + rng.normal(0, 0.3, 20))
+    curves = (y[:16, None] - np.linspace(y.min(), y.max(), 9)).clip(0)
+    write_model("field_bounds", ss.FieldSurrogate(), X[:16], curves)
+
+
 def write_other_variants():
     X = cube(12)
     y, svr = user.hill(X), ss.SupportVectorRegressor
@@ -422,5 +435,7 @@ if __name__ == "__main__":
     write_other_variants()
     if not IS_FIRST_RELEASE:
         write_shaped_models()
+    if hasattr(ss.Kriging, "predict_interval"):
+        write_mixtures()
     write_studies()
     write_values()

@@ -1,6 +1,6 @@
 """Model selection: which candidate models are fitted, and which of them is kept.
 
-Candidates are compared by their evidence alone. Where that leaves doubt, `mixture` averages.
+Candidates are compared by their evidence. Where that leaves doubt, `variants.mixture` averages.
 """
 
 from collections.abc import Callable, Sequence
