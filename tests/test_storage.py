@@ -81,7 +81,7 @@ assert all(m.__spec__ and m.__spec__.origin and "_legacy" not in name for name, 
 
 
 def test_a_pickle_predicts_the_same_bits_and_shares_what_was_shared():
-    model = Kriging(random_state=0).fit(X := cube(15), wave(X))
+    model = Kriging("matern52", random_state=0).fit(X := cube(15), wave(X))
     loaded = pickle.loads(pickle.dumps(model))
     assert np.array_equal(loaded.predict(X + 0.1, True), model.predict(X + 0.1, True))
     (gp,) = loaded._outputs

@@ -74,7 +74,7 @@ def test_the_cheap_model_of_a_trust_region_gets_its_own_order_of_columns():
 
 def test_partial_fit_reads_outputs_by_name():
     Y = np.column_stack([wave(X), 100 + X[:, 0]])
-    model = ss.Kriging().fit(X[:9], frame(pd.DataFrame, Y[:9]))
+    model = ss.Kriging(noise=0).fit(X[:9], frame(pd.DataFrame, Y[:9]))
     model.partial_fit(X[9:], frame(pd.DataFrame, Y[9:], "ba"))
     assert model.predict(X) == pytest.approx(Y, abs=0.01)
 

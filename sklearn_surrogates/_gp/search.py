@@ -16,7 +16,7 @@ from sklearn_surrogates._utils.typing import Array
 _TOLERANCE = 0.1
 # With many rows, nor do gains below this for each row beyond so many: the typical std would shrink
 # by under that share.
-_TOLERANCE_PER_ROW, _FEW_ROWS = 0.003, 100
+_TOLERANCE_PER_ROW, _FEW_ROWS = 0.01, 150
 # Restarts cycle through these shifts of the log length scales from their prior mean, and scatter
 # each scale by up to this much.
 _RESTART_SHIFTS, _RESTART_SCATTER = (0.5, -1.5, -0.5, 1.5), 0.7

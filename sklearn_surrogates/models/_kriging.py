@@ -25,7 +25,7 @@ from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.models._shared.data import TrainingData
 from sklearn_surrogates.models._shared.holdout.clusters import group_labels
-from sklearn_surrogates.models._shared.kriging import KrigingBase, Resume
+from sklearn_surrogates.models._shared.kriging import KrigingBase
 
 # An exact fit to this many rows takes half of the default memory limit.
 _MOST_EXACT_ROWS = 4000
@@ -263,10 +263,8 @@ class Kriging(KrigingBase):
     def _quick_leave_one_out(self) -> tuple[Array, Array]:
         return super().leave_one_out()
 
-    def _fit_outputs(self, data: TrainingData, resume: Resume | None) -> None:
-        super()._fit_outputs(data, resume)
-        if resume is None or not resume.hold:
-            self._n_choosing_rows = len(data.X) * (bool(self._structures()) or self._is_default)
+    def _after_search(self) -> None:
+        self._n_choosing_rows = len(self._data.X) * (bool(self._structures()) or self._is_default)
 
     def _fit_output(self, data: Observations, index: int) -> Any:
         if self._approximates(len(data)):

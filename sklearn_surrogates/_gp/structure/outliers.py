@@ -29,6 +29,8 @@ Refit: TypeAlias = Callable[[Array, bool], tuple[Evaluation, FittedGP]]
 _LEAST_ROWS = 12
 # Above this relative error, a fitted warp may be masking the outliers of one side.
 _POOR_FIT = 0.05
+# Plain noise leaves no residual of this many robust stds, so only then is another fit worth its time.
+_GROSS_RESIDUAL = 4.5
 # Dropping rows must gain this much log-likelihood for each, and once more; or else it must divide
 # the error of the others by this. Dropping the true rows that are hardest to fit gains less.
 _LEAST_GAIN, _LEAST_ERROR_RATIO = 10.0, 3.0
@@ -124,7 +126,9 @@ def has_outlier(gp: FittedGP, new: Observations) -> bool:
 def suspect_rows(at: Evaluation) -> list[int]:
     """The rows that stand out from the fit `at`, whether or not they are wrong."""
     n, is_constant = len(at.y), at.likelihood.targets.constant
-    return [] if n < _LEAST_ROWS or is_constant else _greedy_suspects(at, int(MOST_SHARE * n))
+    if n < _LEAST_ROWS or is_constant or not _one_stands_out(at.output_residuals()):
+        return []
+    return _greedy_suspects(at, int(MOST_SHARE * n))
 
 
 def _screen(
@@ -150,7 +154,7 @@ def _screen(
 
 
 def _one_stands_out(residuals: Array) -> bool:
-    return bool(np.abs(residuals).max() > suspect_limit(len(residuals)) * robust_std(residuals))
+    return bool(np.abs(residuals).max() > _GROSS_RESIDUAL * robust_std(residuals))
 
 
 def inliers(whole: Evaluation, data: Observations, refit: Refit) -> Array:

@@ -330,6 +330,8 @@ class KrigingBase(Surrogate):
             jobs = (delayed(blank._fit_output)(output, k) for k, output in enumerate(outputs))
             self._outputs = Parallel(self.n_jobs)(jobs)
         self._data = data
+        if resume is None or not resume.hold:
+            self._after_search()
         if any(level.averaged for output in self._outputs for level in self._levels(output)):
             warnings.warn(
                 "X has replicates with different y, which noise=0 cannot interpolate: their mean "
@@ -337,6 +339,9 @@ class KrigingBase(Surrogate):
                 UserWarning,
                 stacklevel=5,
             )
+
+    def _after_search(self) -> None:
+        """Called after a fit that did not hold the hyperparameters."""
 
     def _levels(self, output: Any) -> list[FittedGP]:
         """The leading model of each fidelity, from the lowest."""
