@@ -6,4 +6,5 @@ from .known import Constraint
 from .region import MOST_LISTED, Region
 from .restriction import Catalogue, Restriction, nearest_rows, restricted
 from .space import Space, SpaceExhausted
+from .table_bounds import bounds_of
 from .variables import Categorical, Integer, Ordinal, Real

@@ -12,6 +12,7 @@ from sklearn_surrogates._space.cube import SPACING
 from sklearn_surrogates._space.region import NoAllowedPoint, Region
 from sklearn_surrogates._space.space import Space
 from sklearn_surrogates._utils import tables
+from sklearn_surrogates._utils.row_labels import labels_of_rows
 from sklearn_surrogates._utils.typing import Array
 
 # A row that is this share farther than the nearest will do, and is found many times sooner.
@@ -24,6 +25,8 @@ class Catalogue:
 
     values: Array
     U: Array
+    # Of each point in the user's table: the label of its first row, or else that row's position.
+    labels: list[Any]
 
     @cached_property
     def _rows(self) -> dict[bytes, int]:
@@ -35,6 +38,9 @@ class Catalogue:
 
     def row_of(self, u: Array) -> int | None:
         return self._rows.get(u.tobytes())
+
+    def label_of(self, values: Array) -> Any:
+        return self.labels[(self.values == values).all(axis=1).argmax()]
 
     def nearest(self, U: Array) -> Array:
         return self.U[self._tree.query(U, eps=_NEARLY)[1]] if self.U.size and len(U) else self.U[:0]
@@ -96,21 +102,27 @@ def _pins(space: Space, fixed: Any) -> dict[int, float]:
 
 def _catalogue(region: Region, candidates: Any) -> Catalogue:
     space = region.space
-    values = space.parse(candidates, "candidates")[0]
+    values, single = space.parse(candidates, "candidates")
     usable = space.contains(values)
     for j, value in space.pins.items():
         usable &= tables.same_numbers(values[:, j], value)
-    kept = values[usable]
-    kept[:, list(space.pins)] = list(space.pins.values())
-    kept = kept[region.admits(kept)]
-    if len(values) and not len(kept):
+    values[:, list(space.pins)] = list(space.pins.values())
+    rows = np.flatnonzero(usable)
+    rows = rows[region.admits(values[rows])]
+    if len(values) and not len(rows):
         raise ValueError(
             f"None of the {len(values)} candidates lies inside the bounds and meets "
             f"{'fixed and ' * bool(space.pins)}known_constraints. Check their names and units."
         )
     # Adding zero turns -0.0 into 0.0, so that equal rows have equal bytes.
-    kept = kept[list({row.tobytes(): i for i, row in enumerate(kept + 0.0)}.values())]
-    return Catalogue(kept, np.ascontiguousarray(space.to_unit(kept)))
+    first: dict[bytes, int] = {}
+    for row, point in zip(rows.tolist(), values[rows] + 0.0):
+        first.setdefault(point.tobytes(), row)
+    kept = values[list(first.values())]
+    # The index of a Series that is one point has the names of the variables.
+    labels = (None if single else labels_of_rows(candidates)) or range(len(values))
+    U = np.ascontiguousarray(space.to_unit(kept))
+    return Catalogue(kept, U, [labels[row] for row in first.values()])
 
 
 def restricted(region: Region, fixed: Any, candidates: Any) -> Restriction:

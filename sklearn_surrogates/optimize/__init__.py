@@ -8,6 +8,7 @@ from sklearn_surrogates._space import (
     PointPipeline,
     Real,
     SpaceExhausted,
+    bounds_of,
 )
 from sklearn_surrogates.optimize._acquisition import (
     ConditionalLowerBound,
@@ -78,6 +79,7 @@ __all__ = [
     "SpaceExhausted",
     "TrustRatioRefit",
     "TrustRegion",
+    "bounds_of",
     "calibrate",
     "hypervolume",
     "minimize",

@@ -253,6 +253,7 @@ class Optimizer(Versioned, ABC):
         return_fidelity: bool = False,
         fixed: Mapping[Any, Any] | None = None,
         candidates: PointsLike | None = None,
+        return_index: bool = False,
     ) -> Any:
         """The next point to evaluate, or the next n.
 
@@ -273,6 +274,9 @@ class Optimizer(Versioned, ABC):
             The only points to choose from, read as in :meth:`tell`. Rows that are told or pending,
             or that the bounds or the known constraints rule out, are passed over. The table need
             not have the columns of ``fixed``; if it does, only the rows that agree count.
+            :func:`bounds_of` gives bounds that hold every row.
+        return_index : bool, default=False
+            Whether to say which row of ``candidates`` each point is.
 
         Returns
         -------
@@ -280,6 +284,9 @@ class Optimizer(Versioned, ABC):
             Dicts if ``bounds`` is one.
         fidelity : int or ndarray of shape (n,)
             With ``return_fidelity``: an index of ``costs``, to pass on to :meth:`tell`.
+        index : label, or list of n labels
+            With ``return_index``: the row's label in a pandas table, for ``loc``, and its position
+            in any other. Rows with equal inputs are one candidate, which has the first one's label.
 
         Raises
         ------
@@ -291,12 +298,21 @@ class Optimizer(Versioned, ABC):
         check_size("points in one ask", n or 1, _MOST_ASKED, _SMALLER_BATCH)
         if return_fidelity:
             self._check_has_costs("return_fidelity")
+        if return_index and candidates is None:
+            raise ValueError("return_index needs a table to index: pass candidates=, or omit it.")
         within = self._restriction(fixed, candidates)
-        points = self._ask(within, n or 1, Budget(any_fidelity=return_fidelity))
+        with self._ledger.writing():  # so that the bounds, and with them the catalogue, stay
+            points = self._ask(within, n or 1, Budget(any_fidelity=return_fidelity))
+            catalogue = within(self._ledger.region).catalogue
         X = self._problem.space.points(np.array([point.values for point in points]))
         levels = [point.fidelity for point in points]
-        x, fidelity = (X[0], levels[0]) if n is None else (X, np.array(levels))
-        return (x, fidelity) if return_fidelity else x
+        found = [X[0] if n is None else X]
+        if return_fidelity:
+            found.append(levels[0] if n is None else np.array(levels))
+        if return_index and catalogue is not None:
+            labels = [catalogue.label_of(point.values) for point in points]
+            found.append(labels[0] if n is None else labels)
+        return tuple(found) if len(found) > 1 else found[0]
 
     def _check_has_costs(self, argument: str) -> None:
         if self._problem.costs is None:
