@@ -65,10 +65,11 @@ class Optimizer(Versioned, ABC):
         :class:`Integer`, :class:`Ordinal` or :class:`Categorical`, points are dicts. Equal bounds
         fix a variable.
     surrogate : regressor, default=None
-        Any regressor or Pipeline with ``predict(return_std=True)``; it is cloned for each output.
-        It sees the variables in order and in their own units, the logarithm of one with
-        ``log=True``, and categories one-hot unless it takes ``categorical_features``. By default
-        :class:`~sklearn_surrogates.Kriging`, or co-Kriging once several fidelities are told.
+        Any regressor or Pipeline with ``predict(return_std=True)``; it is cloned for each output,
+        and again for the runs near a local step. It sees the variables in order and in their own
+        units, the logarithm of one with ``log=True``, and categories one-hot unless it takes
+        ``categorical_features``. By default :class:`~sklearn_surrogates.Kriging`, or co-Kriging
+        once several fidelities are told.
     n_constraints, n_equalities : int, default=0
         How many inequalities g and equalities h the simulation returns.
     constraint_tol, equality_tol : float, default=1e-6 and 1e-4

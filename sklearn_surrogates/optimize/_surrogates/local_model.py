@@ -1,9 +1,12 @@
-"""Kriging of the runs nearest a point, in rotated and scaled coordinates.
+"""Models of the runs nearest a point.
 
 A global model cannot resolve the last digits of an optimum: its matrix is singular long before.
+The default is Kriging in rotated and scaled coordinates. A user's surrogate takes its place, and
+sees the variables as it always does.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,7 +26,7 @@ from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._surrogates.models import Models
 from sklearn_surrogates.optimize._surrogates.predictor import Predictor, ProcessPredictor
 from sklearn_surrogates.optimize._surrogates.rows import winsorized_outputs
-from sklearn_surrogates.optimize._surrogates.transforms import transforms
+from sklearn_surrogates.optimize._surrogates.transforms import Transform, transforms
 
 _SPEC = ModelSpec(input_warp=False, effects=False)
 _OPTIONS = FitOptions(n_restarts=0, calibrate=False, steps=10)
@@ -70,7 +73,10 @@ class Neighbourhood:
         self.models, self.centre, self.radius = models, centre, radius
         self.offsets = (table.U[self.rows] - centre)[:, :d]
         self.outputs = winsorized_outputs(table, self.rows)
-        self.transforms = transforms(table)
+
+    @cached_property
+    def transforms(self) -> list[Transform]:
+        return transforms(self.models.table)
 
     @property
     def directions(self) -> Array:
@@ -96,9 +102,12 @@ class Neighbourhood:
 
     def predictor(self, k: int, rng: np.random.Generator, hold: bool = False) -> Predictor:
         """With `hold`, the axes and hyperparameters stay as the last fit left them."""
-        models, transform, memory = self.models, self.transforms[k], self.models.memory.local_models
+        models, memory = self.models, self.models.memory.local_models
         if len(self.rows) < 2:
             return models.predictor(k)
+        if not models.modeller.is_default:
+            return self._of_users_surrogate(k)
+        transform = self.transforms[k]
         centre, (n, d) = transform.points(self.centre), self.offsets.shape
         offsets = (transform.points(models.table.U[self.rows]) - centre)[:, :d]
         is_plain = self.outputs.shape[1] == 1 and not self.has_gradients
@@ -119,6 +128,15 @@ class Neighbourhood:
         return transform.untransformed(
             ProcessPredictor(process, lambda U: (U - centre) @ jacobian.T - low / span, jacobian)
         )
+
+    def _of_users_surrogate(self, k: int) -> Predictor:
+        models, modeller = self.models, self.models.modeller
+        sign = models.problem.output_signs[k]
+        data = modeller.training_data(models.table, self.rows, sign * self.outputs[:, k], k)
+        (low, span), corners = _box(self.offsets), np.tile(self.centre, (2, 1))
+        corners[:, : len(low)] += [low, low + span]
+        fitted = modeller.fit(f"local {k}", data, models.memory, models.trust_ratios, corners)
+        return modeller.predictor(fitted, data, sign)
 
     def _fitted(
         self, k: int, offsets: Array, axes: Array, rng: np.random.Generator, hold: bool

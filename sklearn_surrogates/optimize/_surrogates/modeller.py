@@ -116,13 +116,24 @@ class Modeller:
             return access.expect_new_levels(CoKriging(**arguments, **_NO_SHAPES))
         return access.expect_new_levels(self.surrogate)
 
-    def fit(self, name: str, data: TrainingData, memory: Memory, ratios: Array) -> BaseEstimator:
-        """The surrogate of `data`, given each run's trust ratio. It updates `memory`."""
+    def fit(
+        self,
+        name: str,
+        data: TrainingData,
+        memory: Memory,
+        ratios: Array,
+        corners: Array | None = None,
+    ) -> BaseEstimator:
+        """The surrogate of `data`, given each run's trust ratio. It updates `memory`.
+
+        A local model is for the box between two `corners`, and any other for the unit cube.
+        """
         estimator, n_runs, last = self._estimator(data), len(ratios), memory.models.get(name)
         if not self.is_kriging:
             memory.count(n_runs)
             return quietly_fitted(clone(estimator), data)
-        box = self.features(np.outer([0, 1], np.ones(self.space.n_columns)))
+        cube = np.outer([0, 1], np.ones(self.space.n_columns))
+        box = self.features(cube if corners is None else corners)
         params = [last.params] if last else []
 
         @cache
