@@ -43,8 +43,9 @@ def bounds_of(table: PointsLike) -> Any:
     bounds = {name: _variable(name, column) for name, column in columns.items()}
     if named is not None:
         return bounds
-    if not any(isinstance(variable, Categorical) for variable in bounds.values()):
-        ends = ((v.low, v.high) if isinstance(v, Integer) else v for v in bounds.values())
+    numeric = [v for v in bounds.values() if not isinstance(v, Categorical)]
+    if len(numeric) == len(bounds):
+        ends = ((v.low, v.high) if isinstance(v, Integer) else v for v in numeric)
         return [(float(low), float(high)) for low, high in ends]
     if tables.is_frame(table):
         raise ValueError("A table with categories needs strings as the names of its columns.")

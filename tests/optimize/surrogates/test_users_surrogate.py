@@ -1,6 +1,5 @@
 """A user's surrogate serves every step of a search."""
 
-import numpy as np
 import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF
