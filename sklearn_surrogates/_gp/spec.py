@@ -22,6 +22,9 @@ _MOST_EFFECT_INPUTS = 16
 _LEAST_ROWS = 6
 # Nor can fewer rows than this for each input determine the effects.
 _ROWS_PER_EFFECT = 3
+# The priors of `ModelSpec.cautious`: of the log nugget, which expects noise of about a seventh of
+# the signal, and the std of the log length scales, which expects every input to matter.
+_CAUTIOUS_NUGGET, _CAUTIOUS_LENGTH_STD = (-4.0, 1.5), 1.0
 # What model selection may add to a model, by the names of the arguments of ``Kriging``.
 STRUCTURES = ("directions", "local_scales", "sparse_pairs", "uneven_noise", "outliers")
 
@@ -75,6 +78,17 @@ class ModelSpec:
         """Without the fitted warps. A fixed output warp stays."""
         fixed = None if self.output_warp == "auto" else self.output_warp
         return replace(self, input_warp=False, output_warp=fixed)
+
+    def cautious(self) -> "ModelSpec":
+        """A rough model with narrow priors, which cannot take a few noisy rows for exact ones."""
+        return replace(
+            self,
+            correlation="matern52",
+            input_warp=False,
+            effects=False,
+            nugget_prior=_CAUTIOUS_NUGGET,
+            length_prior_std=_CAUTIOUS_LENGTH_STD,
+        )
 
     def with_structures_of(self, other: "ModelSpec") -> "ModelSpec":
         """With the parts that model selection added to `other`, in place of its own."""
@@ -166,6 +180,8 @@ class FitOptions:
     pinned: Params = field(default_factory=dict)
     # Whether to find standard errors and calibrate the variance. A local model needs neither.
     calibrate: bool = True
+    # Whether the spec's `cautious` model is taken, unless the evidence is clearly against it.
+    prefers_caution: bool = False
 
     @property
     def is_default_search(self) -> bool:

@@ -92,7 +92,8 @@ class Optimizer(Versioned, ABC):
         best one is judged by the model rather than by its luckiest value.
     n_initial : int, default=None
         The size of the initial design, a maximin Latin hypercube. Runs told earlier count
-        towards it. Each optimizer has its own default.
+        towards it. Each optimizer has its own default; :class:`EGO` and :class:`KrigingGradient`
+        skip theirs once five runs that they did not ask for are told.
     journal : str or path, default=None
         A file that every ask and tell is appended to. If it exists, the study resumes from it.
     random_state : int, Generator, RandomState or None, default=None
@@ -345,6 +346,7 @@ class Optimizer(Versioned, ABC):
                 n_chosen = n - n_designed
                 check_size("points to choose by a model", n_chosen, _MOST_CHOSEN, _SMALLER_BATCH)
             step, points = self._new_step(models, budget, within(ledger.region)), []
+            models.memory.had_candidates |= step.domain.catalogue is not None
             if self._design and (step.domain.is_restricted or self._design.is_restricted):
                 self._design = None
             for number in range(ledger.n_asked, ledger.n_asked + n):

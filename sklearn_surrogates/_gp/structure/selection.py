@@ -74,6 +74,11 @@ class ModelSearch:
         best = select(candidates, options, self.rng)
         if fine_scale_options is not None:
             best = try_fine_scales(best, full, fine_scale_options, self.rng)
+        if options.prefers_caution and options.explores(start):
+            candidates.append((self.likelihood_of(data, spec.cautious(), options), start))
+            cautious = maximize(*candidates[-1], options, self.rng)
+            if log_evidence(best, options) < log_evidence(cautious, options) + LEAST_LEAD:
+                best = cautious
         self.n_evaluations += sum(likelihood.n_evaluations for likelihood, _ in candidates)
         return best
 

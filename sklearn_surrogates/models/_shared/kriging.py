@@ -75,6 +75,8 @@ class Resume(NamedTuple):
     box: Array | None = None
     # The model of each of `params`. None if they are from `journal_record`, and so include it.
     specs: list[list[ModelSpec]] | None = None
+    # As in `FitOptions`. It needs correlation="auto".
+    prefers_caution: bool = False
 
 
 def journal_record(spec: ModelSpec, params: Params) -> Params:
@@ -441,7 +443,12 @@ class KrigingBase(Surrogate):
     ) -> FittedGP:
         """One level of one output, by a function like `fit_values`, with its trend terms chosen."""
         spec, options, rng = self._spec(data), self._options(), np.random.default_rng(self._seed)
+        if self._start and self._start.prefers_caution:
+            options = replace(options, prefers_caution=True)
         if self._start and (earlier := self._earlier_fit(index, level)):
+            # The cautious model is the one whose correlation has no hyperparameter.
+            if options.prefers_caution and "roughness" not in earlier[1].params:
+                spec = spec.cautious()
             spec, start = spec.narrowed_to(earlier[0], options.structures), earlier[1]
             options = replace(options, hold=self._start.hold, steps=self._start.steps)
         else:

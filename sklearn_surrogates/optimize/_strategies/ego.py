@@ -58,6 +58,8 @@ _CRITERIA: dict[str, InfillCriterion | OneStageCriterion] = {
 _LEAST_SHARE = 1e-3
 # A study has converged once this many asks in a row expect under this share of y's spread.
 _QUIET_ASKS, _NEGLIGIBLE = 3, 1e-5
+# This many distinct runs that were told without being asked replace the default design.
+_ENOUGH_GIVEN = 5
 # A log utility is capped at this before its exponential is taken.
 _LARGEST_LOG = 50.0
 
@@ -120,6 +122,7 @@ class EGO(Optimizer):
     """
 
     _takes_costs = True
+    _has_default_design = False  # for pickles from before the attribute
 
     def __init__(
         self,
@@ -137,6 +140,15 @@ class EGO(Optimizer):
         self._infill, self._infill_search = _checked_infill(infill), infill_search
         self._constraint_model, self._batch = constraint_model, batch
         super().__init__(bounds, **options)
+        self._modeller.allow_caution()
+        self._has_default_design = options.get("n_initial") is None
+
+    def _initial(self, step: Step, n_wanted: int) -> Proposal | None:
+        table = step.table
+        is_given = table.good & np.array([run.asked is None for run in table.runs], dtype=bool)
+        if self._has_default_design and len(np.unique(table.U[is_given], axis=0)) >= _ENOUGH_GIVEN:
+            return None
+        return super()._initial(step, n_wanted)
 
     def _next(self, step: Step, number: int, n_wanted: int) -> Asked:
         if self._problem.costs is None:

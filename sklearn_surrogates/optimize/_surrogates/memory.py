@@ -29,6 +29,8 @@ class Memory(Record):
     # With costs, each fidelity is searched with a memory of its own.
     levels: dict[str, Self] = field(default_factory=dict)
     shift: Array | None = None  # of the next cheaper level against this one
+    # Whether an ask has had candidates. Such a table is mostly one of experiments, which scatter.
+    had_candidates: bool = False
     n_refits: int = 0
     n_likelihood_evals: int = 0
     refitted_at: int | None = None

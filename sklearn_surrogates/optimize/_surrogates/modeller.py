@@ -46,6 +46,8 @@ class Modeller:
     """Fits copies of one surrogate. Hyperparameters live in the strategy's memory, so that they
     reach the journal and a resumed study goes on exactly."""
 
+    _allows_caution = False  # also for pickles from before the attribute
+
     def __init__(
         self, problem: Problem, surrogate: BaseEstimator | None, refit: str | RefitPolicy
     ) -> None:
@@ -70,6 +72,10 @@ class Modeller:
         """Let the default surrogate search for these, by the names of its arguments."""
         if self.is_default:
             self.surrogate.set_params(**dict.fromkeys(shapes, "auto"))
+
+    def allow_caution(self) -> None:
+        """Where a fit expects noise, let the default surrogate prefer its cautious model."""
+        self._allows_caution = self.is_default
 
     def seed(self, seed: int) -> None:
         params = self.surrogate.get_params()
@@ -123,6 +129,7 @@ class Modeller:
         memory: Memory,
         ratios: Array,
         corners: Array | None = None,
+        expects_noise: bool = False,
     ) -> BaseEstimator:
         """The surrogate of `data`, given each run's trust ratio. It updates `memory`.
 
@@ -135,10 +142,12 @@ class Modeller:
         cube = np.outer([0, 1], np.ones(self.space.n_columns))
         box = self.features(cube if corners is None else corners)
         params = [last.params] if last else []
+        prefers_caution = self._allows_caution and expects_noise and data.fidelity is None
 
         @cache
         def fitted(kind: str, steps: int = Resume([]).steps) -> KrigingBase:
-            resume = Resume([] if kind == "global" else params, kind == "none", steps, box)
+            start = [] if kind == "global" else params
+            resume = Resume(start, kind == "none", steps, box, prefers_caution=prefers_caution)
             with access.resuming(model := clone(estimator), resume):
                 quietly_fitted(model, data)
             memory.count(None, model.n_likelihood_evals_)

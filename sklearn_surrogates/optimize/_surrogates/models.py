@@ -93,7 +93,11 @@ class Models:
         if name not in self._predictors:
             data = self.modeller.training_data(self.table, self.rows, sign * y, k)
             modeller = self.modeller.unwarped() if is_on_floor(self.table, k) else self.modeller
-            fitted = modeller.fit(name, data, self.memory, self.trust_ratios)
+            # Expecting noise from an exact simulation was measured to cost its search digits.
+            scatters = self.noisy or self.memory.had_candidates
+            fitted = modeller.fit(
+                name, data, self.memory, self.trust_ratios, expects_noise=scatters
+            )
             self._predictors[name] = self.modeller.predictor(fitted, data, sign)
         return self._predictors[name]
 
