@@ -65,10 +65,11 @@ class Optimizer(Versioned, ABC):
         :class:`Integer`, :class:`Ordinal` or :class:`Categorical`, points are dicts. Equal bounds
         fix a variable.
     surrogate : regressor, default=None
-        Any regressor or Pipeline with ``predict(return_std=True)``; it is cloned for each output.
-        It sees the variables in order and in their own units, the logarithm of one with
-        ``log=True``, and categories one-hot unless it takes ``categorical_features``. By default
-        :class:`~sklearn_surrogates.Kriging`, or co-Kriging once several fidelities are told.
+        Any regressor or Pipeline with ``predict(return_std=True)``; it is cloned for each output,
+        and again for the runs near a local step. It sees the variables in order and in their own
+        units, the logarithm of one with ``log=True``, and categories one-hot unless it takes
+        ``categorical_features``. By default :class:`~sklearn_surrogates.Kriging`, or co-Kriging
+        once several fidelities are told.
     n_constraints, n_equalities : int, default=0
         How many inequalities g and equalities h the simulation returns.
     constraint_tol, equality_tol : float, default=1e-6 and 1e-4
@@ -91,7 +92,8 @@ class Optimizer(Versioned, ABC):
         best one is judged by the model rather than by its luckiest value.
     n_initial : int, default=None
         The size of the initial design, a maximin Latin hypercube. Runs told earlier count
-        towards it. Each optimizer has its own default.
+        towards it. Each optimizer has its own default; :class:`EGO` and :class:`KrigingGradient`
+        skip theirs once five runs that they did not ask for are told.
     journal : str or path, default=None
         A file that every ask and tell is appended to. If it exists, the study resumes from it.
     random_state : int, Generator, RandomState or None, default=None
@@ -253,6 +255,7 @@ class Optimizer(Versioned, ABC):
         return_fidelity: bool = False,
         fixed: Mapping[Any, Any] | None = None,
         candidates: PointsLike | None = None,
+        return_index: bool = False,
     ) -> Any:
         """The next point to evaluate, or the next n.
 
@@ -273,6 +276,9 @@ class Optimizer(Versioned, ABC):
             The only points to choose from, read as in :meth:`tell`. Rows that are told or pending,
             or that the bounds or the known constraints rule out, are passed over. The table need
             not have the columns of ``fixed``; if it does, only the rows that agree count.
+            :func:`bounds_of` gives bounds that hold every row.
+        return_index : bool, default=False
+            Whether to say which row of ``candidates`` each point is.
 
         Returns
         -------
@@ -280,6 +286,9 @@ class Optimizer(Versioned, ABC):
             Dicts if ``bounds`` is one.
         fidelity : int or ndarray of shape (n,)
             With ``return_fidelity``: an index of ``costs``, to pass on to :meth:`tell`.
+        index : label, or list of n labels
+            With ``return_index``: the row's label in a pandas table, for ``loc``, and its position
+            in any other. Rows with equal inputs are one candidate, which has the first one's label.
 
         Raises
         ------
@@ -291,12 +300,21 @@ class Optimizer(Versioned, ABC):
         check_size("points in one ask", n or 1, _MOST_ASKED, _SMALLER_BATCH)
         if return_fidelity:
             self._check_has_costs("return_fidelity")
+        if return_index and candidates is None:
+            raise ValueError("return_index needs a table to index: pass candidates=, or omit it.")
         within = self._restriction(fixed, candidates)
-        points = self._ask(within, n or 1, Budget(any_fidelity=return_fidelity))
+        with self._ledger.writing():  # so that the bounds, and with them the catalogue, stay
+            points = self._ask(within, n or 1, Budget(any_fidelity=return_fidelity))
+            catalogue = within(self._ledger.region).catalogue
         X = self._problem.space.points(np.array([point.values for point in points]))
         levels = [point.fidelity for point in points]
-        x, fidelity = (X[0], levels[0]) if n is None else (X, np.array(levels))
-        return (x, fidelity) if return_fidelity else x
+        found = [X[0] if n is None else X]
+        if return_fidelity:
+            found.append(levels[0] if n is None else np.array(levels))
+        if return_index and catalogue is not None:
+            labels = [catalogue.label_of(point.values) for point in points]
+            found.append(labels[0] if n is None else labels)
+        return tuple(found) if len(found) > 1 else found[0]
 
     def _check_has_costs(self, argument: str) -> None:
         if self._problem.costs is None:
@@ -328,6 +346,7 @@ class Optimizer(Versioned, ABC):
                 n_chosen = n - n_designed
                 check_size("points to choose by a model", n_chosen, _MOST_CHOSEN, _SMALLER_BATCH)
             step, points = self._new_step(models, budget, within(ledger.region)), []
+            models.memory.had_candidates |= step.domain.catalogue is not None
             if self._design and (step.domain.is_restricted or self._design.is_restricted):
                 self._design = None
             for number in range(ledger.n_asked, ledger.n_asked + n):
