@@ -1,6 +1,6 @@
 """What a stored object answers, as plain data: once when it is pickled, and again when it loads.
 
-It uses only the public API, and imports under every release.
+It needs only the public API, and imports under every release.
 """
 
 import dataclasses
@@ -41,12 +41,17 @@ def plain(item):
     return getattr(item, "__name__", type(item).__name__)
 
 
+def held_out(model):
+    """From what is stored. A leave-one-out that fits again would test today's search instead."""
+    return getattr(model, "_quick_leave_one_out", model.leave_one_out)()
+
+
 def of_model(model, Z):
     Z = table(Z)
     mean, std = model.predict(Z, return_std=True)
     found = {"mean": np.asarray(mean), "std": np.asarray(std)}
     found["gradient"] = model.predict_gradient(Z)
-    found["held_out"], found["held_out_std"] = map(np.asarray, model.leave_one_out())
+    found["held_out"], found["held_out_std"] = map(np.asarray, held_out(model))
     arguments = inspect.signature(model.predict).parameters
     if "return_cov" in arguments and getattr(model, "approximation", "") != "vecchia":
         found["covariance"] = model.predict(Z, return_cov=True)[1]

@@ -61,7 +61,7 @@ def write_models():
         y = wave(X) + 0.05 * np.sin(40 * X[:, 1]) + more.get("fidelity", 0) * X[:, 0]
         model = seeded(cls).fit(X, y, **more)
         mean, std = model.predict(Z, return_std=True)
-        then = {"gradient": model.predict_gradient(Z), "held_out": model.leave_one_out()[0]}
+        then = {"gradient": model.predict_gradient(Z), "held_out": answers.held_out(model)[0]}
         save(cls.__name__, model, X=X, y=y, more=more, Z=Z, mean=mean, std=std, **then)
 
 
