@@ -62,7 +62,7 @@ class TestModels:
     def test_its_gradient_and_held_out_values_are_what_they_were(self, cls, version):
         model, then = load(cls.__name__, version)
         assert model.predict_gradient(then["Z"]) == pytest.approx(then["gradient"], abs=1e-4)
-        assert model.leave_one_out()[0] == pytest.approx(then["held_out"], abs=1e-5)
+        assert answers.held_out(model)[0] == pytest.approx(then["held_out"], abs=1e-5)
 
     def test_it_is_fitted_again_as_a_new_one(self, cls, version):
         model, then = load(cls.__name__, version)

@@ -109,6 +109,18 @@ class TestRegimes:
         assert np.mean(np.abs(model.predict(Z) - function(Z)) < 0.05) > 0.95
 
 
+def test_a_straight_border_is_not_known_between_the_rows():
+    X = np.random.default_rng(15).random((40, 2))
+    model = Kriging().fit(X, np.sin(2 * X[:, 0]) + X[:, 1] + 3 * (X @ [1, 0.5] > 0.8))
+    assert model.predict([[0.58134, 0.45909]], return_std=True)[1] > 0.3
+
+
+def test_a_drop_onto_a_floor_is_known_to_stay_there():
+    x = np.linspace(0, 1, 20)
+    model = Kriging().fit(x[:, None], np.where(x < 0.6, 10 * x, 0))
+    assert model.predict_interval([[0.9]])[1] < 0.01
+
+
 def test_wrong_rows_that_lie_apart_are_no_regime():
     X, wrong = cube(50), [3, 17, 29, 41]
     with pytest.warns(UserWarning, match="outlier"):

@@ -99,4 +99,4 @@ def test_costs_with_variables_fixed_far_from_the_best_run(cls, fixed):
 
 def test_costs_with_every_variable_held(rng):
     optimizer = make(EGO, [(1, 1)], costs=[0.1, 1], noisy=True)
-    assert optimizer.run(lambda x, fidelity: rng.random(), max_cost=9).nfev == 9
+    assert optimizer.run(lambda x, fidelity: rng.random(), max_cost=12).nfev == 12

@@ -29,7 +29,7 @@ Refit: TypeAlias = Callable[[Array, bool], tuple[Evaluation, FittedGP]]
 _LEAST_ROWS = 12
 # Above this relative error, a fitted warp may be masking the outliers of one side.
 _POOR_FIT = 0.05
-# Plain noise leaves no residual of this many robust stds, so only then is another fit worth its time.
+# Plain noise leaves no residual of this many robust stds, so only then is it worth a refit.
 _GROSS_RESIDUAL = 4.5
 # Dropping rows must gain this much log-likelihood for each, and once more; or else it must divide
 # the error of the others by this. Dropping the true rows that are hardest to fit gains less.

@@ -231,6 +231,11 @@ class KrigingBase(Surrogate):
             raise ValueError(
                 f"y is {y[row, k]} in row {row}, beyond output_bounds={self.output_bounds}. "
                 "Correct or clip that value, or widen the bounds."
+                + (
+                    f" They hold for every output, and this is number {k}."
+                    if y.shape[1] > 1
+                    else ""
+                )
             )
         if self.output_warp == "log" and (y <= 0).any():
             raise ValueError("output_warp='log' needs positive y. Use output_warp='auto' instead.")

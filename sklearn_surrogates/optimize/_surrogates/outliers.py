@@ -44,6 +44,7 @@ class _HeldOutRuns(contamination.HeldOut):
 
 def blown_up(U: Array, y: Array) -> Array:
     """Which of `y`, which is to be low, are outliers that a model is likelier without."""
+    U = U if U.size else np.zeros((len(y), 1))  # every variable is held
     none, refit = np.zeros(len(y), dtype=bool), partial(_HeldOutRuns.of, U, y)
     if len(y) < _LEAST_RUNS or np.ptp(y) == 0:
         return none

@@ -37,6 +37,8 @@ _LEAST_ROWS = 12
 _RELABELLINGS = 4
 # The quick fit has no added structures, so it may trail the leader by this much for each row.
 _QUICK_HANDICAP = 0.5
+# A row is within a transition until the tanh has reached this.
+_WITHIN_TRANSITION = 0.95
 
 
 class Split(NamedTuple):
@@ -72,6 +74,17 @@ def _is_usable(U: Array, labels: Array) -> bool:
     return min(len(first), len(second)) >= LEAST_REGIME and not first & second
 
 
+def _is_unresolved(data: Observations, leader: Selected) -> bool:
+    """Whether too few rows lie within the last transition of `leader` to fix its place and width.
+
+    That model is then a jump that claims to know its border.
+    """
+    if not leader.at.spec.n_transitions:
+        return False
+    heights = np.abs(leader.at.kernel().sites(data.U).Z[:, -1])
+    return bool((heights < _WITHIN_TRANSITION * heights.max()).sum() <= data.U.shape[1])
+
+
 def _guesses(data: Observations, leader: Selected) -> Iterator[tuple[Array, bool]]:
     """Labels, and whether the second regime is constant."""
     for y in (data.y, -data.y):
@@ -82,10 +95,12 @@ def _guesses(data: Observations, leader: Selected) -> Iterator[tuple[Array, bool
     kernel = leader.at.kernel()
     lengths = kernel.length_scales()[kernel.form.groups]
     labels = guess_labels(data.U, data.y, lengths)
-    if labels is None and leader.at.spec.n_transitions:
-        labels = kernel.sites(data.U).Z[:, -1] > 0  # the sides of its last plane
     if labels is not None and _is_usable(data.U, labels):
         yield labels, False
+    if leader.at.spec.n_transitions and (labels is None or _is_unresolved(data, leader)):
+        labels = kernel.sites(data.U).Z[:, -1] > 0  # the sides of its last plane
+        if _is_usable(data.U, labels):
+            yield labels, False
 
 
 def _relabelled(
@@ -120,11 +135,17 @@ def find_split(
 ) -> Split | None:
     """The best division into two regimes, if it clearly beats the `leader`."""
     best, to_beat, tried = None, leader.log_evidence(options) + LEAST_LEAD, set()
+    if _is_unresolved(data, leader):
+        to_beat -= _QUICK_HANDICAP * len(data)
     for labels, is_constant in _guesses(data, leader) if len(data) >= _LEAST_ROWS else []:
         if not is_constant:
             labels, evidence = _relabelled(data, spec, options, labels, search)
             if evidence < to_beat - _QUICK_HANDICAP * len(data):
                 continue
+            # A side of equal values is a constant, also where other rows share its value.
+            for side in (labels, ~labels):
+                if np.ptp(data.y[side]) == 0 and np.ptp(data.y[~side]) > 0:
+                    labels, is_constant = side, True
         if (key := (labels ^ labels[0]).tobytes()) in tried:
             continue
         tried.add(key)
