@@ -14,6 +14,8 @@ import pytest
 from helpers import cube, wave
 
 from sklearn_surrogates import Kriging
+from sklearn_surrogates._gp import GLS
+from sklearn_surrogates._legacy.steps import STEPS
 from sklearn_surrogates._utils import storage
 from sklearn_surrogates.optimize import EGO, LowerBound
 
@@ -102,3 +104,11 @@ def test_a_subclass_with_slots_keeps_them():
     object.__setattr__(criterion := Slotted(3.0), "label", "bold")
     for other in (pickle.loads(pickle.dumps(criterion)), copy.copy(criterion)):
         assert (other.n_std, other.label) == (3, "bold")
+
+
+def test_an_upgrade_keeps_the_stored_solution_to_the_last_bit():
+    solved = GLS(np.eye(3), np.ones((3, 1)), np.arange(3.0))
+    old = {name: getattr(solved, name) for name in ("L", "F", "y", "Q", "beta")}
+    old |= {"residual": solved.residual + 1e-15, "prior": None, "trend": None, "sites": None}
+    upgraded = STEPS[2]["posterior"](old)["gls"]
+    assert np.array_equal(upgraded.alpha, old["residual"]) and upgraded.beta == pytest.approx(1)

@@ -69,6 +69,10 @@ class GLS:
         """Factorize `K`. If it is singular, add the least multiple of diag(`scale`) that helps."""
         return cls(jittered_cholesky(K, K.diagonal() if scale is None else scale), F, y)
 
+    def adopt_solution(self, Q: Array, residual: Array, beta: Array) -> None:
+        """Take the results of an earlier solve of the same system, before any is used."""
+        self.Q, self.residual, self._coordinates = Q, residual, self.R @ beta
+
     def with_values(self, y: Array) -> "GLS":
         """The fit of other values at the same rows, in O(n^2) for each column."""
         return GLS(self.L, self.F, y)

@@ -50,6 +50,8 @@ def _mls_1(old: Plain) -> Plain:
 
 def _posterior_2(old: Plain) -> Plain:
     gls = GLS(old["L"], old["F"], old["y"])
+    # Solved again, these differ by round-off, which a level of co-Kriging above can magnify.
+    gls.adopt_solution(old["Q"], old["residual"], old["beta"])
     return {name: old[name] for name in ("prior", "trend", "sites")} | {"gls": gls}
 
 
