@@ -115,6 +115,18 @@ def test_a_straight_border_is_not_known_between_the_rows():
     assert model.predict([[0.58134, 0.45909]], return_std=True)[1] > 0.3
 
 
+def test_the_top_of_a_smooth_peak_is_at_most_a_doubted_regime():
+    def peak(X):
+        return wave(X) + 5 * np.exp(-((X - 0.4) ** 2).sum(axis=1) / 0.008)
+
+    X = np.random.default_rng(9).random((100, 2))
+    model, near = Kriging(random_state=0).fit(X, peak(X)), 0.25 + 0.3 * Z[:40]
+    assert error(model, Z, peak(Z)) < 0.25
+    expected = differences(model.predict, near, 1e-5)
+    assert model.predict_gradient(near) == pytest.approx(expected, rel=0.01, abs=0.01)
+    assert len(model.partial_fit(near[:1], peak(near[:1])).leave_one_out()[0]) == 101
+
+
 def test_a_drop_onto_a_floor_is_known_to_stay_there():
     x = np.linspace(0, 1, 20)
     model = Kriging().fit(x[:, None], np.where(x < 0.6, 10 * x, 0))

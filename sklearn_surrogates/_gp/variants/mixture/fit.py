@@ -17,6 +17,7 @@ from sklearn_surrogates._gp.spec import COLD, FitOptions, ModelSpec, Start
 from sklearn_surrogates._gp.structure.selection import SINGLE_MODEL_STEPS, ModelSearch
 from sklearn_surrogates._gp.variants.mixture import regimes
 from sklearn_surrogates._gp.variants.mixture.model import Mixture, Part
+from sklearn_surrogates._utils.typing import Array
 
 # That power. A model whose typical std is 9 % larger than another's has half its weight.
 _POWER = 8.0
@@ -27,6 +28,8 @@ _CLEAR_ERROR = 0.01
 # The priors of the cautious models: of the log nugget, which expects noise of about a seventh of
 # the signal, and the std of the log length scales.
 _NOISY, _LENGTH_PRIOR_STD = (-4.0, 2.0), 1.2
+# Regimes that lose on held-out rows keep this weight, so that the std is still half of a jump.
+_DOUBTED_WEIGHT = 0.25
 # The logarithms at which those priors lose their mass.
 _START_LIMITS = {"length": (-3.0, 1.5), "nugget": (-6.0, 2.0), "effect_variance": (-6.0, 2.0)}
 
@@ -64,6 +67,18 @@ def _split(
     return split and regimes.for_all_rows(split, rows, data, spec, options, search)
 
 
+def _with_leader_if_better(two: Mixture, y: Array) -> Mixture:
+    """`two` regimes, averaged with the best single model if that predicts held-out rows better.
+
+    The evidence also rises when the top of a smooth peak is set apart.
+    """
+    own, single = (np.linalg.norm(model.leave_one_out()[0] - y) for model in (two, two.leader))
+    if own <= single:
+        return two
+    parts = [part._replace(weight=_DOUBTED_WEIGHT) for part in two.parts]
+    return replace(two, parts=[*parts, Part(two.leader, 1 - _DOUBTED_WEIGHT)])
+
+
 def fit_mixture(
     given: Observations,
     spec: ModelSpec,
@@ -90,7 +105,10 @@ def fit_mixture(
     leader = best.fitted(options, rows)
     leader = replace(leader, averaged=averaged, n_evaluations=search.n_evaluations)
     if split is not None:
-        return replace(regimes.as_mixture(split, data, rows, options), leader=leader)
+        two = replace(regimes.as_mixture(split, data, rows, options), leader=leader)
+        if len(data) > STAGE_ROWS or regimes.is_unresolved(data, best):
+            return two
+        return _with_leader_if_better(two, data.y[rows])
     evidence = np.array([model.log_evidence(options) for model in models])
     weights = softmax(min(_POWER / len(data), 1) * evidence)
     weights[weights < _LEAST_WEIGHT] = 0

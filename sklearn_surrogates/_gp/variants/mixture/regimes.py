@@ -74,7 +74,7 @@ def _is_usable(U: Array, labels: Array) -> bool:
     return min(len(first), len(second)) >= LEAST_REGIME and not first & second
 
 
-def _is_unresolved(data: Observations, leader: Selected) -> bool:
+def is_unresolved(data: Observations, leader: Selected) -> bool:
     """Whether too few rows lie within the last transition of `leader` to fix its place and width.
 
     That model is then a jump that claims to know its border.
@@ -97,7 +97,7 @@ def _guesses(data: Observations, leader: Selected) -> Iterator[tuple[Array, bool
     labels = guess_labels(data.U, data.y, lengths)
     if labels is not None and _is_usable(data.U, labels):
         yield labels, False
-    if leader.at.spec.n_transitions and (labels is None or _is_unresolved(data, leader)):
+    if leader.at.spec.n_transitions and (labels is None or is_unresolved(data, leader)):
         labels = kernel.sites(data.U).Z[:, -1] > 0  # the sides of its last plane
         if _is_usable(data.U, labels):
             yield labels, False
@@ -135,7 +135,7 @@ def find_split(
 ) -> Split | None:
     """The best division into two regimes, if it clearly beats the `leader`."""
     best, to_beat, tried = None, leader.log_evidence(options) + LEAST_LEAD, set()
-    if _is_unresolved(data, leader):
+    if is_unresolved(data, leader):
         to_beat -= _QUICK_HANDICAP * len(data)
     for labels, is_constant in _guesses(data, leader) if len(data) >= _LEAST_ROWS else []:
         if not is_constant:
