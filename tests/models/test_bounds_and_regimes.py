@@ -102,11 +102,16 @@ class TestRegimes:
         assert model.predict(new) == pytest.approx(function(new), abs=0.5)
         assert not len(model.outliers_) and len(model.leave_one_out()[0]) == 52
 
-    def test_many_rows_have_them_too(self, function):
-        X = np.random.default_rng(0).random((460, 2))
-        model = Kriging(random_state=0).fit(X, function(X))
-        assert model.shapes_["regimes"] == 2 and not len(model.outliers_)
-        assert np.mean(np.abs(model.predict(Z) - function(Z)) < 0.05) > 0.95
+
+@pytest.mark.parametrize("slope", [0, 1])
+def test_many_rows_have_regimes_too(slope):
+    def well(X):
+        return np.where(((X - 0.5) ** 2).sum(axis=1) < 0.1, slope * X[:, 0] - 5, wave(X))
+
+    X = np.random.default_rng(0).random((460, 2))
+    model = Kriging(random_state=0).fit(X, well(X))
+    assert model.shapes_["regimes"] == 2 and not len(model.outliers_)
+    assert np.mean(np.abs(model.predict(Z) - well(Z)) < 0.05) > 0.95
 
 
 def test_a_straight_border_is_not_known_between_the_rows():
@@ -151,11 +156,12 @@ class TestTheMethodsAgree:
         model = fitted(function)
         low, high = model.predict_interval(Z[:30], 0.8)
         draws = model.sample_y(Z[:30], 4000, random_state=0).T
-        # An end on a bound or on a constant regime takes in all the samples there.
-        wide = (high - low > 1e-3) & ~np.isin(np.round([low, high], 3), [-5, 1.4, 2.2]).any(axis=0)
-        shares = ((draws >= low - 1e-5) & (draws <= high + 1e-5)).mean(axis=0)
-        assert shares.min() > 0.77
-        assert not wide.any() or np.median(shares[wide]) == pytest.approx(0.8, abs=0.03)
+        # Many samples may lie on an end: on a bound, or in a regime that is known exactly.
+        with_ends, without = (
+            ((draws >= low - margin) & (draws <= high + margin)).mean(axis=0)
+            for margin in (1e-4, -1e-4)
+        )
+        assert with_ends.min() > 0.77 and np.quantile(without, 0.8) < 0.83
 
     def test_the_covariance_has_the_std_on_its_diagonal(self, function):
         std = fitted(function).predict(Z[:30], return_std=True)[1]

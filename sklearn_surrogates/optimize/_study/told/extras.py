@@ -35,7 +35,9 @@ def plain_value(value: Any, depth: int = 0) -> Any:
         return str.__str__(value)[:]
     if isinstance(value, np.datetime64 | np.timedelta64) and np.isnat(value):
         return None
-    if isinstance(value, timedelta | np.timedelta64):
+    if isinstance(value, timedelta):
+        return value.total_seconds()
+    if isinstance(value, np.timedelta64):
         return float(value / np.timedelta64(1, "s"))
     if isinstance(value, date | time):
         return value.isoformat()
