@@ -26,7 +26,7 @@ from sklearn_surrogates._utils.typing import Array
 # A fitted output warp still suits new values within this share of the latent range outside it.
 _WARP_MARGIN = 0.5
 # Beyond a bound by z of its std, that of y is divided by 1 + z^2 to this power.
-_TAIL_POWER = 0.5
+TAIL_POWER = 0.5
 # Of Student's distribution in `log_density`.
 _DEGREES = 4
 
@@ -248,7 +248,7 @@ class FittedGP:
             mean, std = np.c_[[mean, std], self.mean_and_std(self.distrusted)]
         return mean[self.rows], std[self.rows]
 
-    def _nugget(self) -> float:
+    def relative_nugget(self) -> float:
         return float(np.exp(self.params["nugget"][0])) if self.spec.noise == "auto" else 0.0
 
     def noise_profile(self, U: Array) -> Array | float:
@@ -259,7 +259,7 @@ class FittedGP:
 
     def latent_noise(self, U: Array, t: Array) -> Array:
         """The noise variance of new observations at U with latent values `t`."""
-        estimated = self._nugget() * self.fitted_variance * self.noise_profile(U)
+        estimated = self.relative_nugget() * self.fitted_variance * self.noise_profile(U)
         known = self.known_noise / self.warp.stretch(t) ** 2 if self.known_noise else 0 * t
         return estimated + known
 
@@ -352,7 +352,7 @@ class FittedGP:
             return self.warp.spread(t, std)
         inside, (low, high) = self._inside(t), self.spec.bounds
         spread = np.minimum(self.warp.spread(inside, std), (high - low) / 2)
-        return spread / (1 + ((t - inside) / (std + 1e-150)) ** 2) ** _TAIL_POWER
+        return spread / (1 + ((t - inside) / (std + 1e-150)) ** 2) ** TAIL_POWER
 
     def mean(self, U: Array) -> Array:
         return self.output(self.posterior.mean(U))
@@ -413,7 +413,7 @@ class FittedGP:
     def new_noise(self, data: Observations, t: Array) -> Array:
         """The noise of new rows with the latent values `t`, over the process variance."""
         known = self.known_noise if data.noise is None else data.noise
-        estimated = self._nugget() * self.noise_profile(data.U)
+        estimated = self.relative_nugget() * self.noise_profile(data.U)
         return estimated + known / self.warp.stretch(t) ** 2 / self.fitted_variance
 
     def extended(self, data: Observations) -> "FittedGP":

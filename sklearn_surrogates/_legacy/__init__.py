@@ -13,7 +13,8 @@ from sklearn_surrogates._utils.storage import VERSION, attributes_of, built, kin
 from sklearn_surrogates._utils.typing import Plain
 
 
-def _migrated(names: list[str], fields: Plain, version: int) -> Plain:
+def migrated(names: list[str], fields: Plain, version: int) -> Plain:
+    """Today's attributes of an object, whose kind or whose classes have these `names`."""
     for later in range(version + 1, VERSION + 1):
         for name in names:
             if step := STEPS[later].get(name):
@@ -30,8 +31,6 @@ def upgraded(owner: object, state: Plain, version: int) -> Plain:
         if not (kind := item.kind if isinstance(item, Shell) else kind_of(item)):
             return NotImplemented
         fields = {name: recurse(value) for name, value in attributes_of(item).items()}
-        return built(kind, _migrated([kind], fields, version))
+        return built(kind, migrated([kind], fields, version))
 
-    return _migrated(
-        [cls.__name__ for cls in type(owner).__mro__], rebuilt(state, convert), version
-    )
+    return migrated([cls.__name__ for cls in type(owner).__mro__], rebuilt(state, convert), version)

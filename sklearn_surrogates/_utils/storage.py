@@ -53,11 +53,15 @@ def kind_of(item: object) -> str | None:
     return entry and entry.kind
 
 
+def class_of(kind: str) -> Any:
+    return _BY_KIND[kind]
+
+
 def attributes_of(item: Any) -> Plain:
     return dict(zip(item._fields, item)) if hasattr(item, "_fields") else vars(item)
 
 
-def _fields_of(item: Any) -> Plain:
+def fields_of(item: Any) -> Plain:
     if hasattr(item, "stored_fields"):
         return item.stored_fields()
     fields = attributes_of(item)
@@ -120,7 +124,7 @@ def _is_stored_function(item: Any) -> bool:
 def _encoded(item: Any, recurse: Callable[[Any], Any]) -> Any:
     fields: Plain
     if kind := kind_of(item):
-        fields = _fields_of(item)
+        fields = fields_of(item)
     elif _is_stored_function(item):
         kind, fields = _ENTRIES[item].kind, {}
     elif type(item) is partial and _is_stored_function(item.func):

@@ -28,6 +28,8 @@ _MOST_TERMS, _MOST_TUNED_TERMS = 20_000, 1000
 _CLEAR_GAIN, _CONFIDENCE = 0.98, 0.99
 # Ridges that pick among the fits when the rows are too few, from nearly exact to nearly flat.
 _RIDGES = np.geomspace(1e-8, 10, 10).tolist()
+# Without a ridge, this one sets the prior variance of a term that the rows cannot determine.
+LEAST_PRIOR_RIDGE = 1e-4
 # Rows times terms, and the steps of their decomposition: about 2.5 GB, and half a minute.
 _MOST_VALUES, _MOST_STEPS = 10**8, 15 * 10**10
 # Arrays of rows times terms that are held at once.
@@ -126,7 +128,7 @@ class _LeastSquares:
         f = self.polynomial.basis(Z + 0.5) - self.means
         seen = f @ self.right.T
         # Terms that the data cannot determine keep their prior variance.
-        unseen = ((f - seen @ self.right) ** 2).sum(axis=1) / (self.ridge or 1e-4)
+        unseen = ((f - seen @ self.right) ** 2).sum(axis=1) / (self.ridge or LEAST_PRIOR_RIDGE)
         return self.scale.std(1 + 1 / self.n + seen**2 @ self.inverse + unseen)
 
     def gradient(self, Z: Array) -> Array:

@@ -98,7 +98,7 @@ class SweepError:
 
     def _is_informative(self, U: Array) -> Array:
         """Whether each row is well inside a gap, or off the axes."""
-        bumps, factors = self._features(U)
+        bumps, factors = self.features(U)
         inside = np.count_nonzero(bumps > _LEAST_DEPTH * self.heights, axis=1)
         return (inside > 0) | (np.count_nonzero(factors, axis=1) > 1)
 
@@ -126,20 +126,20 @@ class SweepError:
             error._set_rows(np.vstack([self.rows, U]), np.r_[self.misfits, np.zeros(len(U))])
         return error
 
-    def _features(self, U: Array) -> tuple[Array, Array]:
+    def features(self, U: Array) -> tuple[Array, Array]:
         """The bumps (m, gaps), and the factors (m, axes) of the interactions."""
         t = np.clip((U[:, self.columns] - self.starts) / (self.ends - self.starts), 0, 1)
         return 4 * t * (1 - t) * self.heights, (U[:, self.axes] - self.base) * self.slopes
 
     def _prior(self, A: Array, B: Array) -> Array:
-        (bumps, a), (other_bumps, b) = self._features(A), self._features(B)
+        (bumps, a), (other_bumps, b) = self.features(A), self.features(B)
         # The sum over all pairs of axes, without listing them.
         pairs = ((a @ b.T) ** 2 - a**2 @ b.T**2) / 2
         nearness = np.exp(-cdist(A, B, "sqeuclidean") / (2 * self.reach**2))
         return (bumps @ other_bumps.T + pairs) * nearness
 
     def variance(self, U: Array) -> Array:
-        bumps, a = self._features(U)
+        bumps, a = self.features(U)
         prior = (bumps**2).sum(axis=1) + _sum_over_pairs(a**2)
         if len(self.rows):
             prior -= ((self.whitener @ self._prior(self.rows, U)) ** 2).sum(axis=0)

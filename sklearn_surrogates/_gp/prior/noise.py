@@ -11,8 +11,8 @@ from sklearn_surrogates._utils.typing import Array
 NUGGET = Block("nugget", 1, -7.0, -36.0, 7.0, -12.0, 10.0, max_step=4.0)
 # The orders of the cosines, and the prior std of their coefficients. That falls as 1 / order, as
 # the Fourier coefficients of a step do, which is the roughest likely profile.
-_ORDERS = np.arange(1, 7)
-_PRIOR_STDS = 2.0 / _ORDERS
+ORDERS = np.arange(1, 7)
+PRIOR_STDS = 2.0 / ORDERS
 
 
 class Nugget(NamedTuple):
@@ -26,8 +26,8 @@ class Nugget(NamedTuple):
 
 def profile_features(U: Array, columns: tuple[int, ...]) -> Array:
     """The cosines of `columns`, scaled for unit priors. They are constant outside the data."""
-    angles = np.pi * np.clip(U[:, list(columns), None], 0, 1) * _ORDERS
-    return (np.cos(angles) * _PRIOR_STDS).reshape(len(U), -1)
+    angles = np.pi * np.clip(U[:, list(columns), None], 0, 1) * ORDERS
+    return (np.cos(angles) * PRIOR_STDS).reshape(len(U), -1)
 
 
 def profile_block(size: int) -> Block:

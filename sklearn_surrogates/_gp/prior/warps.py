@@ -21,17 +21,19 @@ _STRENGTH_LIMIT = 8.0
 _STRENGTH_STD, _LOG_DEVIATIONS = 1.5, 3
 # Beyond these strengths, the warp loses all its digits or overflows.
 _SAFE_STRENGTHS = (-25, 200)
+# Up to this latent std, round-off would spoil the width of an interval, so the slope gives it.
+TINY_STD = 1e-4
 # With fewer different values between the bounds, the rows on them count as ordinary ones.
 _LEAST_FREE_VALUES = 3
 
 
-def _nonzero(a: Array) -> Array:
+def nonzero_strength(a: Array) -> Array:
     return np.where(np.abs(a) < 1e-12, a + 2e-12, a)
 
 
 def log_warp(U: Array, a: Array) -> tuple[Array, Array]:
     """The warped values, continued linearly outside [0, 1], and their slopes."""
-    a, inside = _nonzero(a), np.minimum(np.maximum(U, 0), 1)
+    a, inside = nonzero_strength(a), np.minimum(np.maximum(U, 0), 1)
     c = np.expm1(a)
     slope = (c / a) / (1 + c * inside)
     return np.log1p(c * inside) / a + slope * (U - inside), slope
@@ -84,7 +86,7 @@ class OutputWarp(ABC):
     def spread(self, t: Array, std: Array) -> Array:
         """Half the width, in the units of y, of the latent interval t +- std."""
         high, low = self.inverse(np.array([t + std, t - std]))
-        wide, is_tiny = (high - low) / 2, std <= 1e-4
+        wide, is_tiny = (high - low) / 2, std <= TINY_STD
         return np.where(is_tiny, std * self.stretch(t), wide) if np.any(is_tiny) else wide
 
 
@@ -111,7 +113,7 @@ class ShiftedLog(OutputWarp):
     """The fitted warp, of strength `a`, over the range from `low` to `low + span`."""
 
     def __init__(self, low: float, span: float, a: float) -> None:
-        self.low, self.span, self.a = low, span, float(_nonzero(np.array(a)))
+        self.low, self.span, self.a = low, span, float(nonzero_strength(np.array(a)))
         self.c = float(np.expm1(self.a))
         # The margin shrinks as the warp grows, so that the slope changes by at most e inside it.
         margin = 1 / max(1.0, abs(a))

@@ -33,7 +33,7 @@ SUBSET_ROWS, _LEAST_ROWS = 2000, 20
 # The rows that the likelihood sums over, and that calibrate the std: enough for a few numbers.
 _TERMS = 2000
 # Each row costs the cube of its neighbours, so the search takes fewer than a prediction does.
-_FIT_NEIGHBOURS, _NEIGHBOURS = 30, 80
+_FIT_NEIGHBOURS, NEIGHBOURS = 30, 80
 # Queries whose matrices of neighbours are held at once.
 _BATCH = 100
 # The residuals' shortest length scale starts no longer than this, about the subset's gaps.
@@ -72,7 +72,7 @@ class Neighbours:
         return mean, left, local, gradient
 
     def _predict(self, U: Array, without: Array) -> tuple[Array, Array, Array, Array]:
-        sites, m = self.kernel.sites(U), min(_NEIGHBOURS, len(self.U) - 1)
+        sites, m = self.kernel.sites(U), min(NEIGHBOURS, len(self.U) - 1)
         near = self.tree.query(sites.Z, m + 1)[1]
         near = np.take_along_axis(near, np.argsort(near == without[:, None], 1, "stable"), 1)[:, :m]
         params, offsets = self.kernel.params, self.Z[near] - sites.Z[:, None]
@@ -89,7 +89,7 @@ class Neighbours:
 
     def correlations(self, U: Array) -> Array:
         """Between the errors of the predictions at U, given the neighbours of all of them."""
-        sites, m = self.kernel.sites(U), min(_NEIGHBOURS, len(self.U))
+        sites, m = self.kernel.sites(U), min(NEIGHBOURS, len(self.U))
         near = self.tree.query(sites.Z, list(range(1, m + 1)))[1]
         # Nearest first, so that the cap drops the least useful rows.
         _, first = np.unique(near.T, return_index=True)
@@ -120,7 +120,7 @@ class VecchiaGP(FittedGP):
     def U(self) -> Array:
         return self.neighbours.U
 
-    def _nugget(self) -> float:
+    def relative_nugget(self) -> float:
         return self.nugget
 
     def noise_profile(self, U: Array) -> Array | float:

@@ -1,9 +1,9 @@
-"""All that the optimizers and the plots may know of a model, beyond its public API."""
+"""All that the optimizers, the plots and `io` may know of a model, beyond its public API."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -107,6 +107,32 @@ def kriging_fit(model: KrigingBase) -> KrigingFit:
     freedom = sum(n - q * (model.estimation != "ml") for n, q in shapes)
     likelihood = float(model.log_likelihood_ + freedom * np.log(model._data.y.std() or 1.0))
     return KrigingFit(process, model._categories, model._scaler, params, likelihood)
+
+
+class Fitted(NamedTuple):
+    """The parts that predict. X, with codes for its categories, goes through the scaler to each."""
+
+    outputs: Sequence[Any]
+    scaler: UnitScaler
+    # Whether y had one dimension.
+    is_flat: bool
+    # Whether `AnyLevel` predicts a level that an output has no row of.
+    pools_new_levels: bool
+
+
+def fitted_parts(model: Surrogate) -> Fitted:
+    check_is_fitted(model)
+    return Fitted(model._outputs, model._scaler, model._flat, model._pools_new_levels)
+
+
+def values_of(model: Surrogate, index: int) -> tuple[Array, Array]:
+    """The X and y that one of those outputs was fitted to."""
+    return model._values_of(index)
+
+
+def predict_coded(model: Surrogate, X: Array) -> tuple[Array, Array]:
+    """Mean and std at rows like those of `training_data`."""
+    return model._predict(X, model._outputs, True)
 
 
 def output_names(model: BaseEstimator) -> list[str] | None:

@@ -38,7 +38,7 @@ _NUGGET = Block("nugget", 1, -5.0, -12.0, 4.0, -6.0, 3.0)
 _STEPS, _TOLERANCE = 12, 1e-3
 # The normal approximation leaves doubt at the rows themselves. So each adds this to the score, over
 # this share of the typical distance between rows.
-_ANCHOR_SCORE, _ANCHOR_REACH = 8.0, 0.15
+ANCHOR_SCORE, _ANCHOR_REACH = 8.0, 0.15
 
 
 @stored("gate")
@@ -54,7 +54,7 @@ class Gate:
 
     def _anchors(self, U: Array) -> Array:
         squares = cdist(U, self.posterior.sites.U, "sqeuclidean") / self.reach**2
-        return _ANCHOR_SCORE * self.signs * np.exp(-np.minimum(squares, 100))
+        return ANCHOR_SCORE * self.signs * np.exp(-np.minimum(squares, 100))
 
     def score(self, U: Array) -> Array:
         """By how many standard deviations each point lies in the second regime."""

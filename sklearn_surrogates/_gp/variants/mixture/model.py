@@ -14,10 +14,10 @@ from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
 # The logistic function of this times a score is about its normal probability, with a wider tail.
-_LOGISTIC = 1.7
+LOGISTIC = 1.7
 # The prediction changes sides this many times faster than the probability. A value between two
 # regimes is right for neither.
-_SHARPNESS = 3.0
+SHARPNESS = 3.0
 # Halvings that find a quantile to round-off.
 _BISECTIONS = 50
 
@@ -112,7 +112,7 @@ class Mixture:
         """Of each part at each point, (parts, m)."""
         weights = np.outer([part.weight for part in self.parts], np.ones(len(score)))
         if self.regimes is not None:
-            weights[:2] *= expit(np.outer([-_LOGISTIC, _LOGISTIC], score))
+            weights[:2] *= expit(np.outer([-LOGISTIC, LOGISTIC], score))
         return weights
 
     def _each(self, U: Array) -> Iterator[tuple[FittedGP, Array]]:
@@ -120,21 +120,21 @@ class Mixture:
 
     def mean(self, U: Array) -> Array:
         means = np.array([gp.mean(V) for gp, V in self._each(U)])
-        sharp = self._weights(_SHARPNESS * self._score(U))
+        sharp = self._weights(SHARPNESS * self._score(U))
         return _moments(means, 0 * means, sharp, sharp)[0]
 
     def mean_and_std(self, U: Array) -> tuple[Array, Array]:
         means, stds = np.stack([gp.mean_and_std(V) for gp, V in self._each(U)], axis=1)
         score = self._score(U)
-        return _moments(means, stds, self._weights(score), self._weights(_SHARPNESS * score))
+        return _moments(means, stds, self._weights(score), self._weights(SHARPNESS * score))
 
     def gradient(self, U: Array) -> Array:
         slopes = np.array([gp.gradient(V)[:, : U.shape[1]] for gp, V in self._each(U)])
-        sharp = self._weights(_SHARPNESS * self._score(U))
+        sharp = self._weights(SHARPNESS * self._score(U))
         gradient = np.einsum("km,kmd->md", sharp, slopes)
         if self.regimes is not None:
             first, second = (part.gp.mean(part.inputs(U)) for part in self.parts[:2])
-            rate = _SHARPNESS * _LOGISTIC * sharp[0] * sharp[1] / self.parts[0].weight
+            rate = SHARPNESS * LOGISTIC * sharp[0] * sharp[1] / self.parts[0].weight
             gradient += (rate * (second - first))[:, None] * self.regimes.gate.score_gradient(U)
         return gradient
 
@@ -180,14 +180,14 @@ class Mixture:
                 is_own = regimes.fitted_rows & (regimes.labels == k)
                 found.insert(0, np.where(is_own, own, part.gp.mean_and_std(part.inputs(regimes.U))))
         means, stds = np.stack(found, axis=1)
-        return _moments(means, stds, self._weights(score), self._weights(_SHARPNESS * score))
+        return _moments(means, stds, self._weights(score), self._weights(SHARPNESS * score))
 
     def regimes_of(self, data: Observations) -> Array:
         """Whether each row is more likely in the second regime than in the first."""
         assert self.regimes is not None
         if self.regimes.is_constant:
             return data.y == self.parts[1].gp.output(np.zeros(1))
-        odds, gp = _LOGISTIC * self._score(data.U), self.parts[0].gp
+        odds, gp = LOGISTIC * self._score(data.U), self.parts[0].gp
         for label, sign in ((0, -1), (1, 1)):
             mean, variance = gp.latent_moments(with_label(data.U, label))
             odds += sign * log_density(gp.warp.forward(data.y) - mean, np.sqrt(variance))
