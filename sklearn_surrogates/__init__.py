@@ -2,6 +2,7 @@
 
 from sklearn_surrogates import (
     inspection,
+    io,  # noqa: F401 - not in __all__, or `import *` would hide the standard library's io.
     model_selection,
     optimize,
     plot,

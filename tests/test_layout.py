@@ -20,7 +20,7 @@ LAYERS = [
     {"models", "model_selection", "problems", "sampling"},
     {"inspection"},
     {"optimize"},
-    {"plot", "_legacy"},
+    {"plot", "io", "_legacy"},
     {"__init__"},
 ]
 OPTIMIZE_LAYERS = [
@@ -55,7 +55,7 @@ SHARED_LAYERS = [
 # Underscored by the standard library: those of a named tuple, and an executor's only sign of size.
 FOREIGN_MEMBERS = {"_fields", "_replace", "_max_workers"}
 BY_STRING = ("getattr", "hasattr", "setattr")
-PUBLIC_MODULES = ["inspection", "model_selection", "optimize", "plot", "problems", "sampling"]
+PUBLIC_MODULES = ["inspection", "io", "model_selection", "optimize", "plot", "problems", "sampling"]
 
 
 def nodes(path):
@@ -125,7 +125,7 @@ def test_each_file_in_models_is_one_estimator():
 
 
 def test_a_folder_can_be_read_at_a_glance():
-    for top in ["_gp", "models/_shared", "optimize", "plot"]:
+    for top in ["_gp", "models/_shared", "optimize", "plot", "io"]:
         for folder in {path.parent for path in (PACKAGE / top).rglob("*.py")}:
             assert len([*folder.glob("*.py"), *folder.glob("*/__init__.py")]) <= 13, folder
 
