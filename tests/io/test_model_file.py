@@ -206,7 +206,7 @@ REFUSED = {
     r"Pass its result\(\).surrogate": lambda: optimize.EGO([(0, 1)]),
     "NoneType": lambda: None,
 }
-WRITERS = [(io.save, "model.surrogate")]
+WRITERS = [(io.save, "model.surrogate"), (io.export, "model.c")]
 
 
 @pytest.mark.parametrize("message", REFUSED)
@@ -217,7 +217,7 @@ def test_a_refusal_names_the_part_and_touches_no_file(message, tmp_path):
         with pytest.raises(ValueError, match=f"Cannot {write.__name__} .*{message}"):
             write(model, path)
         assert path.read_text() == "old"
-    assert len(list(tmp_path.iterdir())) == 1
+    assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_a_label_that_is_no_plain_data_is_refused(tmp_path):

@@ -1,0 +1,1 @@
+"""The printers: what they share in `printer`, and one file for each language."""
