@@ -7,6 +7,7 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from textwrap import dedent
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
@@ -247,6 +248,37 @@ class TestC:
             assert printed == pytest.approx(np.ravel(names["model"].predict(point, True)), rel=1e-4)
 
 
+class ArrowTable:
+    """As in pyarrow, `columns` holds the values and not the names."""
+
+    def __init__(self, table):
+        self.table, self.column_names = table, list(table)
+        self.columns = list(table.to_numpy().T)
+
+    def __getitem__(self, name):
+        return self.table[name].to_numpy()
+
+    def __array__(self, dtype=None, copy=None):
+        return self.table.to_numpy(dtype)
+
+
+NAMED = {
+    "arrow": ArrowTable,
+    "named_tuples": lambda table: list(table.itertuples(index=False)),
+    "list_of_series": lambda table: [table.iloc[0]],
+    "series": lambda table: table.iloc[0],
+    "structured": lambda table: table.to_records(index=False),
+    "mapping": lambda table: MappingProxyType(table.to_dict("list")),
+}
+
+
+def pump(folder, labels=("open", "closed", "vortex")):
+    """A model, its exported `predict`, and its rows."""
+    rows = pd.DataFrame({"rpm": 3000 * X[:, 0], "flow": X[:, 1], "kind": list(labels) * 4})
+    model = ss.PolynomialRegressor(1).fit(rows, wave(X))
+    return model, exported(model, folder, flags=())[0]["predict"], rows
+
+
 class TestPython:
     def test_it_imports_numpy_alone(self, tmp_path):
         io.export(fitted("by_name")[0], path := tmp_path / "model.py")
@@ -274,6 +306,14 @@ class TestPython:
             predict(Z.drop(columns="rate"))
         with pytest.raises(ValueError, match=r"shape \(k, 5\)"):
             predict(indexed[0])
+
+    @pytest.mark.parametrize("form", NAMED)
+    def test_whatever_has_names_is_read_by_name(self, form, tmp_path):
+        model, predict, rows = pump(tmp_path)
+        swapped = NAMED[form](rows[["flow", "rpm", "kind"]][:1])
+        assert predict(swapped) == pytest.approx(model.predict(rows[:1]))
+        with pytest.raises(ValueError, match=r"X lacks \['rpm'\]"):
+            predict(NAMED[form](rows.rename(columns={"rpm": "speed"})))
 
 
 def test_the_header_has_the_inputs_and_the_held_out_error(tmp_path):

@@ -80,11 +80,29 @@ def _prepared(X):
     return features, status
 
 
+def _names_in(item):
+    """Those of a dict, a Series, a named tuple, a table or a structured array."""
+    if hasattr(item, "keys"):
+        return list(item.keys())
+    for attribute in ("_fields", "column_names", "columns"):  # Arrow's columns are its values
+        if hasattr(item, attribute):
+            return list(getattr(item, attribute))
+    return list(getattr(getattr(item, "dtype", None), "names", None) or ())
+
+
+def _as_dict(item):
+    return item._asdict() if hasattr(item, "_asdict") else {{k: item[k] for k in _names_in(item)}}
+
+
+def _unmasked(values):
+    return values.astype(object).filled(np.nan) if np.ma.isMaskedArray(values) else values
+
+
 def _columns(X):
-    is_dicts = isinstance(X, (list, tuple)) and len(X) > 0 and all(isinstance(p, dict) for p in X)
-    found = list(X[0] if is_dicts else X if isinstance(X, dict) else getattr(X, "columns", ()))
+    is_points = isinstance(X, (list, tuple)) and len(X) > 0 and all(map(_names_in, X))
+    found = _names_in(X[0] if is_points else X)
     if INPUTS is None or not any(isinstance(name, str) for name in found):
-        table = X.astype(object).filled(np.nan) if np.ma.isMaskedArray(X) else X
+        table = _unmasked(X)
         table = np.asarray(table, dtype=None if isinstance(table, np.ndarray) else object)
         if table.ndim != 2 or table.shape[1] != {n_inputs}:
             raise ValueError(f"X must have the shape (k, {n_inputs}); got {{table.shape}}.")
@@ -92,9 +110,14 @@ def _columns(X):
     needed = [name for j, name in enumerate(INPUTS) if j not in _OPTIONAL]
     if lacking := [name for name in needed if name not in found]:
         raise ValueError(f"X lacks {{lacking}}. The inputs are {{INPUTS}}.")
-    if is_dicts:
-        return [[point.get(name) for point in X] for name in INPUTS]
-    given = {{name: np.array(X[name], dtype=object, ndmin=1) for name in INPUTS if name in found}}
+    if is_points:
+        points = list(map(_as_dict, X))
+        return [[point.get(name) for point in points] for name in INPUTS]
+    given = {{
+        name: np.array(_unmasked(values), dtype=object, ndmin=1)
+        for name, values in _as_dict(X).items()
+        if name in INPUTS
+    }}
     return np.broadcast_arrays(*(given.get(name, None) for name in INPUTS))
 
 
