@@ -315,6 +315,23 @@ class TestPython:
         with pytest.raises(ValueError, match=r"X lacks \['rpm'\]"):
             predict(NAMED[form](rows.rename(columns={"rpm": "speed"})))
 
+    def test_a_number_that_may_be_a_label_or_an_index_is_refused(self, tmp_path):
+        model, predict, rows = pump(tmp_path, ["3", "2", "1"])
+        assert predict(rows) == pytest.approx(model.predict(rows))
+        for number in (1, 1.0, 0):
+            with pytest.raises(ValueError, match="Row 0 of X"):
+                predict(rows.assign(kind=number))
+
+    @pytest.mark.parametrize("labels", [["0", "1", "2"], ["304", "316L", "6061"]])
+    def test_digits_that_spell_no_other_index_leave_indices_open(self, labels, tmp_path):
+        model, predict, rows = pump(tmp_path, labels)
+        assert predict(rows.assign(kind=[0, 1, 2] * 4)) == pytest.approx(model.predict(rows))
+
+    @pytest.mark.parametrize("missing", [None, np.nan])
+    def test_a_missing_value_is_not_the_label_that_spells_it(self, missing, tmp_path):
+        with pytest.raises(ValueError, match="Row 0 of X"):
+            pump(tmp_path, ["None", "nan", "zinc"])[1]([[1000, 0.5, missing]])
+
 
 def test_the_header_has_the_inputs_and_the_held_out_error(tmp_path):
     rows, y = frame(), lift(frame()).rename("lift")

@@ -46,7 +46,7 @@ is_outside(X) tells which rows lie outside the range of the data. They need NumP
 
 X has a row for each point, with the inputs below in their own units. Inputs with names may also
 come as a table, a dict or a list of dicts. Give a category by its label, or by its index if no
-label is a number."""
+label is a number or spells the index of another."""
 _ENTRY = '''\
 def predict(X, return_std=False):
     """The mean, of shape {shape} for k points; with return_std, its std too."""
@@ -123,9 +123,17 @@ def _columns(X):
 
 def _index(value, labels):
     for k, label in enumerate(labels):
-        # One that is no text or number is listed as its text, and NaN differs from itself.
-        if label == str(value) or label == value or (label != label and value != value):
+        if label == value or (label != label and value != value):  # NaN differs from itself
             return k
+    if value is None or value != value:
+        return np.nan
+    # Among the labels "2" and "1", the number 1 could mean either.
+    indices = {{str(kind(k)): k for k in range(len(labels)) for kind in (int, float)}}
+    is_unclear = any(indices.get(label, k) != k for k, label in enumerate(labels))
+    if is_unclear and (type(value) in (int, float) or isinstance(value, np.number)):
+        return np.nan
+    if str(value) in labels:  # one that is no text or number is listed as its text
+        return labels.index(str(value))
     numbers = (int, float, np.number)
     is_index = isinstance(value, numbers) and not any(isinstance(one, numbers) for one in labels)
     return value if is_index else np.nan
