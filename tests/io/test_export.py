@@ -332,6 +332,39 @@ class TestPython:
         with pytest.raises(ValueError, match="Row 0 of X"):
             pump(tmp_path, ["None", "nan", "zinc"])[1]([[1000, 0.5, missing]])
 
+    @pytest.mark.parametrize(
+        ("change", "message"),
+        [
+            ({"kind": "Open"}, r"Row 1 of X has 'Open' for 'kind'. Give one of \['open', 'cl"),
+            ({"kind": 3}, "Row 1 of X has 3 for 'kind'. Give one of"),
+            ({"kind": pd.NA}, "Row 1 of X has None for 'kind'. Give one of"),
+            ({"flow": "fast"}, "Row 1 of X has 'fast' for 'flow'. Give a finite number"),
+            ({"flow": 1j}, "Row 1 of X has 1j for 'flow'. Give a finite number"),
+            ({"flow": np.inf}, "Row 1 of X has inf for 'flow'. Give a finite number"),
+            ({"flow": pd.NA}, "Row 1 of X has None for 'flow'. Give a finite number"),
+        ],
+    )
+    def test_a_bad_value_is_named_as_it_was_given(self, change, message, tmp_path):
+        point = {"rpm": 1000, "flow": 0.5, "kind": "open"}
+        with pytest.raises(ValueError, match=message):
+            pump(tmp_path)[1]([point, point | change])
+
+    @pytest.mark.parametrize("flow", [[1, 2, 3], np.ones((2, 2))])
+    def test_unequal_columns_are_named(self, flow, tmp_path):
+        with pytest.raises(ValueError, match=r"equal columns; got the shapes .*'rpm': \(2,\)"):
+            pump(tmp_path)[1]({"rpm": [1, 2], "flow": flow, "kind": "open"})
+
+    def test_an_absent_variable_may_be_pandas_na(self, tmp_path):
+        model, points = with_untried_choices()
+        predict = exported(model, tmp_path, flags=())[0]["predict"]
+        table = pd.DataFrame(points[:3]).convert_dtypes()
+        assert predict(table) == pytest.approx(model.predict(points[:3]))
+        # The absent ones are not to blame.
+        with pytest.raises(ValueError, match="has nan for 'x'"):
+            predict({"kind": "e", "x": np.nan})
+        with pytest.raises(ValueError, match=r"Row 0 of X is \['a', 2, -1, 0.5\]"):
+            predict({"kind": "a", "n": 2, "w": -1, "x": 0.5})
+
 
 def test_the_header_has_the_inputs_and_the_held_out_error(tmp_path):
     rows, y = frame(), lift(frame()).rename("lift")

@@ -69,15 +69,33 @@ def _in_batches(features, with_std, size={batch}):
 
 
 def _prepared(X):
-    x = _numbers(X)
+    x = _numbers(columns := _columns(X))
     with np.errstate(all="ignore"):
         features, status = {prepare}(x, True)
     for row in np.flatnonzero(status == {invalid})[:1]:
+        given = [_plain(column[row]) for column in columns]
+        for j, number in enumerate(x[row]):
+            labels = CATEGORIES.get(j)
+            is_valid = number in range(len(labels)) if labels else np.isfinite(number)
+            if not is_valid and j not in _OPTIONAL:
+                raise _bad_value(row, j, given[j])
         raise ValueError(
-            f"Row {{row}} of X is {{x[row].tolist()}}. It has a value that is missing, not finite, "
+            f"Row {{row}} of X is {{given}}. It has a value that is missing, not finite, "
             "none of its categories, or without a transform. help() lists the inputs."
         )
     return features, status
+
+
+def _bad_value(row, j, value):
+    name = repr(INPUTS[j]) if INPUTS else f"x[{{j}}]"
+    wanted = f"one of {{CATEGORIES[j]}}" if j in CATEGORIES else "a finite number"
+    return ValueError(f"Row {{row}} of X has {{value!r}} for {{name}}. Give {{wanted}}.")
+
+
+def _plain(value):
+    if type(value).__name__ == "NAType":  # of pandas, which cannot be compared
+        return None
+    return value.item() if isinstance(value, (np.number, np.str_)) else value
 
 
 def _names_in(item):
@@ -118,6 +136,9 @@ def _columns(X):
         for name, values in _as_dict(X).items()
         if name in INPUTS
     }}
+    shapes = {{name: values.shape for name, values in given.items()}}
+    if len(long := set(shapes.values()) - {{(1,)}}) > 1 or any(len(shape) > 1 for shape in long):
+        raise ValueError(f"X must have single values or equal columns; got the shapes {{shapes}}.")
     return np.broadcast_arrays(*(given.get(name, None) for name in INPUTS))
 
 
@@ -139,16 +160,22 @@ def _index(value, labels):
     return value if is_index else np.nan
 
 
-def _numbers(X):
-    columns = _columns(X)
+def _numbers(columns):
     x = np.zeros((len(columns[0]), len(columns)))
     for j, column in enumerate(columns):
         if j in CATEGORIES:
             values = list(column)
-            indices = {{value: _index(value, CATEGORIES[j]) for value in set(values)}}
+            indices = {{value: _index(_plain(value), CATEGORIES[j]) for value in set(values)}}
             x[:, j] = [indices[value] for value in values]
         elif j not in _UNUSED:
-            x[:, j] = np.asarray(column, dtype=float)
+            try:
+                x[:, j] = np.asarray(column, dtype=float)
+            except (TypeError, ValueError):
+                for row, value in enumerate(map(_plain, column)):
+                    try:
+                        x[row, j] = np.nan if value is None else float(value)
+                    except (TypeError, ValueError):
+                        raise _bad_value(row, j, value) from None
     return x
 
 
