@@ -14,7 +14,10 @@ PathLike: TypeAlias = str | os.PathLike[str]
 def checked_path(path: object, call: str) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be the name of a file, as in {call}; got {type(path)}.")
-    return Path(path)
+    # Path drops the last slash, and would make a file of that name.
+    if (text := os.fspath(path)).endswith(("/", os.sep)):
+        raise ValueError(f"{text!r} names a folder. Give the name of a file, as in {call}.")
+    return Path(os.path.expanduser(text))
 
 
 def check_target(path: Path) -> None:

@@ -248,6 +248,19 @@ class TestPaths:
         with pytest.raises(ValueError, match="is a folder"):
             write(self.model, tmp_path / name)
 
+    def test_a_name_that_ends_as_a_folder_is_refused(self, write, name, tmp_path):
+        with pytest.raises(ValueError, match="names a folder"):
+            write(self.model, f"{tmp_path / name}/")
+        assert not list(tmp_path.iterdir())
+
+    def test_a_tilde_is_the_home_folder(self, write, name, tmp_path, monkeypatch):
+        for variable in ("HOME", "USERPROFILE"):
+            monkeypatch.setenv(variable, str(tmp_path))
+        write(self.model, f"~/{name}")
+        assert (tmp_path / name).is_file()
+        if write is io.save:
+            assert io.load(f"~/{name}").n_features_in_ == 2
+
     @pytest.mark.parametrize("error", [OSError(28, "No space left"), KeyboardInterrupt()])
     def test_a_write_that_fails_leaves_the_old_file(
         self, write, name, error, tmp_path, monkeypatch
