@@ -283,6 +283,21 @@ class TestPaths:
         assert stat.S_IMODE(target.stat().st_mode) == 0o600
 
 
+@pytest.mark.parametrize("name", ["model.c", "model.py"])
+def test_save_does_not_pass_for_export(name, tmp_path):
+    (path := tmp_path / name).write_text("old")
+    with pytest.raises(ValueError, match="suffix of source code.*io.export"):
+        io.save(TestPaths.model, path)
+    assert path.read_text() == "old"
+
+
+@pytest.mark.parametrize("name", ["model.c", "model.py"])
+def test_load_tells_source_code_from_a_model_file(name, tmp_path):
+    io.export(TestPaths.model, path := tmp_path / name)
+    with pytest.raises(ValueError, match="source code.*Compile or import .*io.save"):
+        io.load(path)
+
+
 def test_a_star_import_leaves_the_standard_io_alone():
     exec("import io\nfrom sklearn_surrogates import *", names := {})
     assert names["io"].__name__ == "io"

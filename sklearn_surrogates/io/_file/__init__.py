@@ -13,6 +13,9 @@ from sklearn_surrogates.io._file.writer import contents_of
 from sklearn_surrogates.io._ours import check_model
 from sklearn_surrogates.io._paths import PathLike, check_target, checked_path, replacing
 
+# Those that `export` writes.
+_SOURCE_SUFFIXES = (".c", ".py")
+
 
 def save(model: Any, path: PathLike) -> None:
     """Write a fitted model to a file of JSON and plain arrays, which every later release loads.
@@ -25,7 +28,7 @@ def save(model: Any, path: PathLike) -> None:
         A fitted model of this library, the ``surrogate`` of a study's result, or a Pipeline of
         scikit-learn's scalers and encoders before such a model. :doc:`/export` lists them.
     path : str or path-like
-        The file, by custom with the suffix ``.surrogate``.
+        The file, by custom with the suffix ``.surrogate``. ``.c`` and ``.py`` are refused.
 
     Raises
     ------
@@ -48,6 +51,11 @@ def save(model: Any, path: PathLike) -> None:
     True
     """
     target = checked_path(path, "save(model, 'wing.surrogate')")
+    if target.suffix in _SOURCE_SUFFIXES:
+        raise ValueError(
+            f"{str(target)!r} has the suffix of source code, but save writes an archive. End the "
+            "name in .surrogate, or use io.export for code."
+        )
     check_model(model, "save")
     check_target(target)
     contents = contents_of(model)

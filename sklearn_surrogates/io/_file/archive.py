@@ -25,6 +25,8 @@ FORMAT, VERSION = "sklearn_surrogates.model", 1
 _FIRST_SCHEMA = 2
 _DOCUMENT, _CHECKSUMS = "model.json", "SHA256SUMS"
 _ZIP, _PICKLE = b"PK\x03\x04", b"\x80"
+# How the files of `export` begin.
+_SOURCES = (b"/*", b'"""')
 # The types of an array: flags, integers and floats, in little-endian order.
 NUMBER_TYPE = re.compile(r"\|[biu]1|<[iuf][248]")
 # We do not compress, so a file holds no more than its size. Another tool may have repacked a small
@@ -138,6 +140,11 @@ def read(file: BinaryIO) -> Contents:
     start, size = file.read(len(_ZIP)), file.seek(0, os.SEEK_END)
     if start.startswith(_PICKLE):
         raise Unreadable("it looks like a pickle", "If you trust it, open it with pickle.load.")
+    if start.startswith(_SOURCES):
+        raise Unreadable(
+            "it looks like source code",
+            "Compile or import what io.export wrote; load reads only what io.save wrote.",
+        )
     if start != _ZIP:
         raise _foreign("not a model file" if size else "empty")
     with failing_as("it is cut short or damaged"), ZipFile(file) as archive:
