@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -26,6 +27,10 @@ def check_target(path: Path) -> None:
         raise ValueError(f"{str(path)!r} is a folder or a device. Give the name of a file.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {str(path.parent)!r} does not exist. Create it.")
+    # A script is often named for its model, and so is the exported module.
+    script = getattr(sys.modules.get("__main__"), "__file__", None)
+    if script and path.resolve() == Path(script).resolve():
+        raise ValueError(f"{str(path)!r} is the script that is running. Give another name.")
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import json
 import os
 import pickle
 import stat
+import sys
 from datetime import date
 from pathlib import Path
 
@@ -296,6 +297,15 @@ def test_load_tells_source_code_from_a_model_file(name, tmp_path):
     io.export(TestPaths.model, path := tmp_path / name)
     with pytest.raises(ValueError, match="source code.*Compile or import .*io.save"):
         io.load(path)
+
+
+def test_export_does_not_replace_the_running_script(tmp_path, monkeypatch):
+    (script := tmp_path / "wing.py").write_text("old")
+    monkeypatch.setattr(sys.modules["__main__"], "__file__", str(script), raising=False)
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ValueError, match="'wing.py' is the script that is running"):
+        io.export(TestPaths.model, "wing.py")
+    assert script.read_text() == "old"
 
 
 def test_a_star_import_leaves_the_standard_io_alone():
