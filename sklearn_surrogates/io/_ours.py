@@ -51,7 +51,10 @@ def check_model(model: Any, verb: str) -> None:
     elif hasattr(last, "best_estimator_"):
         remedy = "Pass its best_estimator_."
     elif hasattr(last, "regressor_"):
-        remedy = "Pass its regressor_, or let Kriging(output_warp=...) transform y."
+        remedy = (
+            "Let Kriging(output_warp=...) transform y. Or pass its regressor_, which predicts the "
+            "transformed y, and undo the transform yourself."
+        )
     else:
         remedy = "Pass a fitted model of sklearn_surrogates itself, or use pickle for this one."
     part = "the last step of the Pipeline" if is_pipeline else "model"

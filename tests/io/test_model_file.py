@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 from saved_models import BUILT, DATA, PICKLED, answers_of, fitted, frame, lift, quick, unpickled
 from sklearn import preprocessing as pre
 from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import BayesianRidge
 from sklearn.model_selection import GridSearchCV
@@ -203,6 +204,9 @@ REFUSED = {
     "Pass its best_estimator_": lambda: GridSearchCV(ss.PolynomialRegressor(1), {}, cv=2).fit(
         X, wave(X)
     ),
+    "regressor_, which predicts the transformed y": lambda: TransformedTargetRegressor(
+        ss.PolynomialRegressor(1), transformer=pre.StandardScaler()
+    ).fit(X, wave(X)),
     "Pass result.surrogate": lambda: optimize.Result(surrogate=None),
     r"Pass its result\(\).surrogate": lambda: optimize.EGO([(0, 1)]),
     "NoneType": lambda: None,
