@@ -37,7 +37,7 @@ _LEAST_TO_TEST = 6
 _UNCHECKED = 3.0
 # ... and ends at this share of the budget, or this many runs for each input, or when it has gained
 # less than this share of its spread in this many runs for each input.
-_SEARCH_SHARE, _RUNS_PER_INPUT, _LEAST_GAIN, _PATIENCE = 0.35, 15, 1e-3, 6
+_SEARCH_SHARE, _RUNS_PER_INPUT, _LEAST_GAIN, _PATIENCE = 0.22, 15, 1e-3, 6
 # After that, a true run follows once the cheap ones since the last have cost this share of one.
 _BETWEEN = 0.4
 # With this many true runs for each input, every other step ignores the cheap levels, since the

@@ -34,8 +34,9 @@ _RIDGE = 1e-3
 _SHIFT, _ROUNDS = 0.03, 2
 # Noise, in spreads: the prior mean of its log std in a noisy study, and the least variance.
 _NOISE, _JITTER = np.log(0.03), 1e-12
-# The hyperparameters' search: its iterations, its bounds in prior std, and its difference step.
-_STEPS, _REACH, _SEARCH_STEP = 15, 4, 1e-5
+# The hyperparameters' search: its iterations, its bounds in prior std, and the gain in log
+# posterior below which it stops.
+_STEPS, _REACH, _LEAST_GAIN = 15, 4, 1e-4
 
 
 class Sites(NamedTuple):
@@ -64,7 +65,10 @@ class Shift(NamedTuple):
 
 
 class CorrectedPredictor(Predictor):
-    """Of `y` at U, in its own units. `anchor` is the cheap value where accuracy matters most."""
+    """Of `y` at U, in its own units. `anchor` is the cheap value where accuracy matters most.
+
+    The search for its hyperparameters starts from those of `like`, if that is given.
+    """
 
     def __init__(
         self,
@@ -75,6 +79,7 @@ class CorrectedPredictor(Predictor):
         scale: float,
         shift: Shift,
         noisy: bool,
+        like: "CorrectedPredictor | None" = None,
     ) -> None:
         self.low, self.anchor, self.scale, self.shift = low, anchor, scale, shift
         sites = self._sites(U)
@@ -83,17 +88,36 @@ class CorrectedPredictor(Predictor):
         self.spread = abs(values @ y + _RIDGE * scale) / (values @ values + _RIDGE)
         self.spread = max(self.spread, _FACTOR * min(float(y.std()), scale)) or 1.0
         self._set_runs(sites, y)
-        start = np.r_[_PRIOR_MEANS, [_NOISE] * noisy]
+        means = np.r_[_PRIOR_MEANS, [_NOISE] * noisy]
         stds = np.r_[_PRIOR_STDS, [_PRIOR_STDS[0]] * noisy]
 
-        def cost(z: Array) -> float:
-            self._condition(start + stds * z)
-            return float(self._gls.misfit / 2 + self._gls.half_log_determinant() + z @ z / 2)
+        def cost(z: Array) -> tuple[float, Array]:
+            value, gradient = self._loss(means + stds * z)
+            return value + z @ z / 2, stds * gradient + z
 
-        limits = [(-_REACH, _REACH)] * len(start)
-        options = {"maxiter": _STEPS, "eps": _SEARCH_STEP}
-        found = minimize(cost, 0 * start, bounds=limits, options=options)
-        self._condition(start + stds * found.x)
+        start = np.zeros(len(means)) if like is None else (like._logs - means) / stds
+        limits, options = [(-_REACH, _REACH)] * len(means), {"maxiter": _STEPS, "ftol": _LEAST_GAIN}
+        found = minimize(cost, start, jac=True, bounds=limits, options=options)
+        self._condition(means + stds * found.x)
+
+    def _loss(self, logs: Array) -> tuple[float, Array]:
+        """Minus the log-likelihood of these hyperparameters, and its gradient."""
+        self._condition(logs)
+        gls, pairs, variances = self._gls, self._run_pairs, np.exp(2 * logs)
+        root = gls.precision_root()
+        # Twice the loss's derivative by each entry of the covariance.
+        weights = root.T @ root - np.outer(gls.alpha, gls.alpha)
+        exponent = pairs.distances / (2 * variances[3] * self.sites.U.shape[1])
+        by_parts = (
+            weights
+            * np.exp(-exponent)
+            * variances[:3, None, None]
+            * np.array([np.ones_like(weights), pairs.values, pairs.slopes])
+        )
+        gradient = np.r_[
+            by_parts.sum(axis=(1, 2)), (by_parts * exponent).sum(), variances[4:] * weights.trace()
+        ]
+        return float(gls.misfit / 2 + gls.half_log_determinant()), gradient
 
     def _scaled(self, U: Array, t: Array, slopes: Array, std: Array | float = 0.0) -> Sites:
         stretch = self.low.output_slope(t) / self.scale
@@ -200,15 +224,16 @@ class CorrectedModels(Models):
     def outputs(self) -> Array:
         return overflow_safe(self.table.outputs[self.rows])
 
-    def _corrected(self, shift: Shift) -> list[CorrectedPredictor]:
+    def _corrected(
+        self, shift: Shift, last: list[CorrectedPredictor] | None = None
+    ) -> list[CorrectedPredictor]:
         predictors, table, cheaper = [], self.table, self.cheaper
         for k, y in enumerate(self.outputs.T):
-            low = cheaper.imputed(cheaper.predictor(k), self.cheaper_pending)
+            like = last[k] if last else None
+            low = like.low if like else cheaper.imputed(cheaper.predictor(k), self.cheaper_pending)
             anchor = low.prediction(table.U[table.ranking[0]] + shift.mean) if k == 0 else 0.0
-            scale = cheaper.table.scales[k]
-            predictors.append(
-                CorrectedPredictor(low, table.U[self.rows], y, anchor, scale, shift, self.noisy)
-            )
+            U, scale = table.U[self.rows], cheaper.table.scales[k]
+            predictors.append(CorrectedPredictor(low, U, y, anchor, scale, shift, self.noisy, like))
         return predictors
 
     @cached_property
@@ -226,7 +251,8 @@ class CorrectedModels(Models):
             covariance = np.linalg.inv(A.T @ A + prior)
             move = covariance @ (A.T @ b - prior @ (last @ free))
             last = last + free @ move / max(np.abs(move).max() / _SHIFT, 1)
-            predictors = self._corrected(Shift(last, free @ np.linalg.cholesky(covariance)))
+            shift = Shift(last, free @ np.linalg.cholesky(covariance))
+            predictors = self._corrected(shift, predictors)
         self.memory.shift = last
         return predictors
 

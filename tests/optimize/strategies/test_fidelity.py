@@ -50,6 +50,18 @@ def test_the_correction_finds_the_factor_and_the_shift(solved):
     )
 
 
+@pytest.mark.parametrize("noisy", [False, True])
+def test_the_gradient_of_the_corrections_likelihood_matches_differences(solved, noisy):
+    optimizer = solved[0]
+    step = optimizer._new_step(optimizer._models(optimizer._ledger.table()))
+    cheap, true = step.at_level(0), step.at_level(1)
+    predictor = corrected(true.models, cheap.models, cheap.domain.pending).predictor(0)
+    logs = np.log([0.2, 0.3, 0.05, 0.1, 0.1][: 4 + noisy])
+    moves = 1e-4 * np.eye(len(logs))
+    slopes = [(predictor._loss(logs + h)[0] - predictor._loss(logs - h)[0]) / 2e-4 for h in moves]
+    assert predictor._loss(logs)[1] == pytest.approx(slopes, rel=1e-2, abs=1e-3)
+
+
 def test_a_misleading_model_is_no_longer_paid_for():
     def misleading(x, fidelity):
         return bowl(x) if fidelity else np.sin(9 * x[0] + 5 * x[1]) - bowl(x)
