@@ -52,8 +52,7 @@ def test_the_radius_follows_the_rule_of_the_method(rule, formula, radius):
             assert region.radius == pytest.approx(formula(radius, ratio, length), rel=1e-12)
 
 
-@pytest.mark.parametrize("cls", [calibration.Search, local_search.LocalSearch])
-def test_a_region_between_searches_comes_back_from_the_journal(cls):
-    region = cls(centre=3, seen=5)
+def test_a_region_between_searches_comes_back_from_the_journal():
+    region = calibration.Search(centre=3, seen=5)
     region.finish()
-    assert cls.read(plain(region)) == region and region.finished == [3]
+    assert calibration.Search.read(plain(region)) == region and region.finished == [3]

@@ -17,7 +17,7 @@ from sklearn_surrogates.optimize._surrogates import Limit, Transform, input_tran
 Approximation: TypeAlias = Callable[[Array], Any]
 
 # SLSQP's defaults here: the change of the scaled objective at which it stops, and its iterations.
-_TOLERANCE, _ITERATIONS = 1e-8, 25
+_TOLERANCE, _ITERATIONS = 1e-6, 25
 # Half the squared violation that still counts as feasible, and the share of a larger one that a
 # solve for feasibility alone must get below to be preferred.
 _FEASIBLE, _MOST_LEFT = 1e-12, 0.5

@@ -43,6 +43,7 @@ class Table:
         is_level: bool = False,
         told: list[Run] | None = None,
     ) -> None:
+        self.is_level = is_level  # whether these are the runs of one fidelity among several
         # With costs, the true runs after the design gather at the optimum at once.
         self._gathers = is_level or problem.costs is not None
         self.problem, self.runs, n = problem, list(runs), len(runs)

@@ -9,5 +9,5 @@ from .modeller import Modeller
 from .models import Models
 from .predictor import Predictor, ProcessPredictor
 from .refit import ChiSquareRefit, LikelihoodRatioRefit, RefitEvidence, RefitPolicy, TrustRatioRefit
-from .rows import floors, model_rows, overflow_safe, thinned
+from .rows import floors, model_rows, overflow_safe, thinned, winsorized_outputs
 from .transforms import Transform, input_transform_of

@@ -25,7 +25,7 @@ from sklearn_surrogates._gp.structure.axes import curvature_axes, likelier_axes
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._surrogates.models import Models
 from sklearn_surrogates.optimize._surrogates.predictor import Predictor, ProcessPredictor
-from sklearn_surrogates.optimize._surrogates.rows import winsorized_outputs
+from sklearn_surrogates.optimize._surrogates.rows import box_of, winsorized_outputs
 from sklearn_surrogates.optimize._surrogates.transforms import Transform, transforms
 
 _SPEC = ModelSpec(input_warp=False, effects=False)
@@ -34,8 +34,6 @@ _OPTIONS = FitOptions(n_restarts=0, calibrate=False, steps=10)
 _WARM_STEPS = 4
 # These bound the time of a step, without gradients and with them.
 _MOST_ROWS, _MOST_OBSERVATIONS = 100, 200
-# An axis spans at least this share of the longest, or scaling it would magnify round-off.
-_THINNEST = 1e-3
 # With more inputs than this the axes are not fitted: they would have as many unknowns as rows.
 _MOST_ROTATED = 12
 
@@ -44,19 +42,23 @@ def _n_quadratic_terms(d: int) -> int:
     return (d + 1) * (d + 2) // 2
 
 
-def _box(points: Array) -> tuple[Array, Array]:
-    """The lower corner and the span."""
-    span = np.ptp(points, axis=0)
-    return points.min(axis=0), np.maximum(span, _THINNEST * span.max() + 1e-12)
-
-
 class Neighbourhood:
     """The runs nearest `centre`, in its categories: more than would determine a quadratic.
 
-    Of those beyond `reach`, it takes only as many as it needs to estimate a slope.
+    Of those beyond `reach`, it takes only as many as it needs to estimate a slope. Its fits start
+    from `hyperparameters`, or else from those in the memory, and update them.
     """
 
-    def __init__(self, models: Models, centre: Array, radius: float, reach: float = np.inf) -> None:
+    def __init__(
+        self,
+        models: Models,
+        centre: Array,
+        radius: float,
+        reach: float = np.inf,
+        hyperparameters: dict[str, dict[str, Array]] | None = None,
+    ) -> None:
+        kept = models.memory.local_models
+        self.hyperparameters = kept if hyperparameters is None else hyperparameters
         table, d = models.table, len(models.problem.space.numbers)
         rows = np.flatnonzero(table.good & (table.U[:, d:] == centre[d:]).all(axis=1))
         rows = table.well_placed(rows)
@@ -102,11 +104,11 @@ class Neighbourhood:
 
     def predictor(self, k: int, rng: np.random.Generator, hold: bool = False) -> Predictor:
         """With `hold`, the axes and hyperparameters stay as the last fit left them."""
-        models, memory = self.models, self.models.memory.local_models
+        models, memory = self.models, self.hyperparameters
         if len(self.rows) < 2:
             return models.predictor(k)
         if not models.modeller.is_default:
-            return self._of_users_surrogate(k)
+            return models.of_rows(f"local {k}", self.rows, self.outputs[:, k], k)
         transform = self.transforms[k]
         centre, (n, d) = transform.points(self.centre), self.offsets.shape
         offsets = (transform.points(models.table.U[self.rows]) - centre)[:, :d]
@@ -115,28 +117,23 @@ class Neighbourhood:
         is_kept = rotates and hold and "axes" in memory
         axes = memory["axes"]["rows"].reshape(d, d) if is_kept else self._axes(k, offsets)
         process = self._fitted(k, offsets, axes, rng, hold)
-        if rotates and not is_kept and (found := likelier_axes(process, _box(offsets @ axes.T)[1])):
+        if (
+            rotates
+            and not is_kept
+            and (found := likelier_axes(process, box_of(offsets @ axes.T)[1]))
+        ):
             rotation, lengths = found
             axes = rotation @ axes
-            lengths = lengths / _box(offsets @ axes.T)[1]
+            lengths = lengths / box_of(offsets @ axes.T)[1]
             memory[str(k)] = process.params | {"length": np.log(lengths)}
             process = self._fitted(k, offsets, axes, rng, hold=True)
         if rotates:
             memory["axes"] = {"rows": axes.ravel()}
-        low, span = _box(offsets @ axes.T)
+        low, span = box_of(offsets @ axes.T)
         jacobian = np.pad(axes / span[:, None], ((0, 0), (0, len(centre) - d)))
         return transform.untransformed(
             ProcessPredictor(process, lambda U: (U - centre) @ jacobian.T - low / span, jacobian)
         )
-
-    def _of_users_surrogate(self, k: int) -> Predictor:
-        models, modeller = self.models, self.models.modeller
-        sign = models.problem.output_signs[k]
-        data = modeller.training_data(models.table, self.rows, sign * self.outputs[:, k], k)
-        (low, span), corners = _box(self.offsets), np.tile(self.centre, (2, 1))
-        corners[:, : len(low)] += [low, low + span]
-        fitted = modeller.fit(f"local {k}", data, models.memory, models.trust_ratios, corners)
-        return modeller.predictor(fitted, data, sign)
 
     def _fitted(
         self, k: int, offsets: Array, axes: Array, rng: np.random.Generator, hold: bool
@@ -145,9 +142,9 @@ class Neighbourhood:
         table, transform, memory = self.models.table, self.transforms[k], self.models.memory
         rotated, y = offsets @ axes.T, table.outputs[self.rows, k]
         options, start = _OPTIONS, COLD
-        low, span = _box(rotated)
-        if str(k) in memory.local_models:
-            start = Start(memory.local_models[str(k)])
+        low, span = box_of(rotated)
+        if str(k) in self.hyperparameters:
+            start = Start(self.hyperparameters[str(k)])
             options = replace(options, steps=_WARM_STEPS, hold=hold)
         data = Observations((rotated - low) / span, transform.values(y, self.outputs[:, k]))
         told, by_unit = table.unit_gradients(), transform.slopes(table.U[self.rows])[:, : len(axes)]
@@ -161,6 +158,6 @@ class Neighbourhood:
         else:
             process = fit_derivatives(replace(data, gradients=slopes), _SPEC, options, rng, start)
         if np.ptp(data.y) > 0:
-            memory.local_models[str(k)] = process.params
+            self.hyperparameters[str(k)] = process.params
         memory.count(len(table), process.n_evaluations)
         return process

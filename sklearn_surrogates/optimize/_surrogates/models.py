@@ -19,6 +19,7 @@ from sklearn_surrogates.optimize._surrogates.memory import Memory
 from sklearn_surrogates.optimize._surrogates.modeller import Modeller
 from sklearn_surrogates.optimize._surrogates.predictor import Predictor, ProcessPredictor
 from sklearn_surrogates.optimize._surrogates.rows import (
+    box_of,
     is_on_floor,
     model_rows,
     overflow_safe,
@@ -103,6 +104,16 @@ class Models:
 
     def predictor(self, k: int) -> Predictor:
         return self.model(str(k), self.outputs[:, k], k, self.problem.output_signs[k])
+
+    def of_rows(self, name: str, rows: Array, y: Array, k: int) -> Predictor:
+        """The surrogate of the signed values `y` of output k at `rows` alone, for their box."""
+        modeller, sign, U = self.modeller, self.problem.output_signs[k], self.table.U[rows]
+        data = modeller.training_data(self.table, rows, sign * y, k)
+        low, span = box_of(U[:, : len(self.problem.space.numbers)])
+        corners = np.tile(U[0], (2, 1))
+        corners[:, : len(low)] = low, low + span
+        fitted = modeller.fit(name, data, self.memory, self.trust_ratios, corners)
+        return modeller.predictor(fitted, data, sign)
 
     def limits(self, constraint_model: str = "each") -> list[Limit]:
         problem = self.problem

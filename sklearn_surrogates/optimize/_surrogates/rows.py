@@ -16,6 +16,8 @@ _EARLY, _NEAREST = 10, 4
 _TIE = 1e-9
 # Two runs may tie by symmetry or chance; this many show that the objective has a floor.
 _FLOOR_RUNS = 3
+# An axis of a box spans at least this share of the longest, or scaling would magnify round-off.
+_THINNEST = 1e-3
 # Products of up to three such values are still finite.
 _LARGEST = 1e100
 
@@ -57,6 +59,12 @@ def is_on_floor(table: Table, k: int | None) -> bool:
     """
     m = table.problem.n_objectives
     return m > 1 and k is not None and k < m and floors(table)[1][k] >= _FLOOR_RUNS
+
+
+def box_of(points: Array) -> tuple[Array, Array]:
+    """The lower corner and the span."""
+    span = np.ptp(points, axis=0)
+    return points.min(axis=0), np.maximum(span, _THINNEST * span.max() + 1e-12)
 
 
 def thinned(U: Array, rows: Array, centre: Array, most: int) -> Array:

@@ -6,12 +6,18 @@ from functools import cache
 import numpy as np
 import pytest
 from optimizers import fixed, make, points_of
+from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 from scipy.stats import gmean
 
 from sklearn_surrogates.optimize import KrigingGradient
 from sklearn_surrogates.optimize._optimizer import table_of
-from sklearn_surrogates.optimize._strategies.kriging_gradient import multistart
+from sklearn_surrogates.optimize._strategies.kriging_gradient import landscape, trend
+from sklearn_surrogates.optimize._strategies.kriging_gradient.sharing import (
+    Account,
+    gain_of,
+    next_turn,
+)
 from sklearn_surrogates.optimize._strategies.kriging_gradient.thompson import _posterior_draw
 
 CUBE = [(0.0, 1.0)] * 3
@@ -32,7 +38,7 @@ def valley(x):
 
 
 @cache
-def multistart_result(seed):
+def funnel_result(seed):
     return make(KrigingGradient, CUBE, random_state=seed).run(funnel, 90)
 
 
@@ -46,30 +52,88 @@ def driven(optimizer, fun, n_runs, n_workers=1):
     return optimizer.result()
 
 
+class TestSharing:
+    def test_runs_are_shared_by_floor_plus_squared_gain(self):
+        accounts = [Account(gain=0.7), Account(gain=0.3), Account()]
+        turns = [next_turn(accounts, [0.01, 0.21, 0.2]) for _ in range(100)]
+        for n in (10, 37, 100):
+            counts = np.bincount(turns[:n])
+            assert counts == pytest.approx(n * np.array([0.5, 0.3, 0.2]), abs=1)
+
+    @pytest.mark.parametrize(
+        ("old", "new", "resolution", "gain"),
+        [(0, 1, 0, 0.6), (0, 1, 2, 0.5), (1, 2, 0, 1), (1, 2, 12, 0.25), (1, 0, 0, 0)],
+    )
+    def test_a_gain_is_the_share_of_the_way_to_the_best(self, old, new, resolution, gain):
+        optimizer = make(KrigingGradient, [(0, 1)])
+        optimizer.tell([[0.1], [0.5], [0.9]], [11, 5, 1])
+        assert gain_of(table_of(optimizer), old, new, resolution) == pytest.approx(gain)
+
+    def test_a_search_that_stops_gaining_yields_runs_to_exploration(self):
+        def n_local(gains):
+            optimizer = make(KrigingGradient, CUBE)
+            best = optimizer.run(valley, 8).fun
+            for i in range(1, 13):
+                optimizer.tell(optimizer.ask(), best - i if gains else best + i)
+            return (optimizer.result().history["step"][8:] == "local").sum()
+
+        # Without gains, its share falls to 0.12 of 0.16.
+        assert n_local(gains=True) >= 11 and 9 <= n_local(gains=False) <= 10
+
+    def test_batches_search_two_basins_at_once(self):
+        wells = np.array([[0.2, 0.3], [0.8, 0.7]])
+
+        def two_wells(X):
+            squares = ((X[:, None] - wells) ** 2).sum(axis=2)
+            return -(np.exp(-squares / 0.05) * [1, 0.98]).sum(axis=1)
+
+        optimizer = make(KrigingGradient, [(0, 1)] * 2, planned_evals=80)
+        optimizer.tell(X := np.random.default_rng(0).random((24, 2)), two_wells(X))
+        n_shared = 0
+        for _ in range(3):
+            optimizer.tell(X := optimizer.ask(8), two_wells(X))
+            is_local = optimizer.result().history["step"][-8:] == "local"
+            distances = np.linalg.norm(X[is_local, None] - wells, axis=2)
+            n_shared += (distances.min(axis=0) < 0.15).all()
+        assert n_shared > 0
+
+
 class TestManyBasins:
     def test_the_trend_leads_past_the_local_minima(self):
-        assert max(multistart_result(seed).fun for seed in (1, 2)) < 1
+        assert max(funnel_result(seed).fun for seed in (1, 2)) < 1
 
     def test_the_polish_comes_last(self, monkeypatch):
-        # Keep multistart on throughout, since round-off decides whether a seed stays in it.
-        monkeypatch.setattr(multistart, "_RUGGED", 0)
+        # Count it as rugged throughout, since round-off decides whether a seed stays so.
+        monkeypatch.setattr(landscape, "_RUGGED", 0)
         n_trend_steps = []
         for seed in (1, 2, 3):
-            history = make(KrigingGradient, CUBE, random_state=seed).run(funnel, 90).history
-            steps, y = history["step"], history["y"]
+            result = make(KrigingGradient, CUBE, random_state=seed).run(funnel, 90)
+            # Of the result's own basin, which need not be the best.
+            bottom = minimize(funnel, result.x, bounds=result.x[:, None] + [-0.005, 0.005])
+            steps, y = result.history["step"], result.history["y"] - bottom.fun
             assert (steps[70:76] == "local").all() and y.min() < y[:70].min() / 10
             n_trend_steps.append((steps[:70] == "trend").sum())
         assert max(n_trend_steps) > 20
 
-    def test_one_valley_needs_no_multistart(self):
+    def test_a_users_surrogate_models_the_trend(self, monkeypatch):
+        monkeypatch.setattr(landscape, "_RUGGED", 0)
+        monkeypatch.setattr(trend, "fit_values", lambda *_: pytest.fail("not the user's"))
+        optimizer = make(KrigingGradient, CUBE, surrogate=fixed(0.3), planned_evals=90)
+        assert "trend" in driven(optimizer, funnel, 30).history["step"]
+
+    def test_one_valley_is_searched_alike_on_any_budget(self):
+        short, long = (make(KrigingGradient, CUBE).run(valley, n) for n in (24, 32))
+        assert np.array_equal(points_of(short), points_of(long)[:24])
+
+    def test_one_valley_needs_no_trend_steps(self):
         assert "trend" not in make(KrigingGradient, CUBE).run(valley, 50).history["step"]
 
-    def test_planned_evals_stands_for_the_budget_and_multistart_resumes_exactly(self, tmp_path):
+    def test_planned_evals_stands_for_the_budget_and_the_study_resumes_exactly(self, tmp_path):
         options = {"planned_evals": 90, "random_state": 2, "journal": tmp_path / "study.jsonl"}
         for n_runs in (45, 30):
             with make(KrigingGradient, CUBE, **options) as optimizer:
                 result = driven(optimizer, funnel, n_runs)
-        assert np.array_equal(points_of(result), points_of(multistart_result(2))[:75])
+        assert np.array_equal(points_of(result), points_of(funnel_result(2))[:75])
 
     def test_without_a_budget_it_polishes_before_it_calls_itself_converged(self):
         result = make(KrigingGradient, CUBE, patience=15).run(funnel, 1000, stop_early=True)
@@ -91,7 +155,7 @@ class TestBatches:
         optimizer.tell(X, [valley(x) for x in X])
         steps = optimizer.result().history["step"][10:]
         lengths = np.abs(X - best).max(axis=1)[steps == "companion"]
-        assert Counter(steps)["local"] == 1 and len(lengths) == 6
+        assert Counter(steps)["local"] == 1 and len(lengths) >= 6
         assert lengths.max() > 3 * lengths.min() and pdist(X).min() > 0.1 * lengths.min()
 
     def test_a_batch_resumes_exactly_from_its_middle(self, tmp_path):

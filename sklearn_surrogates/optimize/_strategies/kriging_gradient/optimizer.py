@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,25 +18,10 @@ from sklearn_surrogates.optimize._strategies.fidelity import (
     corrected_step,
 )
 from sklearn_surrogates.optimize._strategies.kriging_gradient.averaging import averaging_step
-from sklearn_surrogates.optimize._strategies.kriging_gradient.exploration import (
-    regional_step,
-    restart_point,
-    trend_step,
-)
-from sklearn_surrogates.optimize._strategies.kriging_gradient.local_search import LocalSearch
-from sklearn_surrogates.optimize._strategies.kriging_gradient.multistart import multistart_progress
+from sklearn_surrogates.optimize._strategies.kriging_gradient.portfolio import Portfolio
 from sklearn_surrogates.optimize._study import SAME_POINT, Table
 from sklearn_surrogates.optimize._surrogates import Memory
 
-# Exploration steps between one local search and the next: normally, and during multistart.
-_PAUSE, _MULTISTART_PAUSE = 2, 6
-# An exploration step interrupts a local search after every so many failed steps in a row.
-_FAILURES = 2
-# Far from the runs the criterion favours corners, so only one exploration step in this many is
-# global; the rest are regional.
-_ONE_IN = 3
-# The share of the pending points that are local: normally, and during multistart.
-_LOCAL_SHARE, _MULTISTART_SHARE = 0.85, 0.5
 # Under noise, one run in this many is at the model's minimum and one is global. For the first so
 # many runs for each input, every other run is global, since averaging in a wrong basin is wasted.
 _NOISY_CYCLE, _NOISY_OPENING = 8, 6
@@ -46,9 +31,7 @@ _LEAST_Z = 1.5
 
 @dataclass
 class SearchMemory(Memory):
-    search: LocalSearch | None = None
-    n_global: int = 0
-    global_in_a_row: int = 0
+    portfolio: Portfolio = field(default_factory=Portfolio)
     unmoved: int = 0  # asks in a row at which the local optimum stayed where it was
     # For the paper's alternation.
     local_next: bool = False
@@ -58,13 +41,14 @@ class SearchMemory(Memory):
 class KrigingGradient(EGO):
     """Global steps by expected improvement, and local steps to the minimum of a model.
 
-    This is what :func:`minimize` runs. By default a local search runs in a trust region, on the
-    surrogate or on a Kriging model of the nearest runs, whichever has predicted better lately. A
-    global step comes in when it stalls. When it has converged, another begins in the next most
-    promising basin. A batch is mostly local steps of several lengths.
+    This is what :func:`minimize` runs. By default, local searches in trust regions and steps by
+    ``infill``, near the best runs or anywhere, share the runs by what each has lately gained. A
+    batch is shared out by the same rule, and can search two basins at once. A local search steps on
+    the surrogate or on a model of the nearest runs, whichever has predicted better. When it has
+    converged, another begins in the next most promising basin.
 
-    If the local steps show many basins, it follows their broad trend, searches each basin only
-    roughly, and keeps the last runs of the budget to polish the best. With ``noisy=True``, most
+    If the local steps show many basins, it follows their broad trend, counts small gains for less,
+    and keeps the last runs of the budget to polish the best result. With ``noisy=True``, most
     runs go where they tell most about the place of the surrogate's minimum.
 
     The paper's method is ``local_model="global", infill_search="swarm",
@@ -148,7 +132,7 @@ class KrigingGradient(EGO):
         left = (self._planned_evals or 0) - len(step.table) - len(step.pending)
         if left > 0 and step.budget.n_runs == np.inf:
             step = replace(step, budget=step.budget._replace(n_runs=left))
-        return self._average(step) if step.models.noisy else self._search_locally(step)
+        return self._average(step) if step.models.noisy else self._share(step)
 
     def _refine(self, step: Step, is_last: bool) -> Proposal:
         u, is_free = corrected_minimum(step), "corrected" not in step.pending_kinds
@@ -190,35 +174,19 @@ class KrigingGradient(EGO):
             proposal = averaging_step(step, self._minimum(step))
         return proposal or super()._propose(step)
 
-    def _search_locally(self, step: Step[SearchMemory]) -> Proposal:
-        memory, table, problem = step.memory, step.table, self._problem
-        search = memory.search or LocalSearch(centre=int(table.ranking[0]), seen=len(table))
-        memory.search = search
-        # Trend steps handle no constraints or categories, and multistart needs a budget in runs.
-        allows_multistart = (
-            problem.n_outputs == 1 and problem.costs is None and not step.space.blocks
+    def _share(self, step: Step[SearchMemory]) -> Proposal:
+        """A point of the search whose turn it is."""
+        memory, portfolio = step.memory, step.memory.portfolio
+        proposal = portfolio.propose(
+            step, lambda: self._acquisition(step, step.forecast(self._constraint_model))
         )
-        search.absorb(table, allows_multistart)
-        search.is_racing = search.is_rugged and multistart_progress(step) < 1
-        search.owes_polish |= search.is_racing
-        local_proposal = _batch_point if "local" in step.pending_kinds else _local_step
-        return local_proposal(step, search) or self._explore(step, search)
-
-    def _explore(self, step: Step[SearchMemory], search: LocalSearch) -> Proposal:
-        """An exploration step: by the trend, near the best run, or global."""
-        step.memory.n_global += 1
-        interrupts_search = search.centre is not None and not step.pending
-        proposal = None
-        if search.is_rugged:
-            proposal = trend_step(step, search.finished, multistart_progress(step))
-        elif (interrupts_search or step.memory.n_global % _ONE_IN) and not step.space.blocks:
-            forecast = step.forecast(self._constraint_model)
-            proposal = regional_step(step, self._acquisition(step, forecast))
+        memory.unmoved = 0 if portfolio.is_polishing(step.table) else memory.unmoved + 1
         return proposal or super()._propose(step)
 
     def _stopping_rule(self, table: Table, memory: SearchMemory) -> str:
-        owes_polish = memory.search is not None and memory.search.owes_polish
-        if not table.proposed.any() or not table.feasible.any() or owes_polish:
+        if not table.proposed.any() or not table.feasible.any():
+            return ""
+        if memory.portfolio.landscape.is_rugged and memory.portfolio.is_polishing(table):
             return ""
 
         def small(values: list[float], tolerance: float | None) -> bool:
@@ -232,37 +200,6 @@ class KrigingGradient(EGO):
         if self._local_patience is not None and memory.unmoved >= self._local_patience:
             return "the local optimum no longer moves"
         return table.stalled(self._patience)
-
-
-def _local_step(step: Step[SearchMemory], search: LocalSearch) -> Proposal | None:
-    """The next step of the local search, or None if an exploration step is due."""
-    memory, n_explored = step.memory, step.memory.global_in_a_row
-    if search.owes_polish and not search.is_racing:
-        search.return_to_best(step)
-    has_explored = n_explored >= (_MULTISTART_PAUSE if search.is_racing else _PAUSE)
-    if search.centre is None and has_explored and (start := restart_point(step, search.finished)):
-        search.restart(step, *start)
-    # During multistart, a failing search yields one step for each failure. The final refinement
-    # yields none, and any other search one.
-    n_yielded = search.failures if search.is_racing else int(not search.is_rugged)
-    is_stuck = search.failures > 0 and search.failures % _FAILURES == 0
-    yields = is_stuck and n_explored < n_yielded and not step.pending
-    proposal = None
-    if search.centre is not None and not yields:
-        proposal, n_explored = search.propose(step), 0
-    polishing = proposal is not None and search.centre == step.table.ranking[0]
-    memory.unmoved = 0 if polishing or yields or search.is_racing else memory.unmoved + 1
-    memory.global_in_a_row = n_explored + (proposal is None)
-    return proposal
-
-
-def _batch_point(step: Step, search: LocalSearch) -> Proposal | None:
-    """A Thompson point for the pending local step, or None if those have their share."""
-    n_local = step.pending_kinds.count("companion") + 1
-    is_due = n_local < (_MULTISTART_SHARE if search.is_racing else _LOCAL_SHARE) * (
-        len(step.pending) + 1
-    )
-    return search.batch_point(step) if is_due and search.centre is not None else None
 
 
 def _last_improvement(table: Table) -> float:

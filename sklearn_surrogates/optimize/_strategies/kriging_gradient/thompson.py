@@ -12,7 +12,7 @@ from sklearn_surrogates.optimize._acquisition import (
     maximize,
     moved,
 )
-from sklearn_surrogates.optimize._step import Proposal, Step
+from sklearn_surrogates.optimize._step import Step
 from sklearn_surrogates.optimize._surrogates import Limit, Neighbourhood, Predictor
 
 # The radii of successive points, as shares of the trust region's. Most are shorter than the local
@@ -36,7 +36,7 @@ _WAY_BACK = 0.7
 
 def thompson_point(
     step: Step, near: Neighbourhood, predictor: Predictor, limits: list[Limit], turn: int
-) -> Proposal | None:
+) -> Array | None:
     """The minimum of a random draw from `predictor`, in a region whose size depends on `turn`.
 
     Several steps on the mean would share its error, and all fail together.
@@ -48,7 +48,7 @@ def thompson_point(
     u = constrained_minimum(draw, limits, step, centre, radius, start, margin)
     length = np.abs(u - centre).max()
     if np.abs(pending - u).max(axis=1).min() >= _CROWDED * length and step.domain.is_new(u):
-        return Proposal(u, "companion")
+        return u
     # Random combinations of the runs' own directions stay in the valley that the runs lie in.
     moves = step.rng.standard_normal((_DIRECTIONS, len(near.offsets))) @ near.directions
     aside = _ASIDE * (length or radius)
@@ -56,7 +56,7 @@ def thompson_point(
     if limits and len(U):
         U = constrained_minimum(draw, limits, step, U[0], _WAY_BACK * aside, None, margin)[None]
     found = maximize(partial(lower_bound, step.models.imputed(predictor, pending), _N_STD), step, U)
-    return Proposal(found.u, "companion") if found else None
+    return found.u if found else None
 
 
 def _posterior_draw(step: Step, predictor: Predictor, centre: Array, radius: float) -> Predictor:
