@@ -6,7 +6,6 @@ from functools import cache
 import numpy as np
 import pytest
 from optimizers import fixed, make, points_of
-from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 from scipy.stats import gmean
 
@@ -105,15 +104,15 @@ class TestManyBasins:
     def test_the_polish_comes_last(self, monkeypatch):
         # Count it as rugged throughout, since round-off decides whether a seed stays so.
         monkeypatch.setattr(landscape, "_RUGGED", 0)
-        n_trend_steps = []
+        n_trend_steps, ratios = [], []
         for seed in (1, 2, 3):
-            result = make(KrigingGradient, CUBE, random_state=seed).run(funnel, 90)
-            # Of the result's own basin, which need not be the best.
-            bottom = minimize(funnel, result.x, bounds=result.x[:, None] + [-0.005, 0.005])
-            steps, y = result.history["step"], result.history["y"] - bottom.fun
-            assert (steps[70:76] == "local").all() and y.min() < y[:70].min() / 10
+            history = make(KrigingGradient, CUBE, random_state=seed).run(funnel, 90).history
+            steps, y = history["step"], history["y"]
+            assert (steps[70:76] == "local").all() and y.min() < y[:70].min()
             n_trend_steps.append((steps[:70] == "trend").sum())
-        assert max(n_trend_steps) > 20
+            ratios.append(y.min() / y[:70].min())
+        # A seed that ends in a side basin gains little.
+        assert max(n_trend_steps) > 20 and gmean(ratios) < 0.1
 
     def test_a_users_surrogate_models_the_trend(self, monkeypatch):
         monkeypatch.setattr(landscape, "_RUGGED", 0)
@@ -122,7 +121,7 @@ class TestManyBasins:
         assert "trend" in driven(optimizer, funnel, 30).history["step"]
 
     def test_one_valley_is_searched_alike_on_any_budget(self):
-        short, long = (make(KrigingGradient, CUBE).run(valley, n) for n in (24, 32))
+        short, long = (make(KrigingGradient, CUBE).run(valley, n) for n in (24, 44))
         assert np.array_equal(points_of(short), points_of(long)[:24])
 
     def test_one_valley_needs_no_trend_steps(self):

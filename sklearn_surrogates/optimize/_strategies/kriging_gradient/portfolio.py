@@ -115,7 +115,7 @@ class Portfolio(Record):
             return
         resolution = self._shares.resolution * depth(table)
         for row in rows:
-            self._credit(table, row, resolution)
+            self._credit(step, row, resolution)
         self.searches.sort(key=lambda search: table.rank[search.centre])
         if (leader := self._leader(table)) == best:
             return
@@ -130,9 +130,10 @@ class Portfolio(Record):
     def _leader(self, table: Table) -> int:
         return min(self.centres, key=lambda row: table.rank[row])
 
-    def _credit(self, table: Table, row: int, resolution: float) -> None:
+    def _credit(self, step: Step, row: int, resolution: float) -> None:
         """Book a run to the search that asked for it, if that still exists."""
-        notes, problem = table.runs[row].notes, table.problem
+        table, problem = step.table, step.table.problem
+        notes = table.runs[row].notes
         if search := next(
             (one for one in self.searches if one.number == notes.get("search")), None
         ):
@@ -141,7 +142,7 @@ class Portfolio(Record):
             if is_plain and (error := search.error_of(table, row)) is not None:
                 self.landscape.record(table, row, search.centre, error)
             gain = gain_of(table, search.centre, row, resolution)
-            search.absorb(table, row, gain, self.landscape.is_rugged)
+            search.absorb(table, row, gain, self.landscape.is_rugged and progress(step) < 1)
         elif notes.get("step") in ("regional", "trend", "global"):
             account = self.overall if notes["step"] == "global" else self.regional
             account.record(gain_of(table, self._leader(table), row, resolution))
