@@ -56,10 +56,12 @@ def test_the_gradient_of_the_corrections_likelihood_matches_differences(solved, 
     step = optimizer._new_step(optimizer._models(optimizer._ledger.table()))
     cheap, true = step.at_level(0), step.at_level(1)
     predictor = corrected(true.models, cheap.models, cheap.domain.pending).predictor(0)
+    # The runs cluster, so without a nugget the differences would be round-off.
+    predictor.sites = predictor.sites._replace(variances=predictor.sites.variances + 1e-4)
     logs = np.log([0.2, 0.3, 0.05, 0.1, 0.1][: 4 + noisy])
     moves = 1e-4 * np.eye(len(logs))
     slopes = [(predictor._loss(logs + h)[0] - predictor._loss(logs - h)[0]) / 2e-4 for h in moves]
-    assert predictor._loss(logs)[1] == pytest.approx(slopes, rel=1e-2, abs=1e-3)
+    assert predictor._loss(logs)[1] == pytest.approx(slopes, rel=1e-3, abs=1e-5)
 
 
 def test_a_misleading_model_is_no_longer_paid_for():
