@@ -44,8 +44,6 @@ class Table:
         told: list[Run] | None = None,
     ) -> None:
         self.is_level = is_level  # whether these are the runs of one fidelity among several
-        # With costs, the true runs after the design gather at the optimum at once.
-        self._gathers = is_level or problem.costs is not None
         self.problem, self.runs, n = problem, list(runs), len(runs)
         space, self.told = problem.space, self.runs if told is None else told
         self.values = np.reshape([run.values for run in runs], (n, len(space.names)))
@@ -132,7 +130,9 @@ class Table:
         if not len(outputs):
             return np.ones(self.problem.n_outputs)
         early = outputs[: max(EARLY_RUNS, 2 * len(self.problem.space.free) + 2)]
-        if self._gathers and len(design := self.outputs[self.good & ~self.proposed]) > 1:
+        # With costs, the true runs after the design gather at the optimum at once.
+        gathers = self.is_level or self.problem.costs is not None
+        if gathers and len(design := self.outputs[self.good & ~self.proposed]) > 1:
             early = design
         centre = np.median(early, axis=0)
         typical = np.maximum(*(np.median(np.abs(y - centre), axis=0) for y in (early, outputs)))

@@ -91,7 +91,7 @@ class LocalSearch(TrustRegionState):
         self.centre, self.radius = row, min(max(self.radius, length), _RULE.largest_radius)
         self.failures = self.idle = 0
 
-    def absorb(self, table: Table, row: int, gain: float, is_rough: bool) -> None:
+    def absorb(self, table: Table, row: int, gain: float, settles_fast: bool) -> None:
         """Record the gain of a run that this search asked for, and move and resize the region."""
         improved, radius = table.rank[row] < table.rank[self.centre], self.radius
         if "by_local" in table.runs[row].notes:
@@ -102,10 +102,10 @@ class LocalSearch(TrustRegionState):
             self.account.record(gain)
             self.move(row, self.distance(table, row))
         # With too few runs for a slope, a poor step says little about the region's size, and
-        # shrinking would trap the search in the nearest minimum. A rough search wants just that.
+        # shrinking would trap the search in the nearest minimum. `settles_fast` asks for just that.
         offsets = np.abs(table.U[: row + 1] - table.U[self.centre]).max(axis=1)
         is_sparse = (offsets <= _EDGE * radius).sum() < len(table.problem.space.numbers) + 2
-        if self.radius < radius and is_sparse and not is_rough:
+        if self.radius < radius and is_sparse and not settles_fast:
             self.radius = _GENTLE_SHRINK * radius
 
     def _absorb_step(self, table: Table, row: int, improved: bool) -> None:
