@@ -49,6 +49,6 @@ __all__ = [
     "sampling",
 ]
 
-for _module in ("", ".inspection", ".model_selection", ".optimize", ".problems"):
+for _module in ("", ".inspection", ".model_selection", ".optimize", ".problems", ".sampling"):
     _storage.publish(__name__ + _module)
 _former_names.find_former_modules()

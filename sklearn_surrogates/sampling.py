@@ -1,4 +1,4 @@
-"""Space-filling designs, by the maximin criterion of Morris and Mitchell."""
+"""Space-filling designs, and the joint distribution of inputs that move together."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import check_array
 
+from sklearn_surrogates._probability.joint import Joint
 from sklearn_surrogates._space import Space
 from sklearn_surrogates._space.maximin import hypercube, spread_rows
 from sklearn_surrogates._utils.checks import check_bounds, check_count, generator, sampler_generator
@@ -16,7 +17,7 @@ from sklearn_surrogates._utils.limits import check_memory
 from sklearn_surrogates._utils.tables import unmasked
 from sklearn_surrogates._utils.typing import Array, Seed
 
-__all__ = ["latin_hypercube", "space_filling_subset"]
+__all__ = ["Joint", "latin_hypercube", "space_filling_subset"]
 
 # A value in a dict takes the memory of about this many floats.
 _DICT_ENTRY = 16

@@ -85,6 +85,8 @@ def of_value(item):
         found["folds"] = plain(list(item.split(X, groups=np.array([0, 1, 1, 0, 1, 1]))))
     if hasattr(item, "evaluate"):
         found["values"] = plain(item.evaluate(np.mean(item.bounds, axis=1)[None]))
+    if hasattr(item, "rvs"):
+        found["draws"] = [item.names, item.correlation, item.rvs(5, random_state=0)]
     if hasattr(item, "quantile"):
         found["median"] = item.quantile(0.5)
     if isinstance(item, optimize.InfillCriterion):

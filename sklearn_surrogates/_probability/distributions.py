@@ -1,59 +1,61 @@
-"""Independent distributions of the inputs, as a map from standard normal coordinates."""
+"""The distributions of a model's inputs, as a map from independent standard normal coordinates."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.special import ndtr
 
+from sklearn_surrogates._probability import quantiles
+from sklearn_surrogates._probability.joint import Joint, default_names
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
 
-DistributionsLike: TypeAlias = Sequence[Any] | Mapping[str, Any]
-
-# Beyond this many deviations the chance is 1e-15, and quantile functions lose their digits.
-_FARTHEST = 8.0
-
-
-def _quantile_functions(name: object, distribution: Any) -> tuple[Any, Any]:
-    """Of the lower tail and of the upper one."""
-    if hasattr(distribution, "dist") and hasattr(distribution, "ppf"):
-        functions = distribution.ppf, distribution.isf
-    elif hasattr(distribution, "iccdf") and not isinstance(distribution, type):
-        functions = distribution.icdf, distribution.iccdf
-    else:
-        hint = "Call it with its parameters" if hasattr(distribution, "ppf") else "Use one"
-        example = "stats.norm(10, 0.5)"
-        if isinstance(distribution, Real):
-            example += f", or stats.rv_discrete(values=([{distribution}], [1]))() to hold it there"
-        raise ValueError(
-            f"The distribution of {name} must be a frozen scipy.stats distribution of one "
-            f"variable; got {getattr(distribution, 'name', distribution)!r}. {hint}, such as "
-            f"{example}."
-        )
-    with np.errstate(invalid="ignore"):
-        median = functions[0](0.5)
-    if np.ndim(median) or not np.isfinite(median):
-        raise ValueError(
-            f"The distribution of {name} has the median {median}. Give it valid parameters, each "
-            "one number."
-        )
-    return functions
+DistributionsLike: TypeAlias = Sequence[Any] | Mapping[str, Any] | Joint
 
 
 def n_distributions(distributions: DistributionsLike) -> int:
-    if not isinstance(distributions, Mapping | list | tuple | np.ndarray) or not len(distributions):
-        raise ValueError(
-            "distributions must hold a frozen scipy.stats distribution for each input, in a list "
-            f"or in a dict by name; got {distributions!r}."
-        )
+    if isinstance(distributions, Joint):
+        return len(distributions.names)
+    quantiles.check_collection(distributions)
     return len(distributions)
+
+
+def is_by_position(joint: Joint, names: Sequence[Any]) -> bool:
+    """Whether the Joint or the inputs have no names of their own, to match the other's by."""
+    sides = joint.names, list(names)
+    return not set(sides[0]) & set(names) and any(s == default_names(len(s)) for s in sides)
+
+
+def _order(distributions: DistributionsLike, names: list[Any]) -> list[int]:
+    """Where the distribution of each of `names` stands."""
+    count, given = n_distributions(distributions), None
+    if isinstance(distributions, Mapping):
+        given = list(distributions)
+    elif isinstance(distributions, Joint) and not is_by_position(distributions, names):
+        given = distributions.names
+    if given is not None:
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(f"distributions names {unknown}, but the inputs are {names}.")
+        if missing := [name for name in names if name not in given]:
+            raise ValueError(f"distributions lacks {missing}. Give one for every input.")
+    if count != len(names):
+        raise ValueError(
+            f"distributions has {count} entries for {len(names)} inputs. Give one for "
+            f"each of {names}."
+        )
+    return list(range(count) if given is None else map(given.index, names))
 
 
 @stored("marginals")
 class Marginals:
-    """A distribution for each of `names`. That of an input with `levels` draws an index."""
+    """A distribution for each of `names`. That of an input with `levels` draws an index.
+
+    An input is its distribution's quantile at a normal *score*. The scores are the coordinates Z,
+    times `root` if a Joint correlates them.
+    """
+
+    root: Array | None = None
+    n_rows: int | None = None  # of the table that the distributions were fitted to
 
     def __init__(
         self,
@@ -61,24 +63,20 @@ class Marginals:
         names: Sequence[Any],
         levels: Mapping[int, Sequence[Any]],
     ) -> None:
-        count, names = n_distributions(distributions), list(names)
-        if isinstance(distributions, Mapping):
-            if unknown := [name for name in distributions if name not in names]:
-                raise ValueError(f"distributions names {unknown}, but the inputs are {names}.")
-            if missing := [name for name in names if name not in distributions]:
-                raise ValueError(f"distributions lacks {missing}. Give one for every input.")
-            distributions = [distributions[name] for name in names]
-        if count != len(names):
-            raise ValueError(
-                f"distributions has {count} entries for {len(names)} inputs. Give one for "
-                f"each of {names}."
-            )
-        self.distributions = list(distributions)
+        order = _order(distributions, list(names))
+        if isinstance(distributions, Joint):
+            self.root = distributions._root[np.ix_(order, order)]
+            self.n_rows, distributions = distributions._n_rows, distributions.marginals
+        given = list(
+            distributions.values() if isinstance(distributions, Mapping) else distributions
+        )
+        self.distributions = [given[j] for j in order]
         for name, distribution in zip(names, self.distributions):
-            _quantile_functions(name, distribution)
-        drawn = self.values(np.linspace(-_FARTHEST, _FARTHEST, 99)[:, None].repeat(count, axis=1))
+            quantiles.check_distribution(name, distribution)
+        scores = np.linspace(-quantiles.FARTHEST, quantiles.FARTHEST, 99)
         for j, choices in levels.items():
-            if not np.isin(drawn[:, j], range(len(choices))).all():
+            drawn = quantiles.at_scores(self.distributions[j], scores)
+            if not np.isin(drawn, range(len(choices))).all():
                 raise ValueError(
                     f"The distribution of {names[j]} must draw the index of one of "
                     f"{list(choices)}, as stats.randint(0, {len(choices)}) does."
@@ -87,10 +85,12 @@ class Marginals:
     def __len__(self) -> int:
         return len(self.distributions)
 
+    def scores(self, Z: Array) -> Array:
+        return Z if self.root is None else Z @ self.root
+
+    def at_scores(self, scores: Array) -> Array:
+        return np.column_stack([*map(quantiles.at_scores, self.distributions, scores.T)])
+
     def values(self, Z: Array) -> Array:
-        """The inputs (n, d) at the normal coordinates Z. Each tail keeps its digits."""
-        tails, X = ndtr(-np.minimum(np.abs(Z), _FARTHEST)), np.empty(Z.shape)
-        for j, distribution in enumerate(self.distributions):
-            (lower, upper), is_upper = _quantile_functions(j, distribution), Z[:, j] > 0
-            X[~is_upper, j], X[is_upper, j] = lower(tails[~is_upper, j]), upper(tails[is_upper, j])
-        return X
+        """The inputs (n, d) at the independent standard normal coordinates Z."""
+        return self.at_scores(self.scores(Z))

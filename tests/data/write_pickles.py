@@ -418,6 +418,9 @@ def write_values():
         when = {"kind": "ribbed"}
         kinds["variables"] += [o.Ordinal([1, 2, 4], log=True, when=when), o.Real(0, 1, when=when)]
         kinds["analyses"].append(inspection.propagate(model, [stats.uniform()] * 2, n_samples=64))
+    if joint := getattr(ss.sampling, "Joint", None):
+        loads = {"force": stats.gumbel_r(100, 8), "moment": stats.norm(20, 4)}
+        kinds["joints"] = [joint(loads, {("force", "moment"): 0.6}), joint.from_samples(X)]
     for kind, items in kinds.items():
         save(f"values_{kind}", items, answers=list(map(answers.of_value, items)))
 

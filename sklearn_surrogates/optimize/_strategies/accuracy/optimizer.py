@@ -112,7 +112,7 @@ class AdaptiveSampling(Optimizer):
     ----------
     bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
         Where runs may go. A distribution's ``ppf([1e-7, 1 - 1e-7])`` includes its rare events.
-    distributions : list or dict of frozen scipy.stats distributions, default=None
+    distributions : list or dict of frozen scipy.stats distributions, or Joint, default=None
         One for each variable, in order or by name. The model is then accurate where the inputs are
         likely. That of a category draws the index of its choice. By default all are uniform.
     threshold : float, default=None
