@@ -46,8 +46,11 @@ class Cube:
         self.low, self.high = np.array(ends, dtype=float).T
         self.log = np.array([bool(getattr(v, "log", False)) for v in self.variables])
         self.whole = np.array([not isinstance(v, Real) for v in self.variables])
-        # Whole values own the half step on either side, so that each is drawn equally often.
+        # Whole values own the half step on either side, so that the ends get their full share.
         below, above = self.whole / 2, self.whole / 2
+        for j in np.flatnonzero(self.whole & self.log):
+            if j not in self.ordinals:
+                below[j], above[j] = -np.log1p(-0.5 / self.low[j]), np.log1p(0.5 / self.high[j])
         for j, values in self.ordinals.items():
             gaps = np.diff(self._on_scale(j, values)) if len(values) > 1 else np.ones(1)
             below[j], above[j] = gaps[[0, -1]] / 2
@@ -221,7 +224,7 @@ class Cube:
         if j in self.blocks:
             return np.arange(self.span[j])
         is_listed = j in self.ordinals
-        n = len(self.ordinals[j]) if is_listed else self.span[j]
+        n = len(self.ordinals[j]) if is_listed else self.high[j] - self.low[j] + 1
         steps = 2.0 ** np.arange(int(np.log2(n)) + 1)
         if not is_listed:
             return np.r_[value - steps, value + steps]
@@ -249,6 +252,10 @@ class Cube:
                 places = self._on_scale(j, self.ordinals[j])
                 rank = _nearest(places, self.origin[j] + u[self.integers[i]] * self.span[j])
                 found[:, i] = np.diff(places).take([rank - 1, rank], mode="clip")
+            elif self.log[j]:
+                value = np.round(np.exp(self.origin[j] + u[self.integers[i]] * self.span[j]))
+                lower = np.clip([value - 1, value], self.low[j], self.high[j] - 1)
+                found[:, i] = np.log1p(1 / lower)
         return found / self.span[variables]
 
     def reach(self, u: Array, radius: float) -> Array:

@@ -11,6 +11,9 @@ import numpy as np
 from sklearn_surrogates._utils.checks import check_interval
 from sklearn_surrogates._utils.storage import Versioned
 
+# Beyond this, round-off merges the logarithms of neighbouring whole numbers on the unit cube.
+_MOST_ON_LOG_SCALE = 10**10
+
 
 @dataclass(frozen=True)
 class _Conditional(Versioned):
@@ -38,6 +41,8 @@ def _check_ends(variable: "Real | Integer") -> None:
     if not all(isinstance(end, RealNumber) for end in (variable.low, variable.high)):
         raise ValueError(f"The bounds of {variable!r} must be numbers. Use Categorical for labels.")
     check_interval(f"a {kind} variable", variable.low, variable.high)
+    if variable.log and variable.low <= 0:
+        raise ValueError(f"log=True needs positive bounds; got low={variable.low}.")
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,8 +76,6 @@ class Real(_Conditional):
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_ends(self)
-        if self.log and self.low <= 0:
-            raise ValueError(f"log=True needs positive bounds; got low={self.low}.")
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,6 +86,9 @@ class Integer(_Conditional):
     ----------
     low, high : int
         Its bounds, both included.
+    log : bool, default=False
+        Whether to sample and model it on a logarithmic scale, for a count that acts by its ratio.
+        A design then draws k in proportion to ``log((k + 0.5) / (k - 0.5))``.
     when : dict, default=None
         As in :class:`Real`.
 
@@ -91,16 +97,27 @@ class Integer(_Conditional):
     >>> from sklearn_surrogates.optimize import Integer
     >>> Integer(2, 8)
     Integer(low=2, high=8)
+    >>> Integer(1, 1000, log=True)
+    Integer(low=1, high=1000, log=True)
     """
 
     low: int
     high: int
+    log: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_ends(self)
         if self.low % 1 or self.high % 1 or max(-self.low, self.high) > 2**52:
             raise ValueError(f"The bounds of {self!r} must be whole numbers up to 2**52. Use Real.")
+        if self.log and self.high > _MOST_ON_LOG_SCALE:
+            raise ValueError(
+                f"With log=True, an Integer may reach {_MOST_ON_LOG_SCALE:.0e}; got {self!r}. Use "
+                "Real, and round it."
+            )
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(", log=False", "", 1)
 
 
 @dataclass(frozen=True, repr=False)

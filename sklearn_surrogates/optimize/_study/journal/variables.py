@@ -55,18 +55,13 @@ def write_variables(space: Space) -> list[Plain]:
         if isinstance(v, Categorical):
             fields: Plain = {"type": "categorical", "choices": list(map(_label, v.choices))}
         elif isinstance(v, Ordinal):
-            fields = {"type": "ordinal", "values": list(v.values)} | (
-                {"log": True} if v.log else {}
-            )
+            fields = {"type": "ordinal", "values": list(v.values)}
         elif isinstance(v, Integer):
             fields = {"type": "integer", "low": int(v.low), "high": int(v.high)}
         else:
-            fields = {
-                "type": "real",
-                "low": float(v.low),
-                "high": float(v.high),
-                "log": bool(v.log),
-            }
+            fields = {"type": "real", "low": float(v.low), "high": float(v.high), "log": False}
+        if space.log[j]:
+            fields["log"] = True
         for parent, allowed in space.needs.get(j, {}).items():
             choices = space.choices.get(parent)
             labels = [_label(choices[int(value)]) for value in allowed] if choices else allowed
