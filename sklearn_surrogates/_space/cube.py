@@ -48,7 +48,7 @@ class Cube:
         self.whole = np.array([not isinstance(v, Real) for v in self.variables])
         # Whole values own the half step on either side, so that the ends get their full share.
         below, above = self.whole / 2, self.whole / 2
-        for j in np.flatnonzero(self.whole & self.log):
+        for j in np.flatnonzero(self.whole & self.log).tolist():
             if j not in self.ordinals:
                 below[j], above[j] = -np.log1p(-0.5 / self.low[j]), np.log1p(0.5 / self.high[j])
         for j, values in self.ordinals.items():
