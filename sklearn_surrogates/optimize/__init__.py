@@ -21,8 +21,8 @@ from sklearn_surrogates.optimize._acquisition import (
     ProbabilityOfImprovement,
     hypervolume,
 )
-from sklearn_surrogates.optimize._calibration import Calibration
-from sklearn_surrogates.optimize._minimize import calibrate, minimize
+from sklearn_surrogates.optimize._calibration import Calibration, calibrate
+from sklearn_surrogates.optimize._minimize import minimize
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._result import Result
 from sklearn_surrogates.optimize._strategies import (
