@@ -60,6 +60,10 @@ JOBS = {
         lambda: make(optimize.KrigingGradient, costs=[1, 10]),
         lambda x, fidelity: bowl(x) + (1 - fidelity) * x[0] / 5,
     ),
+    "limits": (
+        lambda: make(optimize.EGO, objective="mass", limits={"sag": (1, 2)}),
+        lambda x: {"mass": bowl(x), "sag": x[1], "job": "a"},
+    ),
     "conditions": (lambda: make(optimize.KrigingGradient, PANEL, n_constraints=1), panel),
 }
 

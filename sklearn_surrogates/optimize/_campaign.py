@@ -20,6 +20,7 @@ from sklearn_surrogates.optimize._study import (
     JournalError,
     Ledger,
     OutageWatch,
+    as_returned,
     doubts_about_names,
     read_returned,
     summary,
@@ -63,6 +64,7 @@ class Campaign:
         self.watch = OutageWatch(ledger, calls.may_ask, n_trials)
         self.max_evals = math.inf if max_evals is None else max_evals
         self.max_cost = math.inf if max_cost is None else max_cost
+        self.misnamed: ValueError | None = None
 
     def check(self, fun: Callable[..., Any]) -> None:
         """Refuse a function that cannot take the fidelity, before it spends the budget."""
@@ -79,6 +81,7 @@ class Campaign:
         """Take the journal, and store the runs that it refused last time."""
         ledger = self.ledger
         with ledger.writing():
+            ledger.declare()
             for number, returned in list(ledger.unsaved.items()):
                 if number in ledger.pending:
                     self.keep(self._task_of(ledger.pending[number]), returned)
@@ -93,7 +96,13 @@ class Campaign:
         fidelity = None if self.problem.costs is None else point.fidelity
         return Task(point, self.problem.space.point(point.values), fidelity)
 
+    def check_names(self) -> None:
+        """Stop once a run has shown that a name of the goal is misspelt."""
+        if self.misnamed is not None:
+            raise self.misnamed
+
     def task(self, running: list[Task]) -> Task | str:
+        self.check_names()
         with self.ledger.writing():
             point = self._next_point([task.point for task in running])
         return point if isinstance(point, str) else self._task_of(point)
@@ -125,7 +134,7 @@ class Campaign:
         ledger, point, error = self.ledger, task.point, None
         if isinstance(outcome, Failure):
             error = outcome.error
-            outcome = {"y": None, "cause": outcome.cause[:_LONGEST_CAUSE]}
+            outcome = as_returned(ledger.problem, outcome.cause[:_LONGEST_CAUSE])
         try:
             with ledger.writing():
                 complaints = self._store(point, outcome)
@@ -151,6 +160,11 @@ class Campaign:
             raise
         complaints += doubts_about_names(ledger.problem, ledger.runs, names)
         ledger.tell(runs, names)
+        if error := ledger.misnamed(runs):
+            self.misnamed = self.misnamed or error
+            if ledger.journal is None:  # `minimize` then drops the only copy with its optimizer
+                pair = self._task_of(point).x, returned
+                vars(self.misnamed).setdefault("unstored", []).append(pair)
         return complaints
 
     def is_pending(self, task: Task) -> bool:

@@ -20,6 +20,7 @@ from sklearn_surrogates.optimize._strategies import (
     MultiObjectiveEGO,
     TrustRegion,
 )
+from sklearn_surrogates.optimize._study import objective_names
 
 _METHODS: dict[str, type[Optimizer]] = {
     "ego": EGO,
@@ -36,6 +37,8 @@ def _optimizer_class(method: str | type[Optimizer], options: dict[str, Any]) -> 
     if isinstance(method, type) and issubclass(method, Optimizer):
         return method
     if method == "auto":
+        if options.get("objective") is not None and len(objective_names(options["objective"])) > 1:
+            return MultiObjectiveEGO
         implied: dict[str, type[Optimizer]] = {
             "n_objectives": MultiObjectiveEGO,
             "low_fidelity": TRMUMS,
@@ -61,8 +64,9 @@ def minimize(
     Parameters
     ----------
     fun : callable
-        Takes a point; returns y, or a dict such as ``{"y": 1.2, "constraints": [-0.3]}``. With
-        ``costs`` it takes the fidelity too.
+        Takes a point, and with ``costs`` the fidelity too. With ``objective`` and any ``limits``
+        it returns its outputs by name, such as ``{"mass": 3.1, "stress": 1.2e8}``. Otherwise it
+        returns y, or a dict such as ``{"y": 1.2, "constraints": [-0.3]}``.
     bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
         The design space, as in :class:`Optimizer`.
     max_evals : int, default=None
@@ -71,7 +75,7 @@ def minimize(
     method : str or optimizer class, default="auto"
         ``"ego"``, ``"kriging_gradient"``, ``"knowledge_gradient"``, ``"active_subspace_kg"``,
         ``"trust_region"``, ``"tr_mums"`` or ``"multi_objective_ego"``. ``"auto"`` is
-        :class:`KrigingGradient`, unless ``n_objectives`` or ``low_fidelity`` is given.
+        :class:`KrigingGradient`, unless there are several objectives or a ``low_fidelity``.
     **options
         Arguments of the optimizer's constructor and of :meth:`Optimizer.run`.
 

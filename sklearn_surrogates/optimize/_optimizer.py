@@ -17,11 +17,11 @@ from scipy.optimize import OptimizeResult
 from sklearn.base import BaseEstimator
 
 from sklearn_surrogates._space import Constraint, Region, Restriction, Space, restricted
-from sklearn_surrogates._utils.checks import check_count, generator
+from sklearn_surrogates._utils.checks import check_count, check_number, generator
 from sklearn_surrogates._utils.limits import check_size
 from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.threads import blas_threads
-from sklearn_surrogates._utils.typing import Array, BoundsLike, PointsLike, Seed
+from sklearn_surrogates._utils.typing import Array, BoundsLike, Plain, PointsLike, Seed
 from sklearn_surrogates.optimize._campaign import Calls, Campaign
 from sklearn_surrogates.optimize._execution import Runner
 from sklearn_surrogates.optimize._result import report
@@ -35,11 +35,13 @@ from sklearn_surrogates.optimize._study import (
     Problem,
     Table,
     checked_costs,
+    checked_goal,
     checked_rows,
     doubts_about,
     doubts_about_names,
     history_of,
     objective_signs,
+    parse_named,
     parse_runs,
 )
 from sklearn_surrogates.optimize._surrogates import Memory, Modeller, Models, RefitPolicy
@@ -64,6 +66,14 @@ class Optimizer(Versioned, ABC):
         With pairs or ``Bounds``, points are arrays. With a dict of names to pairs, :class:`Real`,
         :class:`Integer`, :class:`Ordinal` or :class:`Categorical`, points are dicts. Equal bounds
         fix a variable.
+    objective : str or list of str, default=None
+        The output to minimize, or several for :class:`MultiObjectiveEGO`. The simulation then
+        returns one flat dict of outputs by name, and all of them are kept. Without it, the
+        simulation returns y and its constraints.
+    limits : dict of (low, high), default=None
+        The range that each of these outputs must lie in, in its own units. None is an open side,
+        and equal ends are an equality. A journal may be opened with other limits, or another
+        objective: its runs are then judged anew.
     surrogate : regressor, default=None
         Any regressor or Pipeline with ``predict(return_std=True)``; it is cloned for each output,
         and again for the runs near a local step. It sees the variables in order and in their own
@@ -71,9 +81,11 @@ class Optimizer(Versioned, ABC):
         ``categorical_features``. By default :class:`~sklearn_surrogates.Kriging`, or co-Kriging
         once several fidelities are told.
     n_constraints, n_equalities : int, default=0
-        How many inequalities g and equalities h the simulation returns.
+        Without ``objective``: how many inequalities g and equalities h the simulation returns.
     constraint_tol, equality_tol : float, default=1e-6 and 1e-4
-        A run is feasible if every ``g <= constraint_tol`` and ``abs(h) <= equality_tol``.
+        A run is feasible if every ``g <= constraint_tol`` and ``abs(h) <= equality_tol``. With
+        ``limits`` they are shares of each limit's size, or of the runs' typical distance from a
+        limit that is zero or dwarfs that distance.
     known_constraints : callable, SciPy constraint, or a list of them, default=None
         Cheap constraints that no asked point breaks. A callable takes a point and returns values
         that must be <= 0. ``LinearConstraint`` and ``NonlinearConstraint`` act on the array of
@@ -124,6 +136,8 @@ class Optimizer(Versioned, ABC):
         self,
         bounds: BoundsLike,
         *,
+        objective: str | Sequence[str] | None = None,
+        limits: Mapping[str, tuple[float | None, float | None]] | None = None,
         surrogate: BaseEstimator | None = None,
         n_constraints: int = 0,
         n_equalities: int = 0,
@@ -145,6 +159,9 @@ class Optimizer(Versioned, ABC):
                 f"{type(self).__name__} cannot choose a fidelity, so it takes no costs. Use "
                 "KrigingGradient or EGO, or tell cheap runs of your own choice with fidelity=."
             )
+        check_number("constraint_tol", constraint_tol)
+        check_number("equality_tol", equality_tol, positive=True)
+        goal = checked_goal(objective, limits, self._measurement is not None)
         space, signs = Space(bounds), objective_signs(maximize, self._n_objectives)
         problem = Problem(
             space,
@@ -156,7 +173,7 @@ class Optimizer(Versioned, ABC):
             self._measurement,
             checked_costs(costs),
             self._is_survey,
-        )
+        ).with_goal(goal)
         owner = f"{type(self).__name__}/{_STATE_VERSION}"
         if self._measurement is not None:
             # What was learnt about one measurement does not hold for another.
@@ -169,7 +186,8 @@ class Optimizer(Versioned, ABC):
         self._n_initial = default if n_initial is None else n_initial
         self._n_trials_of_fun = max(self._n_initial, _TRIALS_OF_FUN if n_initial is None else 2)
         # Last, so that no bad argument leaves a file behind.
-        self._ledger.open(journal, int(generator(random_state).integers(2**53)))
+        seed = int(generator(random_state).integers(2**53))
+        self._ledger.open(journal, seed, {} if journal is None else self._settings())
         self._modeller.seed(self._ledger.seed)
 
     def __init_subclass__(cls) -> None:
@@ -189,6 +207,11 @@ class Optimizer(Versioned, ABC):
 
     def _check_problem(self) -> None:
         """Refuse what the method cannot take."""
+
+    def _settings(self) -> Plain:
+        """What the journal keeps of the arguments, beside those of the problem."""
+        ours = (c for c in type(self).__mro__ if c.__module__.startswith("sklearn_surrogates."))
+        return {"optimizer": next(ours).__name__, "noisy": self._noisy}
 
     def _default_n_initial(self, d: int) -> int:
         return max(2 * d + 2, 6)
@@ -365,7 +388,7 @@ class Optimizer(Versioned, ABC):
     def tell(
         self,
         x: PointsLike,
-        y: ArrayLike | None,
+        y: ArrayLike | Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None,
         *,
         constraints: ArrayLike | Mapping[str, Any] | None = None,
         equalities: ArrayLike | Mapping[str, Any] | None = None,
@@ -378,23 +401,27 @@ class Optimizer(Versioned, ABC):
         """Record the outcome of one point or of several, in any order, asked or not.
 
         It checks, stores and returns; models are fitted in :meth:`ask`. On an error, nothing is
-        stored. A point outside the bounds or the known constraints draws a warning, informs the
-        model, and is never the best.
+        stored, unless it is about a misspelt name in ``objective`` or ``limits``. A point outside
+        the bounds or the known constraints draws a warning, informs the model, and is never the
+        best.
 
         Parameters
         ----------
         x : array-like of shape (d,) or (n, d), dict, list of dicts, or DataFrame
             The points. Dicts and DataFrames are read by name, and may have more columns. If x
             has a pandas index, the rows of every other argument that has one are paired by it.
-        y : float or array-like of shape (n,)
-            The objective, with a last axis for several. NaN, infinity or None is a failed run.
+        y : dict, list of n dicts, DataFrame, float or array-like of shape (n,)
+            With ``objective``, the outputs by name, of any kind that ``extras`` takes. Without it,
+            the objective, with a last axis for several. NaN, infinity or None is a failed run, in
+            an objective or a limited output too.
         constraints, equalities : array-like of shape (k,) or (n, k), or dict, default=None
-            The simulated constraints. A failed run needs none. The first dict or table gives them
-            their names and their order; later ones may have any order, but no other names. The
-            same holds for y.
+            Without ``objective``, the simulated constraints. A failed run needs none. The first
+            dict or table gives them their names and their order; later ones may have any order,
+            but no other names. The same holds for y.
         gradients : array-like of shape (d,) or (n, d), default=None
             Of the objective; or (k, d) for each point, of the objective, the constraints and the
-            equalities in that order. NaN where not known.
+            equalities in that order. NaN where not known. With ``objective``, a dict has those of
+            any outputs by name.
         fidelity : int or array-like of shape (n,), default=None
             Only the highest fidelity can be the best. None is the highest told, and at least 1;
             with ``costs``, it is that of the ask which the run answers, or else the highest.
@@ -413,15 +440,18 @@ class Optimizer(Versioned, ABC):
         """
         arguments = y, constraints, equalities, gradients, fidelity, cause, extras, noise_variance
         problem, told = self._problem, dict(zip(TELL_ARGUMENTS, arguments))
-        runs, names = parse_runs(problem, x, told)
+        parse = parse_runs if problem.goal is None else parse_named
+        runs, names = parse(problem, x, told)
         with self._ledger.writing():
             if self._problem is not problem:  # another writer may have changed names or bounds
-                runs, names = parse_runs(self._problem, x, told)
+                runs, names = parse(self._problem, x, told)
             runs = self._ledger.placed(runs)
             doubts = doubts_about_names(self._problem, self._ledger.runs, names)
             for doubt in [*doubts_about(self._problem.space, x, y, runs), *doubts]:
                 warnings.warn(doubt, UserWarning, stacklevel=2)
             self._ledger.tell(runs, names)
+            if error := self._ledger.misnamed(runs):
+                raise error
 
     def discard(self, rows: ArrayLike) -> None:
         """Stop counting runs that turned out to be wrong.
@@ -555,7 +585,9 @@ class Optimizer(Versioned, ABC):
         Parameters
         ----------
         fun : callable
-            Takes a point; returns y, or a dict of :meth:`tell`'s arguments such as
+            Takes a point. With ``objective`` it returns its outputs by name, among which
+            ``gradients``, ``noise_variance`` and a failure's ``cause`` are those of :meth:`tell`.
+            Otherwise it returns y, or a dict of :meth:`tell`'s arguments such as
             ``{"y": 1.2, "constraints": [-0.3]}``. With ``costs``, it is ``fun(x, fidelity)``.
         max_evals : int, default=None
             The budget in runs, which counts those already told.
@@ -600,6 +632,7 @@ class Optimizer(Versioned, ABC):
         try:
             study.resume()
             reason = runner.run(progress)
+            study.check_names()
         finally:
             self.close()
         result = self.result()

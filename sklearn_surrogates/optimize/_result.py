@@ -134,9 +134,9 @@ def _broken(table: Table, row: int) -> str:
     problem, outputs = table.problem, table.outputs[row]
     kinds = list(problem.counts.items())[1:]
     names = [name for kind, k in kinds for name in problem.names.of(kind, k)]
+    misses = outputs[problem.n_objectives :] / ([side.slope for side in problem.sides] or 1)
     parts = [
-        f"{names[k]} by {abs(outputs[problem.n_objectives + k]):.3g}"
-        for k in np.flatnonzero(problem.excess(outputs) > 0)
+        f"{names[k]} by {abs(misses[k]):.3g}" for k in np.flatnonzero(problem.excess(outputs) > 0)
     ]
     return f" The nearest run breaks {_listing(parts)}." if parts else ""
 

@@ -111,6 +111,8 @@ def write_shapes():
 
 def write_jobs():
     for name, (start, simulate) in JOBS.items():
+        if path_of(f"job_{name}").exists():
+            continue
         optimizer = start()
         optimizer.run(simulate, 12)
         optimizer.discard(2)
@@ -432,8 +434,8 @@ if __name__ == "__main__":
         write_models()
         write_optimizers()
         write_shapes()
-        write_jobs()
         write_result()
+    write_jobs()
     write_kriging_variants()
     write_other_variants()
     if not IS_FIRST_RELEASE:

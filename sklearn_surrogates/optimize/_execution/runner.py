@@ -229,7 +229,8 @@ class Runner:
 
     def _hand_back(self, error: BaseException) -> None:
         if self.unstored:
-            vars(error)["unstored"] = [(task.x, returned) for task, returned in self.unstored]
+            pairs = [(task.x, returned) for task, returned in self.unstored]
+            vars(error)["unstored"] = pairs + vars(error).get("unstored", [])
             explain(error, _unstored_in_words(self.unstored))
 
     def _take(self, job: Job, task: Task, is_done: bool) -> bool:

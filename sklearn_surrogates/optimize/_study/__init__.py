@@ -18,6 +18,8 @@ from .told.arguments import (
     parse_outputs,
     parse_runs,
 )
+from .told.goal import Side, checked_goal, objective_names, sides_of
 from .told.matching import SAME_POINT
-from .told.returned import read_returned, tell_arguments
+from .told.named import cheap_columns, number_of, outputs_of, parse_named
+from .told.returned import as_returned, read_returned, tell_arguments
 from .told.rows import checked_rows

@@ -10,11 +10,13 @@ from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._study.names import numbered
 from sklearn_surrogates.optimize._study.table import Table
 from sklearn_surrogates.optimize._study.told.extras import extra_columns
+from sklearn_surrogates.optimize._study.told.named import outputs_of
 
 
 class History(NamedTuple):
     columns: dict[str, Array]
-    # The labels of y, and the columns of the constraints, the equalities and the extras.
+    # The labels of y, and the columns of the constraints, the equalities, the extras and any
+    # named outputs.
     names: dict[str, list[str]]
 
 
@@ -44,6 +46,9 @@ def _outcomes(table: Table, whole: Table) -> dict[str, Array]:
 
 
 def _noise_columns(whole: Table, outputs: list[str]) -> dict[str, Array]:
+    if whole.problem.goal is not None:
+        by_name = extra_columns([(run.named or {}).get("noise_variance") for run in whole.runs])
+        return {f"noise_variance_{name}": column for name, column in by_name.items()}
     blank = np.full(len(outputs), np.nan)
     told = [blank if run.noise_variance is None else run.noise_variance for run in whole.runs]
     return {
@@ -74,6 +79,18 @@ def history_of(table: Table, whole: Table, strategy_columns: dict[str, Array]) -
         return list(columns)[before:]
 
     names = {"y": list(problem.names.of("y", problem.n_objectives))}
+    if problem.goal is not None:
+        outputs = extra_columns(list(map(outputs_of, whole.runs)))
+        blank = {name: np.full(len(whole), np.nan) for name in problem.goal.names}
+        outputs = blank | {
+            name: blank[name] if name in blank and all(v is None for v in column) else column
+            for name, column in outputs.items()
+        }
+        if problem.goal.objective == objectives == ["y"] and outputs["y"].dtype != object:
+            del outputs["y"]
+        names["outputs"] = add(outputs.items())
+        # The outputs stand in their own units, in place of the columns that are made of them.
+        limits = [values[:, :0] for values in limits]
     for kind, values in zip(["constraints", "equalities"], limits):
         names[kind] = add(zip(problem.names.of(kind, len(values.T)), values.T))
         if problem.names.keeps_numbers and getattr(problem.names, kind):

@@ -26,6 +26,12 @@ from sklearn_surrogates.optimize._study.runs import Asked, Problem, Run
 from sklearn_surrogates.optimize._study.table import Table
 from sklearn_surrogates.optimize._study.told.curves import check_alike
 from sklearn_surrogates.optimize._study.told.matching import matched
+from sklearn_surrogates.optimize._study.told.named import (
+    known_names,
+    lack_in_words,
+    outputs_of,
+    unknown_names,
+)
 
 _TRANSIENT = ("_lock", "_table")
 _COUNTERS = ("n_refits", "n_likelihood_evals", "n_low_fidelity_evals")
@@ -47,7 +53,13 @@ class Ledger:
     or of a release that kept it differently, is dropped, while its runs are kept.
 
     So is the state that a discard or new bounds have outdated, with the notes of the `n_stale` runs
-    told by then."""
+    told by then. A change of the goal outdates it too."""
+
+    # How this study judges its runs, and what the journal last said of that. Old pickles lack them.
+    study: Plain | None = None
+    _last_study: Plain | None = None
+    # The names of the goal that some run has had.
+    _known_names: frozenset[str] = frozenset()
 
     def __init__(self, problem: Problem, region: Region, owner: str) -> None:
         self.problem, self.region, self.owner, self.seed = problem, region, owner, 0
@@ -57,21 +69,51 @@ class Ledger:
         # By ask, what `run` got back and the journal refused. The next `run` stores it first.
         self.unsaved: dict[int, object] = {}
 
-    def open(self, path: str | os.PathLike[str] | None, seed: int) -> None:
-        """Resume from the journal at `path`, or begin with `seed`."""
+    def open(self, path: str | os.PathLike[str] | None, seed: int, settings: Plain) -> None:
+        """Resume from the journal at `path`, or begin with `seed`.
+
+        The journal keeps the optimizer's `settings`, so that its result can be read without it.
+        """
         self.seed = seed
         if path is None:
             return
         check_labels(self.problem.space)
         self.journal = journal = Journal(path)
+        self.study = records.write_study(self.problem, settings)
         if not self._replay(journal):
             journal.acquire()
             try:
                 if not self._replay(journal):
-                    journal.append(records.header(self.problem, self.seed))
+                    journal.append(records.header(self.problem, self.seed, self.study))
+                    self._last_study = self.study
             finally:
                 journal.release()
         self._has_header = True
+        if lack := self.lack(self.runs):
+            n = sum(bool(unknown_names(self.problem, run, self._known_names)) for run in self.runs)
+            message = f"{lack} So {n} run(s) of the journal cannot be judged, and do not count."
+            warnings.warn(message, UserWarning, stacklevel=4)
+
+    def lack(self, runs: list[Run]) -> str:
+        """In words, the names of the goal that one of `runs` lacks, and no other run has had."""
+        for run in reversed(runs):
+            if names := unknown_names(self.problem, run, self._known_names):
+                return lack_in_words(names, outputs_of(run))
+        return ""
+
+    def misnamed(self, runs: list[Run]) -> ValueError | None:
+        """The error to raise once `runs` are stored, if a name of the goal seems misspelt."""
+        if not (lack := self.lack(runs)):
+            return None
+        where = (
+            f"result().history has it: {outputs_of(runs[-1])!r:.1000}. Mend the name, and tell it "
+            "to a new optimizer"
+            if self.journal is None
+            else "mend the name, and the journal resumes with it"
+        )
+        return ValueError(
+            f"{lack} The run is kept; {where}. A run that fails should give None or NaN instead."
+        )
 
     def stored_fields(self) -> Plain:
         unsaved = {}
@@ -79,11 +121,12 @@ class Ledger:
             with suppress(Exception):  # what cannot be pickled must not keep the rest from it
                 unsaved[number] = pickle.loads(pickle.dumps(returned))
         fields = {name: value for name, value in vars(self).items() if name not in _TRANSIENT}
-        return fields | {"unsaved": unsaved}
+        return fields | {"unsaved": unsaved, "_known_names": sorted(self._known_names)}
 
     def restore(self) -> None:
         self._lock = threading.RLock()
         self._table: Table | None = None
+        self._known_names = frozenset(self._known_names)
 
     def _clear(self) -> None:
         self.runs: list[Run] = []
@@ -92,13 +135,13 @@ class Ledger:
         # How many runs outages took back, and the highest identity that any record has named.
         self.n_withdrawn = self._last_identity = 0
         self.state: Plain = {"owner": self.owner}
-        self._table = None
+        self._table, self._known_names = None, frozenset()
 
     def table(self) -> Table:
         if self._table is None or len(self._table.told) != len(self.runs):
             stale = [replace(run, notes=_bare(run.notes)) for run in self.runs[: self.n_stale]]
             counted = [run for run in stale + self.runs[self.n_stale :] if not run.discarded]
-            self._table = Table(self.problem, counted, told=list(self.runs))
+            self._table = Table(self.problem.sized_by(counted), counted, told=list(self.runs))
         return self._table
 
     @property
@@ -120,8 +163,11 @@ class Ledger:
                 self.region = Region(space, self.region.constraints)
             self.problem = replace(contents.problem, space=self.region.space)
             self.seed, self._version = contents.seed, contents.version
+            self._last_study = contents.study
         for kind, held in contents.events if contents else []:
             self._apply(kind, held)
+        if contents and records.goal_of(contents.study) != records.goal_of(self.study):
+            self._start_afresh()
         found = len(self.runs) + self.n_withdrawn, self.n_asked, contents is not None
         if np.less(found, known).any():
             raise journal.cut_short()
@@ -182,11 +228,20 @@ class Ledger:
         if self.journal is not None:
             self.journal.check_writable()
 
+    def declare(self) -> None:
+        """Tell the journal how its runs are judged from now on, if that has changed."""
+        is_news = self.study not in (None, self._last_study) and self._version == VERSION
+        if self.journal is not None and is_news:
+            self.journal.append({"event": "study", "study": self.study})
+            self._last_study = self.study
+
     def _write(self, record: Callable[[], Plain]) -> None:
         if self.journal is not None:
             if self._version < VERSION:
-                self.journal.append(records.write_upgrade(self.problem, self.runs))
-                self._version = VERSION
+                study = {} if self.study is None else {"study": self.study}
+                self.journal.append(records.write_upgrade(self.problem, self.runs) | study)
+                self._version, self._last_study = VERSION, self.study
+            self.declare()
             self.journal.append(record())
 
     def ask(self, points: list[Asked], memory: Record | None = None) -> None:
@@ -296,4 +351,8 @@ class Ledger:
             # The line of its ask may be gone, and the number must still not be given out again.
             self.n_asked = max(self.n_asked, 0 if run.asked is None else run.asked + 1)
             asked = None if run.asked is None else self.pending.pop(run.asked, None)
+            if unknown_names(self.problem, run, self._known_names):
+                # It cannot be judged, and as a failure it would drive the search from its point.
+                run = replace(run, discarded=True)
+            self._known_names |= known_names(self.problem, run)
             self.runs.append(run if asked is None else replace(run, notes=asked.notes))

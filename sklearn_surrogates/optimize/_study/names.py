@@ -30,7 +30,8 @@ def _miscounted(kind: str, found: list[Any], k: int) -> str:
     if kind == "y" and k == 1:
         return (
             f"y has the names {found}, but this optimizer takes one objective. Give one name, as "
-            "text, and the others as constraints or extras; or use MultiObjectiveEGO."
+            "text, and the others as constraints or extras; or pass objective= and limits= to the "
+            "optimizer; or use MultiObjectiveEGO."
         )
     count = "n_objectives" if kind == "y" else f"n_{kind}"
     return (

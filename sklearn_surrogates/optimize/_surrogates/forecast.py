@@ -26,11 +26,14 @@ class Limit:
         return self.low > -np.inf
 
 
-def limits_of(predictors: list[Predictor], n_inequalities: int, equality_tol: float) -> list[Limit]:
+def limits_of(
+    predictors: list[Predictor], n_inequalities: int, equality_tol: float | Array
+) -> list[Limit]:
+    bands = np.outer(np.ones(len(predictors[n_inequalities:])) * equality_tol, [-1, 1])
     return [
         Limit(predictor, -np.inf, float(predictor.latent(0.0)))
         if k < n_inequalities
-        else Limit(predictor, *predictor.latent([-equality_tol, equality_tol]).tolist())
+        else Limit(predictor, *predictor.latent(bands[k - n_inequalities]).tolist())
         for k, predictor in enumerate(predictors)
     ]
 

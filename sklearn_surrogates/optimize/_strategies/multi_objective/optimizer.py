@@ -28,6 +28,7 @@ from sklearn_surrogates.optimize._strategies.multi_objective.steps import (
     is_local_turn,
     local_step,
 )
+from sklearn_surrogates.optimize._study import objective_names
 
 # With more, the boxes allow a front of only a few members, and nearly every run is on it.
 _MOST_OBJECTIVES = 20
@@ -88,6 +89,8 @@ class MultiObjectiveEGO(Optimizer):
         **options: Any,
     ) -> None:
         check_count("n_objectives", n_objectives, least=2)
+        if options.get("objective") is not None and n_objectives == 2:
+            n_objectives = max(len(objective_names(options["objective"])), 2)
         check_size("objectives", n_objectives, _MOST_OBJECTIVES, "Make constraints of the others.")
         check_choice("infill", infill, ["ehvi", "ei", "pi"])
         check_choice("improvement", improvement, ["dominating", "augmenting"])

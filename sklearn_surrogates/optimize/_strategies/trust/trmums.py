@@ -26,7 +26,12 @@ from sklearn_surrogates.optimize._strategies.trust.base import (
     TrustRegionBase,
 )
 from sklearn_surrogates.optimize._strategies.trust.taylor import Taylor
-from sklearn_surrogates.optimize._study import parse_gradients, parse_outputs, tell_arguments
+from sklearn_surrogates.optimize._study import (
+    cheap_columns,
+    parse_gradients,
+    parse_outputs,
+    tell_arguments,
+)
 from sklearn_surrogates.optimize._surrogates import RefitPolicy
 from sklearn_surrogates.optimize._trust_region import RadiusRule, Resize, below
 
@@ -63,6 +68,16 @@ class _CheapModel:
     def _call(self, values: Array) -> tuple[Array, Array | None]:
         step, problem = self.step, self.step.table.problem
         step.memory.n_low_fidelity_evals += 1
+        outputs, gradients = self._counted(values) if problem.goal is None else self._named(values)
+        if not np.isfinite(outputs).all():
+            raise ValueError(
+                f"low_fidelity returned {outputs} at {step.space.point(values)}. It must be finite "
+                "everywhere inside the bounds."
+            )
+        return outputs * problem.output_signs, gradients
+
+    def _counted(self, values: Array) -> tuple[Array, Array | None]:
+        step, problem = self.step, self.step.table.problem
         told: dict[str, Any] = {}
         if hasattr(self.function, "predict"):
             y, *rest = problem.split(np.ravel(self.function.predict(self.inputs(values[None]))))
@@ -76,14 +91,21 @@ class _CheapModel:
         g = _filled(told.get("constraints"), problem.n_constraints, problem.names.constraints)
         h = _filled(told.get("equalities"), problem.n_equalities, problem.names.equalities)
         outputs = parse_outputs(problem, 1, told.get("y", 0.0), g, h)[0]
-        if not np.isfinite(outputs).all():
-            raise ValueError(
-                f"low_fidelity returned {outputs} at {step.space.point(values)}. It must be finite "
-                "everywhere inside the bounds."
-            )
-        return outputs * problem.output_signs, parse_gradients(
-            problem, 1, True, told.get("gradients")
-        )
+        return outputs, parse_gradients(problem, 1, True, told.get("gradients"))
+
+    def _named(self, values: Array) -> tuple[Array, Array | None]:
+        problem = self.step.table.problem
+        assert problem.goal is not None
+        names = problem.goal.names
+        told: Any = {names[0]: 0.0}
+        if hasattr(self.function, "predict"):
+            told = np.ravel(self.function.predict(self.inputs(values[None])))
+            if len(told) not in (1, len(names)):
+                raise ValueError(f"low_fidelity must predict {names[0]!r}, or each of {names}.")
+            told = dict(zip(names, told))
+        elif self.function is not None:
+            told = self.function(self.step.space.point(values))
+        return cheap_columns(problem, values, told)
 
     def at_values(self, values: Array) -> Array:
         return self._call(values)[0]
@@ -121,7 +143,8 @@ class TRMUMS(TrustRegionBase):
         The design space.
     low_fidelity : callable or fitted regressor, default=None
         Takes a point and returns what ``fun`` of :meth:`run` does; constraints that it leaves out
-        count as zero. A regressor predicts the objective, or the objective and every constraint.
+        count as zero. A regressor predicts the objective, or the objective and every constraint or
+        limited output, in the order of ``limits``.
         None is zero, which leaves a single-fidelity method.
     scaling : {"additive", "multiplicative"}, default="additive"
         Whether the correction is a difference or a ratio. A ratio to values near zero is shifted,

@@ -24,6 +24,8 @@ class Contents:
     version: int = 0
     # Whether an upgrade has named the runs that version 2 discarded by their row numbers.
     ignores_rows: bool = False
+    # How the last writer judged the runs, if it said so.
+    study: Plain | None = None
     events: list[tuple[str, Any]] = field(default_factory=list)
     # The entry of each run by its identity, in the order told.
     _entries: dict[str, Plain] = field(default_factory=dict)
@@ -32,6 +34,10 @@ class Contents:
 
     def add(self, record: Plain) -> None:
         kind = record["event"]
+        if kind == "study" or (kind == "upgrade" and "study" in record):
+            if records.goal_of(record["study"]) != records.goal_of(self.study):
+                self.events.append(("discard", []))
+            self.study = record["study"]
         if kind == "upgrade":
             self.version, self.problem = record["version"], records.read_names(self.problem, record)
             self.events.append((kind, list(map(str, record.get("discarded", [])))))
@@ -40,8 +46,11 @@ class Contents:
             points = [point for point in points if point.number not in self._answered]
             self.events.append((kind, (points, {**record["state"]}, record.get("after"))))
         elif kind == "tell":
-            self.problem = records.read_names(self.problem, record)
-            runs = records.read_tell(self.problem, record, self.version)
+            if self.problem.goal is None:
+                self.problem = records.read_names(self.problem, record)
+                runs = records.read_tell(self.problem, record, self.version)
+            else:
+                runs, self.problem = records.read_named(self.problem, record)
             self._answered |= {run.asked for run in runs if self.version > 2}
             self.events.append((kind, list(self._identified(runs, record["runs"]))))
         elif kind == "discard" and "rows" in record:
@@ -51,7 +60,7 @@ class Contents:
             self.events.append((kind, [str(identity) for identity in record["runs"]]))
         elif kind == "bounds":
             self.events.append(("discard", []))
-        elif kind != "unread":
+        elif kind not in ("unread", "study"):
             raise ValueError(f"unknown event {kind!r}")
 
     def settle(self) -> None:
@@ -118,7 +127,8 @@ def read_contents(journal: Journal, problem: Problem) -> Contents | None:
             f"Line {by_row[0]} of the journal {journal.path} discards runs by their place, and the "
             "line of the upgrade, which named them, is gone. Restore it, or delete that discard."
         )
-    contents = Contents(replace(problem, space=space), seed, header["version"], ignores_rows)
+    problem = replace(problem, space=space)
+    contents = Contents(problem, seed, header["version"], ignores_rows, header.get("study"))
     for number, record in rest:
         with _at_line(journal, number):
             contents.add(record)

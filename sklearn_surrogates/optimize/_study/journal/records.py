@@ -23,8 +23,11 @@ from sklearn_surrogates.optimize._study.runs import Asked, Problem, Run
 from sklearn_surrogates.optimize._study.told.arguments import TELL_ARGUMENTS, failure_cause
 from sklearn_surrogates.optimize._study.told.curves import peak
 from sklearn_surrogates.optimize._study.told.extras import parse_extras, readable_extras
+from sklearn_surrogates.optimize._study.told.named import judged
 
 _RUN_FIELDS = {"run", "x", "id", "curve", *TELL_ARGUMENTS}
+_NAMED_FIELDS = ("outputs", "gradients", "noise_variance", "cause")
+_NAMED_RUN_FIELDS = {"run", "x", "id", "fidelity", "extras", *_NAMED_FIELDS}
 _POINT_FIELDS = {"id", "x", "notes", "fidelity"}
 
 
@@ -42,9 +45,32 @@ def _describe(problem: Problem) -> Plain:
     }
 
 
-def header(problem: Problem, seed: int) -> Plain:
+def write_study(problem: Problem, settings: Plain) -> Plain:
+    """How the runs are judged, which may change when a journal is opened again."""
+    study: Plain = {
+        "maximize": problem.signs < 0,
+        "constraint_tol": problem.constraint_tol,
+        "equality_tol": problem.equality_tol,
+        "costs": problem.costs,
+    }
+    if problem.goal is not None:
+        # As a list, since the order of the limits is that of the table's columns.
+        limits = [[name, *ends] for name, ends in problem.goal.limits.items()]
+        study |= {"objective": problem.goal.objective, "limits": limits}
+    return plain(settings | study)
+
+
+def goal_of(study: Plain | None) -> list[Any] | None:
+    """The part of a study's record on which the columns of its table depend."""
+    if study is None or "objective" not in study:
+        return None
+    return [study[key] for key in ("objective", "limits", "maximize")]
+
+
+def header(problem: Problem, seed: int, study: Plain | None) -> Plain:
     levels = {} if problem.costs is None else {"n_fidelities": len(problem.costs)}
-    return {"format": FORMAT, "version": VERSION, **_describe(problem), **levels, "seed": seed}
+    found = {"format": FORMAT, "version": VERSION, **_describe(problem), **levels, "seed": seed}
+    return found | ({} if study is None else {"study": study})
 
 
 def check_header(problem: Problem, found: Plain, later_bounds: list[Any]) -> None:
@@ -53,8 +79,14 @@ def check_header(problem: Problem, found: Plain, later_bounds: list[Any]) -> Non
         len(problem.costs),
     ):
         raise OtherProblem(f"it has {n} fidelities, and this one has {len(problem.costs)} costs")
+    if (is_named := goal_of(found.get("study")) is not None) != (problem.goal is not None):
+        raise OtherProblem(
+            "its runs have named outputs, so it needs objective= and any limits="
+            if is_named
+            else "its runs were told as y and constraints, so it takes no objective= or limits="
+        )
     for key, ours in _describe(problem).items():
-        theirs = found[key]
+        theirs = ours if is_named and key != "variables" else found[key]
         if key == "variables":
             theirs = ours if ours in map(read_variables, later_bounds) else read_variables(theirs)
         if key == "variables" and len(theirs) != len(ours):
@@ -171,7 +203,33 @@ def read_ask(problem: Problem, record: Plain, version: int) -> list[Asked]:
     ]
 
 
+def _write_named(space: Space, run: Run) -> Plain:
+    named = run.named or {}
+    entry = {"run": run.identity, "x": write_point(space, run.values)} | plain(named)
+    entry["outputs"] = plain(_encoded(named["outputs"])["dict"])
+    optional = {"fidelity": run.fidelity, "id": run.asked, "extras": _write_extras(run.extras)}
+    return entry | {key: item for key, item in optional.items() if item is not None}
+
+
+def read_named(problem: Problem, record: Plain) -> tuple[list[Run], Problem]:
+    """The runs of a tell as the goal of `problem` judges them, and it with any names of a curve."""
+    runs = []
+    for entry in record["runs"]:
+        _check_known(entry, _NAMED_RUN_FIELDS)
+        named = {key: entry[key] for key in _NAMED_FIELDS if key in entry}
+        named["outputs"] = _decoded({"dict": entry["outputs"]})
+        run, names = judged(problem, read_point(problem.space, entry["x"]), named)
+        problem = problem if names == problem.names else replace(problem, names=names)
+        asked, extras = int(entry["id"]) if "id" in entry else None, entry.get("extras")
+        runs.append(
+            replace(run, fidelity=_level(problem, entry), asked=asked, extras=_read_extras(extras))
+        )
+    return runs, problem
+
+
 def write_tell(problem: Problem, runs: list[Run], names: OutputNames) -> Plain:
+    if problem.goal is not None:
+        return {"event": "tell", "runs": [_write_named(problem.space, run) for run in runs]}
     entries = []
     for run in runs:
         y, constraints, equalities = plain(problem.split(run.outputs))

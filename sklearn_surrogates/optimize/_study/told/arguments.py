@@ -156,7 +156,7 @@ def parse_gradients(problem: Problem, n: int, single: bool, gradients: Any) -> A
     return full
 
 
-def _parse_fidelity(problem: Problem, n: int, fidelity: Any) -> list[int | None]:
+def parse_fidelity(problem: Problem, n: int, fidelity: Any) -> list[int | None]:
     if fidelity is None:
         return [None] * n
     array = np.array(np.nan) if isinstance(fidelity, str) else _numbers("fidelity", fidelity)
@@ -175,7 +175,7 @@ def failure_cause(problem: Problem, outputs: Array) -> str:
     return f"{'y' if bad[0] < problem.n_objectives else 'a constraint'} was {outputs[bad[0]]}"
 
 
-def _in_order_of(x: Any, n: int, told: Plain, outputs: list[str]) -> Plain:
+def in_order_of(x: Any, n: int, told: Plain, outputs: list[str]) -> Plain:
     """The arguments of a batch, with all that has row labels in the order of x."""
 
     def labels_in(data: Any) -> list[list[Any]]:
@@ -198,7 +198,7 @@ def parse_runs(problem: Problem, x: Any, told: Plain) -> tuple[list[Run], Output
     """From x and the other arguments of `tell`: the runs, and the names of the outputs."""
     values, single = problem.space.parse(x)
     if len(values) > 1:
-        told = _in_order_of(x, len(values), told, problem.names.of_all(problem.counts))
+        told = in_order_of(x, len(values), told, problem.names.of_all(problem.counts))
     return parse_outcomes(problem, values, single, told)
 
 
@@ -225,7 +225,7 @@ def parse_outcomes(
     slopes = parse_gradients(problem, n, single, told["gradients"])
     noise = _parse_noise(problem, outputs, told["noise_variance"])
     extras, runs = parse_extras(told["extras"], n, single), []
-    for i, level in enumerate(_parse_fidelity(problem, n, told["fidelity"])):
+    for i, level in enumerate(parse_fidelity(problem, n, told["fidelity"])):
         failure = failure_cause(problem, outputs[i])
         run = Run(
             values[i],

@@ -75,14 +75,14 @@ def _plain_container(value: Any, depth: int) -> Any:
     return sorted(items, key=repr) if isinstance(value, Set) else items
 
 
-def _plain(name: Any, value: Any) -> Any:
+def _plain(name: Any, value: Any, what: str) -> Any:
     if not isinstance(name, str) or not name:
-        raise ValueError(f"The names in extras must be text; got {name!r}.")
+        raise ValueError(f"The names in {what} must be text; got {name!r}.")
     try:
         return plain_value(value)
     except TypeError as error:
         raise ValueError(
-            f"extras[{name!r}] must be a number, text, a flag, a path, a time or None, or a list "
+            f"{what}[{name!r}] must be a number, text, a flag, a path, a time or None, or a list "
             f"or dict of them; but {error}. Save it in a file, and keep its name as text."
         ) from None
 
@@ -101,25 +101,25 @@ def readable_extras(extras: Any) -> Plain:
     return found
 
 
-def _column(name: Any, entry: Any, n: int, single: bool) -> list[Any]:
+def _column(name: Any, entry: Any, n: int, single: bool, what: str) -> list[Any]:
     """One value serves every run of a batch."""
     if single or isinstance(entry, str | bytes | Mapping | Set | Enum) or not np.iterable(entry):
-        return [_plain(name, entry)] * n
+        return [_plain(name, entry, what)] * n
     if len(column := list(entry)) != n:
         raise ValueError(
             f"extras[{name!r}] has {len(column)} values, for {n} points. Give one for each point, "
             "or a list of dicts."
         )
-    return [_plain(name, value) for value in column]
+    return [_plain(name, value, what) for value in column]
 
 
-def parse_extras(extras: Any, n: int, single: bool) -> list[Plain | None]:
+def parse_extras(extras: Any, n: int, single: bool, what: str = "extras") -> list[Plain | None]:
     """Those of each of n runs, from a dict, a table, or a list of dicts."""
     if extras is None:
         return [None] * n
     if (names := tables.labels(extras)) is not None:
         single = single and not tables.is_frame(extras)
-        columns = [_column(name, tables.entry(extras, name), n, single) for name in names]
+        columns = [_column(name, tables.entry(extras, name), n, single, what) for name in names]
         return [dict(zip(names, row)) for row in zip(*columns)] if names else [None] * n
     if not isinstance(extras, list | tuple) or len(extras) != n:
         raise ValueError(
