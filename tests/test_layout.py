@@ -26,7 +26,7 @@ LAYERS = [
 OPTIMIZE_LAYERS = [
     {"_study"},
     {"_surrogates", "_execution", "_trust_region"},
-    {"_step", "_result", "_campaign"},
+    {"_step", "_result"},
     {"_acquisition", "_optimizer"},
     {"_strategies", "_calibration"},
     {"_minimize"},

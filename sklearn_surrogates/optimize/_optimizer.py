@@ -22,8 +22,7 @@ from sklearn_surrogates._utils.limits import check_size
 from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.threads import blas_threads
 from sklearn_surrogates._utils.typing import Array, BoundsLike, Plain, PointsLike, Seed
-from sklearn_surrogates.optimize._campaign import Calls, Campaign
-from sklearn_surrogates.optimize._execution import Runner
+from sklearn_surrogates.optimize._execution import Calls, Campaign, Runner
 from sklearn_surrogates.optimize._result import report
 from sklearn_surrogates.optimize._step import Design, Domain, Proposal, Step
 from sklearn_surrogates.optimize._study import (
@@ -504,22 +503,27 @@ class Optimizer(Versioned, ABC):
             ``success``, ``message``
                 Whether a run is feasible, and the same in words: with the constraints that are
                 broken if none is, and with the bounds that the best run lies on.
+            ``outputs``, ``surrogates``, ``limits``
+                With ``objective``: the dict that the best run returned, or a list of them for a
+                Pareto set; a model like ``surrogate`` of each numeric output, by name, fitted
+                when it is first read; and the limits that the runs are judged by.
             ``nfev``, ``cost``
                 Runs told, and what they cost; without ``costs``, each costs 1.
             ``n_refits``, ``n_likelihood_evals``
                 Searches of the surrogates' hyperparameters, and the evaluations that they took.
             ``history``
-                A dict of columns for ``pandas.DataFrame``: the variables, ``y``, the constraints by
-                name or as ``constraint0`` and so on, ``feasible``, ``failed``, ``cause``, the
-                ``step`` that chose each point, ``discarded``, and any ``noise_variance`` and
-                extras; with ``costs``, also ``fidelity`` and ``cost``. A name that is taken gains
-                an underscore: the variables choose first, and then these fixed names.
+                A dict of columns for ``pandas.DataFrame``: the variables, ``y``, the named outputs
+                or else the constraints by name or as ``constraint0`` and so on, ``feasible``,
+                ``failed``, ``cause``, the ``step`` that chose each point, ``discarded``, and any
+                ``noise_variance`` and extras; with ``costs``, also ``fidelity`` and ``cost``. A
+                name that is taken gains an underscore: the variables choose first, then these
+                fixed names, and last the columns of a ``workdir``.
             ``variables``, ``bounds``, ``maximize``
                 The names of the variables, their present bounds as the constructor takes them, and
                 the direction of each objective.
             ``names``
                 A dict of lists: what ``y`` was called, and the columns of the ``constraints``, the
-                ``equalities`` and the ``extras``.
+                ``equalities`` and the ``extras``, and of any ``outputs`` and ``workdir``.
             ``surrogate``
                 A model of y, fitted when it is first read, that takes points as ``ask`` gives them.
                 With named variables it is a Pipeline, and ``surrogate[-1]`` is the model itself.
@@ -565,6 +569,7 @@ class Optimizer(Versioned, ABC):
         n_jobs: int | None = None,
         executor: Executor | None = None,
         timeout: float | None = None,
+        workdir: str | os.PathLike[str] | None = None,
         stop_early: bool = False,
         callback: Callable[[OptimizeResult], Any] | None = None,
         progress: bool = False,
@@ -601,6 +606,10 @@ class Optimizer(Versioned, ABC):
         timeout : float, default=None
             Seconds after which an evaluation has failed. Our own processes are then killed; an
             executor is asked to cancel it.
+        workdir : str or path, default=None
+            If given, each run gets a new folder in it, and the call is ``fun(x, folder=folder)``,
+            with a ``pathlib.Path``. No folder is ever used again, emptied or removed. The history
+            gains ``folder``, ``started`` (ISO 8601, in UTC) and ``seconds``, for failed runs too.
         stop_early : bool, default=False
             Whether to stop once :attr:`converged`.
         callback : callable, default=None
@@ -626,7 +635,7 @@ class Optimizer(Versioned, ABC):
             self.result,
             rule,
         )
-        study = Campaign(ledger, calls, max_evals, max_cost, self._n_trials_of_fun)
+        study = Campaign(ledger, calls, max_evals, max_cost, self._n_trials_of_fun, workdir)
         runner = Runner(study, fun, n_jobs, executor, timeout, callback)
         study.check(fun)
         try:

@@ -1,4 +1,4 @@
-"""The loop of `run`, and its workers."""
+"""The loop of `run`, its budget and its workers."""
 
-from .runner import Runner, Status, Task
-from .transport import Failure
+from .campaign import Calls, Campaign
+from .runner import Runner

@@ -18,7 +18,7 @@ from joblib.externals import loky
 
 from sklearn_surrogates.optimize._execution import watchdog
 from sklearn_surrogates.optimize._execution.transport import remote
-from sklearn_surrogates.optimize._execution.workers import Job, Workers
+from sklearn_surrogates.optimize._execution.workers import Call, Job, Workers
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # The attribute of `sys` under which a worker keeps its pipe, since it lacks this module.
@@ -117,16 +117,16 @@ class Processes(Workers):
         with suppress(OSError, ValueError):
             self._watchdog.stdin.write(f"{line}\n".encode())
 
-    def submit(self, arguments: tuple[Any, ...]) -> Job:
+    def submit(self, call: Call) -> Job:
         is_new, marker = not self._idle, uuid4().hex
         process = _Process(self._environment, self._tell_watchdog) if is_new else self._idle.pop()
         try:
-            future = process.executor.submit(self._task, os.getpid(), marker, arguments)
+            future = process.executor.submit(self._task, os.getpid(), marker, call)
         except BaseException as error:
             process.close()
             if is_new or not isinstance(error, BrokenExecutor):
                 raise
-            return self.submit(arguments)
+            return self.submit(call)
         self._busy[job := Job(future, marker=marker)] = process
         return job
 

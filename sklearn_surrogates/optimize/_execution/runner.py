@@ -8,6 +8,8 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor
 from contextlib import nullcontext, suppress
 from copy import deepcopy
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -19,7 +21,7 @@ from sklearn_surrogates._utils.checks import check_count, check_number
 from sklearn_surrogates._utils.errors import explain
 from sklearn_surrogates._utils.limits import check_size
 from sklearn_surrogates.optimize._execution.processes import Processes
-from sklearn_surrogates.optimize._execution.transport import Failure
+from sklearn_surrogates.optimize._execution.transport import Failure, Timing
 from sklearn_surrogates.optimize._execution.workers import (
     Borrowed,
     Job,
@@ -43,6 +45,8 @@ class Task(NamedTuple):
     point: Asked
     x: Any
     fidelity: int | None  # the second argument of the function, if it takes one
+    folder: Path | None = None  # its keyword argument, likewise
+    timing: Timing | None = None  # once it has run
 
 
 class Status(NamedTuple):
@@ -99,6 +103,7 @@ def _unstored_in_words(unstored: list[tuple[Task, object]]) -> str:
                 text = repr(returned)[:_LONGEST_SHOWN]
         except Exception:
             text = reprlib.repr(returned)
+        level += "" if task.folder is None else f", in {task.folder},"
         lines.append(f"  at x={x}{level} it returned {text}")
     advice = "The error's attribute unstored has them whole, as pairs (x, returned). Their points "
     return "\n".join(
@@ -189,14 +194,19 @@ class Runner:
             try:
                 # The function gets a copy, since it may change its argument.
                 extra = () if task.fidelity is None else (task.fidelity,)
-                job = self.workers.submit((deepcopy(task.x), *extra))
+                keywords = {} if task.folder is None else {"folder": task.folder}
+                job = self.workers.submit(((deepcopy(task.x), *extra), keywords))
             except Exception as error:
                 error.add_note(f"The executor refused a job. {_STILL_PENDING}")
                 self.obstacle = error
                 return
-            job.future.add_done_callback(lambda _: self.news.set())
+            job.future.add_done_callback(partial(self._note_end, job))
             self.running.append((job, task))
             self.last_active = time.monotonic()
+
+    def _note_end(self, job: Job, _: object) -> None:
+        job.ended = time.monotonic()
+        self.news.set()
 
     def _wait(self) -> None:
         self.news.wait(1 if self.timeout is None else min(self.timeout / 10, 1))
@@ -215,11 +225,11 @@ class Runner:
                 warnings.warn(message, UserWarning, stacklevel=2)
         self.obstacle = self.obstacle or error
 
-    def _keep(self, task: Task, outcome: object) -> None:
+    def _keep(self, job: Job, task: Task, outcome: object) -> None:
         """The one rule: what the function returned is stored, or else the error carries it."""
         complaints = None
         try:
-            complaints = self.study.keep(task, outcome)
+            complaints = self.study.keep(task._replace(timing=self.workers.timing(job)), outcome)
             for complaint in complaints:
                 warnings.warn(complaint, UserWarning, stacklevel=5)
         except Exception as error:
@@ -236,9 +246,9 @@ class Runner:
     def _take(self, job: Job, task: Task, is_done: bool) -> bool:
         """Store the outcome of a job that is done or late; False if it never ran."""
         if not is_done:
-            self._keep(task, Failure(f"timeout: no result after {self.timeout} s"))
+            self._keep(job, task, Failure(f"timeout: no result after {self.timeout} s"))
         elif succeeded(job.future):
-            self._keep(task, self.workers.returned(job))
+            self._keep(job, task, self.workers.returned(job))
         else:
             error = CancelledError() if job.future.cancelled() else job.future.exception()
             assert error is not None
@@ -247,7 +257,7 @@ class Runner:
                 return False
             if isinstance(failure.error, KeyboardInterrupt):
                 raise failure.error
-            self._keep(task, failure)
+            self._keep(job, task, failure)
         return True
 
     def _collect(self) -> None:
@@ -267,7 +277,7 @@ class Runner:
     def _rescue(self) -> None:
         for job, task in self.running:
             if succeeded(job.future) and self.study.is_pending(task):
-                self._keep(task, self.workers.returned(job))
+                self._keep(job, task, self.workers.returned(job))
 
     def _raise_if_stalled(self) -> None:
         if self.timeout is None or not self.workers.can_stall:

@@ -8,6 +8,7 @@ import os
 import pickle
 import reprlib
 import sys
+import time
 import traceback
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -16,6 +17,10 @@ from typing import Any, NamedTuple
 _TAG = "raised_by_the_simulation"
 # A dict of tell's arguments, and the dicts in it, are sent entry by entry.
 _LEVELS = 2
+
+
+# When a function began, in seconds since the epoch, and the seconds that it took.
+Timing = tuple[float, float]
 
 
 class Failure(NamedTuple):
@@ -41,19 +46,20 @@ def remote(fun: Callable[..., Any], announce: Callable[[str], None]) -> Callable
                 return pickle.dumps(as_numbers(item)), reprlib.repr(item)
         return b"", reprlib.repr(item)
 
-    def evaluate(home: int, marker: str, arguments: tuple[Any, ...]) -> tuple[bool, Any]:
+    def evaluate(home: int, marker: str, call: Any) -> tuple[bool, Any, Any]:
         announce(marker)
-        is_packed = os.getpid() != home
+        is_packed, started, began = os.getpid() != home, time.time(), time.monotonic()
         try:
-            returned = fun(*arguments)
+            returned = fun(*call[0], **call[1])
         except BaseException as error:
-            cause = type(error).__name__
+            cause, timing = type(error).__name__, (started, time.monotonic() - began)
             with suppress(Exception):
                 cause += f": {error}"
             carrier, sent = RuntimeError(cause), packed(error) if is_packed else error
-            vars(carrier)[_TAG] = is_packed, sent, traceback.format_exc()
+            vars(carrier)[_TAG] = is_packed, sent, traceback.format_exc(), timing
         else:
-            return is_packed, packed(returned, _LEVELS) if is_packed else returned
+            timing = started, time.monotonic() - began
+            return is_packed, packed(returned, _LEVELS) if is_packed else returned, timing
         raise carrier  # outside the handler, since Dask would pickle the error that it came from
 
     return evaluate
@@ -68,17 +74,23 @@ def _unpacked(item: Any) -> Any:
         return item[1]
 
 
-def received(result: tuple[bool, Any]) -> Any:
+def received(result: tuple[Any, ...]) -> Any:
     """What `fun` returned, from the result of `remote`."""
-    is_packed, item = result
+    is_packed, item = result[:2]
     return _unpacked(item) if is_packed else item
+
+
+def timing_in(outcome: Any) -> Timing | None:
+    """From a result or an error of `remote`; None for an error of another origin."""
+    parts = vars(outcome).get(_TAG, [None]) if isinstance(outcome, BaseException) else outcome
+    return parts[-1]
 
 
 def failure_in(error: BaseException) -> Failure | None:
     """What `fun` raised, from an error of `remote`; None if the error is of another origin."""
     if _TAG not in vars(error):
         return None
-    is_packed, sent, trace = vars(error)[_TAG]
+    is_packed, sent, trace, _ = vars(error)[_TAG]
     if not isinstance(original := received((is_packed, sent)), BaseException):
         original = RuntimeError(str(error))
     if is_packed:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent import futures
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from pickle import PickleError
@@ -17,11 +17,20 @@ from uuid import uuid4
 
 from joblib.externals import loky
 
-from sklearn_surrogates.optimize._execution.transport import Failure, failure_in, received, remote
+from sklearn_surrogates.optimize._execution.transport import (
+    Failure,
+    Timing,
+    failure_in,
+    received,
+    remote,
+    timing_in,
+)
 
 _LOCAL_POOLS = (futures.ThreadPoolExecutor, futures.ProcessPoolExecutor, loky.ProcessPoolExecutor)
 # What sending a function to another machine raises when it cannot be done.
 _TRANSPORT_ERRORS = (BrokenExecutor, PickleError, TypeError, AttributeError, ImportError)
+# The positional and the keyword arguments of one evaluation.
+Call = tuple[tuple[Any, ...], dict[str, Any]]
 
 
 @dataclass(eq=False)
@@ -33,10 +42,17 @@ class Job:
     is_marked: bool = False
     # An empty job, queued just ahead, that answers whether the workers can leave markers.
     probe: Future[bool] | None = None
+    submitted: float = field(default_factory=time.monotonic)
+    ended: float | None = None
 
 
 def succeeded(future: Future[Any]) -> bool:
     return future.done() and not future.cancelled() and future.exception() is None
+
+
+def _as_seen(job: Job) -> Timing:
+    now, began = time.monotonic(), job.submitted if job.began is None else job.began
+    return time.time() - (now - began), max((job.ended or now) - began, 0.0)
 
 
 class Workers:
@@ -51,7 +67,7 @@ class Workers:
     def __exit__(self, *error: object) -> None:
         """Free it."""
 
-    def submit(self, arguments: tuple[Any, ...]) -> Job:
+    def submit(self, call: Call) -> Job:
         raise NotImplementedError
 
     def observe(self, job: Job) -> None:
@@ -59,6 +75,13 @@ class Workers:
 
     def returned(self, job: Job) -> Any:
         return received(job.future.result())
+
+    def timing(self, job: Job) -> Timing:
+        """As the worker measured it; or, if that died or hangs, as it was seen from here."""
+        if not job.future.done() or job.future.cancelled():
+            return _as_seen(job)
+        error = job.future.exception()
+        return timing_in(job.future.result() if error is None else error) or _as_seen(job)
 
     def failure(self, job: Job, error: BaseException) -> Failure | None:
         """How `error` ended the evaluation; None if it kept the evaluation from running."""
@@ -82,16 +105,19 @@ class ThisProcess(Workers):
     def __init__(self, fun: Callable[..., Any]) -> None:
         self._fun = fun
 
-    def submit(self, arguments: tuple[Any, ...]) -> Job:
+    def submit(self, call: Call) -> Job:
         job = Job(Future(), began=time.monotonic())
         try:
-            job.future.set_result(self._fun(*arguments))
+            job.future.set_result(self._fun(*call[0], **call[1]))
         except Exception as error:
             job.future.set_exception(error)
         return job
 
     def returned(self, job: Job) -> Any:
         return job.future.result()
+
+    def timing(self, job: Job) -> Timing:
+        return _as_seen(job)
 
 
 def _marking(fun: Callable[..., Any]) -> Callable[..., Any]:
@@ -122,7 +148,7 @@ class Borrowed(Workers):
         self._executor, self._timed = executor, timed
         self._is_local = self._leave_markers = isinstance(executor, _LOCAL_POOLS)
 
-    def submit(self, arguments: tuple[Any, ...]) -> Job:
+    def submit(self, call: Call) -> Job:
         marker, probe = (
             os.path.join(tempfile.gettempdir(), f"sklearn_surrogates-{uuid4().hex}"),
             None,
@@ -132,7 +158,7 @@ class Borrowed(Workers):
         try:
             if self._timed and not self._leave_markers:
                 probe = self._executor.submit(os.path.isdir, marker)
-            future = self._executor.submit(self._task, os.getpid(), marker, arguments)
+            future = self._executor.submit(self._task, os.getpid(), marker, call)
         except BaseException:
             shutil.rmtree(marker, ignore_errors=True)
             raise

@@ -100,6 +100,8 @@ def history_of(table: Table, whole: Table, strategy_columns: dict[str, Array]) -
     columns |= {column_name(name, variables): column for name, column in later.items()}
     add(_noise_columns(whole, objectives + names["constraints"] + names["equalities"]).items())
     names["extras"] = add(extra_columns([run.extras for run in whole.runs]).items())
+    if executions := extra_columns([run.execution for run in whole.runs]):
+        names["workdir"] = add(executions.items())
     return History(columns, names)
 
 

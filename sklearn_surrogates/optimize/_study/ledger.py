@@ -68,6 +68,7 @@ class Ledger:
         self.journal: Journal | None = None
         # By ask, what `run` got back and the journal refused. The next `run` stores it first.
         self.unsaved: dict[int, object] = {}
+        self.unsaved_executions: dict[int, Plain | None] = {}
 
     def open(self, path: str | os.PathLike[str] | None, seed: int, settings: Plain) -> None:
         """Resume from the journal at `path`, or begin with `seed`.
@@ -127,6 +128,7 @@ class Ledger:
         self._lock = threading.RLock()
         self._table: Table | None = None
         self._known_names = frozenset(self._known_names)
+        vars(self).setdefault("unsaved_executions", {})
 
     def _clear(self) -> None:
         self.runs: list[Run] = []

@@ -253,3 +253,35 @@ def test_fidelities_and_a_pickle_keep_the_goal():
     first, second = (one.run(lambda x, fidelity: bracket(x), 6) for one in (optimizer, copy))
     np.testing.assert_equal(first.history, second.history)
     assert 0 in first.history["fidelity"] and not first.history["failed"].any()
+
+
+def test_the_result_has_the_best_outputs_and_a_model_of_each_number():
+    optimizer, X = told(12)
+    optimizer.tell([0.3, 1], bracket([0.3, 1]) | {"sag": None})
+    optimizer.tell([0, 2], {"mass": None, "stress": 1e20})
+    result, Z = optimizer.result(), X[:4] * 0.9
+    assert result.outputs == bracket(result.x) and result.limits == GOAL["limits"]
+    assert list(result.surrogates) == ["mass", "stress", "sag"]
+    for found in (result, pickle.loads(pickle.dumps(result))):
+        for name in ("stress", "sag"):
+            truth = [bracket(z)[name] for z in Z]
+            assert found.surrogates[name].predict(Z) == pytest.approx(truth, rel=1e-2)
+    with pytest.raises(KeyError, match="models of"):
+        result.surrogates["job"]
+    result.outputs["mass"] = 0
+    assert optimizer.result().outputs == bracket(result.x)
+    assert make(EGO, **GOAL).result().outputs is None
+
+
+def test_a_front_has_the_outputs_of_each_member_and_models_take_named_points():
+    bounds = {"a": (-2, 2), "b": optimize.Integer(0, 3)}
+    result = minimize(
+        lambda x: bracket([x["a"], x["b"]]),
+        bounds,
+        objective=["mass", "stress"],
+        max_evals=6,
+        random_state=0,
+    )
+    assert [[one["mass"], one["stress"]] for one in result.outputs] == result.fun.tolist()
+    sags = result.surrogates["sag"].predict(result.x)
+    assert sags == pytest.approx([x["b"] for x in result.x], abs=0.05)

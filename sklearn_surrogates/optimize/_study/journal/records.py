@@ -25,9 +25,9 @@ from sklearn_surrogates.optimize._study.told.curves import peak
 from sklearn_surrogates.optimize._study.told.extras import parse_extras, readable_extras
 from sklearn_surrogates.optimize._study.told.named import judged
 
-_RUN_FIELDS = {"run", "x", "id", "curve", *TELL_ARGUMENTS}
+_RUN_FIELDS = {"run", "x", "id", "curve", "execution", *TELL_ARGUMENTS}
 _NAMED_FIELDS = ("outputs", "gradients", "noise_variance", "cause")
-_NAMED_RUN_FIELDS = {"run", "x", "id", "fidelity", "extras", *_NAMED_FIELDS}
+_NAMED_RUN_FIELDS = {"run", "x", "id", "fidelity", "extras", "execution", *_NAMED_FIELDS}
 _POINT_FIELDS = {"id", "x", "notes", "fidelity"}
 
 
@@ -140,6 +140,13 @@ def _read_extras(stored: Plain | None) -> Plain | None:
     return parse_extras(_decoded({"dict": stored or {}}), 1, True)[0]
 
 
+def _read_execution(entry: Plain) -> Plain | None:
+    if (stored := entry.get("execution")) is None:
+        return None
+    kinds = {"folder": str, "started": str, "seconds": float}
+    return {key: kind(stored[key]) for key, kind in kinds.items()}
+
+
 def write_unread(space: Space, point: Asked, returned: object) -> Plain:
     """What a function returned that is no run, for a person to recover."""
     value = _write_extras(readable_extras(returned if type(returned) is dict else {"y": returned}))
@@ -208,6 +215,7 @@ def _write_named(space: Space, run: Run) -> Plain:
     entry = {"run": run.identity, "x": write_point(space, run.values)} | plain(named)
     entry["outputs"] = plain(_encoded(named["outputs"])["dict"])
     optional = {"fidelity": run.fidelity, "id": run.asked, "extras": _write_extras(run.extras)}
+    optional["execution"] = run.execution
     return entry | {key: item for key, item in optional.items() if item is not None}
 
 
@@ -221,9 +229,8 @@ def read_named(problem: Problem, record: Plain) -> tuple[list[Run], Problem]:
         run, names = judged(problem, read_point(problem.space, entry["x"]), named)
         problem = problem if names == problem.names else replace(problem, names=names)
         asked, extras = int(entry["id"]) if "id" in entry else None, entry.get("extras")
-        runs.append(
-            replace(run, fidelity=_level(problem, entry), asked=asked, extras=_read_extras(extras))
-        )
+        run = replace(run, extras=_read_extras(extras), execution=_read_execution(entry))
+        runs.append(replace(run, fidelity=_level(problem, entry), asked=asked))
     return runs, problem
 
 
@@ -243,6 +250,7 @@ def write_tell(problem: Problem, runs: list[Run], names: OutputNames) -> Plain:
             "curve": _write_array(run.curve),
             "extras": _write_extras(run.extras),
             "noise_variance": plain(run.noise_variance),
+            "execution": run.execution,
         }
         entry = {"run": run.identity, "x": write_point(problem.space, run.values), "y": y}
         entries.append(entry | {key: item for key, item in optional.items() if item is not None})
@@ -307,5 +315,6 @@ def read_tell(problem: Problem, record: Plain, version: int) -> list[Run]:
         if (noise := entry.get("noise_variance")) is not None:
             noise = np.array(noise, dtype=float).reshape(len(outputs))[order]
         kept: Plain = {"extras": _read_extras(entry.get("extras")), "noise_variance": noise}
+        kept["execution"] = _read_execution(entry)
         runs.append(Run(values, outputs, gradients, fidelity, cause, asked, curve=curve, **kept))
     return runs

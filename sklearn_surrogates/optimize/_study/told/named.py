@@ -126,6 +126,13 @@ def judged(problem: Problem, values: Array, named: Plain) -> tuple[Run, OutputNa
     ), names
 
 
+def of_one_output(problem: Problem, runs: list[Run], name: str) -> tuple[Problem, list[Run]]:
+    """A survey of the output `name` alone, and `runs` as it judges them."""
+    alone = Problem(problem.space, np.ones(1), 0, 0, 0.0, 1.0, is_survey=True)
+    alone = alone.with_goal(Goal([name], {}))
+    return alone, [judged(alone, run.values, run.named or {})[0] for run in runs]
+
+
 def _by_output(problem: Problem, what: str, told: Any, outputs: Plain) -> Plain:
     """The gradients or variances of one run by name. Without names, they are the objectives'."""
     objective, space, labels = _goal(problem).objective, problem.space, tables.names_in(told)

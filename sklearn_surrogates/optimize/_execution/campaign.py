@@ -1,9 +1,11 @@
 """The budget of `run`: which evaluation comes next, and when there is none."""
 
 import math
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from datetime import UTC, datetime
 from inspect import signature
 from typing import Any, NamedTuple
 
@@ -12,8 +14,10 @@ from scipy.optimize import OptimizeResult
 from sklearn_surrogates._space import SpaceExhausted
 from sklearn_surrogates._utils.checks import check_count, check_number
 from sklearn_surrogates._utils.errors import explain
-from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._execution import Failure, Status, Task
+from sklearn_surrogates._utils.typing import Array, Plain
+from sklearn_surrogates.optimize._execution import folders
+from sklearn_surrogates.optimize._execution.runner import Status, Task
+from sklearn_surrogates.optimize._execution.transport import Failure
 from sklearn_surrogates.optimize._study import (
     Asked,
     Budget,
@@ -39,6 +43,14 @@ class Calls(NamedTuple):
     stopping_rule: Callable[[], str]
 
 
+def _execution(task: Task) -> Plain | None:
+    """What the history says of where and when a run was made."""
+    if task.folder is None or task.timing is None:
+        return None
+    started = datetime.fromtimestamp(task.timing[0], UTC).isoformat(timespec="microseconds")
+    return {"folder": str(task.folder), "started": started, "seconds": task.timing[1]}
+
+
 class Campaign:
     """An optimizer and a budget, as the runner sees them."""
 
@@ -49,6 +61,7 @@ class Campaign:
         max_evals: int | None,
         max_cost: float | None,
         n_trials: int,
+        workdir: str | os.PathLike[str] | None,
     ) -> None:
         check_count("max_evals", max_evals, also=[None])
         check_number("max_cost", max_cost, also=[None])
@@ -64,28 +77,39 @@ class Campaign:
         self.watch = OutageWatch(ledger, calls.may_ask, n_trials)
         self.max_evals = math.inf if max_evals is None else max_evals
         self.max_cost = math.inf if max_cost is None else max_cost
+        self.workdir = folders.checked_workdir(workdir)
         self.misnamed: ValueError | None = None
 
     def check(self, fun: Callable[..., Any]) -> None:
-        """Refuse a function that cannot take the fidelity, before it spends the budget."""
+        """Refuse a function that cannot take its arguments, before it spends the budget."""
+        has_costs, has_folder = self.problem.costs is not None, self.workdir is not None
         try:
-            if self.problem.costs is not None:
+            if has_costs or has_folder:
                 with suppress(ValueError):  # a builtin may have no signature
-                    signature(fun).bind(None, 0)
+                    signature(fun).bind(
+                        None, *[0] * has_costs, **{"folder": 0} if has_folder else {}
+                    )
         except TypeError as error:
+            given = " and ".join(["costs"] * has_costs + ["workdir"] * has_folder)
+            call = "x" + ", fidelity" * has_costs + ", folder=folder" * has_folder
+            how = ", by position" * (not has_folder)
             raise ValueError(
-                f"With costs, fun is called as fun(x, fidelity), by position; but {error}."
+                f"With {given}, fun is called as fun({call}){how}; but {error}."
             ) from None
 
     def resume(self) -> None:
         """Take the journal, and store the runs that it refused last time."""
         ledger = self.ledger
         with ledger.writing():
+            if self.workdir is not None:
+                folders.prepare(self.workdir)
             ledger.declare()
             for number, returned in list(ledger.unsaved.items()):
                 if number in ledger.pending:
-                    self.keep(self._task_of(ledger.pending[number]), returned)
+                    execution = ledger.unsaved_executions.get(number)
+                    self._keep(ledger.pending[number], returned, execution)
                 ledger.unsaved.pop(number, None)
+                ledger.unsaved_executions.pop(number, None)
 
     def _budget(self, running: list[Asked]) -> Budget:
         levels = [run.fidelity for run in self.ledger.runs] + [point.fidelity for point in running]
@@ -105,7 +129,10 @@ class Campaign:
         self.check_names()
         with self.ledger.writing():
             point = self._next_point([task.point for task in running])
-        return point if isinstance(point, str) else self._task_of(point)
+        if isinstance(point, str):
+            return point
+        folder = self.workdir and folders.new_folder(self.workdir, point.number)
+        return self._task_of(point)._replace(folder=folder)
 
     def _next_point(self, running: list[Asked]) -> Asked | str:
         budget, busy = self._budget(running), {point.number for point in running}
@@ -131,28 +158,33 @@ class Campaign:
             return "Every point of the design space was evaluated."
 
     def keep(self, task: Task, outcome: object) -> list[str]:
-        ledger, point, error = self.ledger, task.point, None
+        return self._keep(task.point, outcome, _execution(task))
+
+    def _keep(self, point: Asked, outcome: object, execution: Plain | None) -> list[str]:
+        ledger, error = self.ledger, None
         if isinstance(outcome, Failure):
             error = outcome.error
             outcome = as_returned(ledger.problem, outcome.cause[:_LONGEST_CAUSE])
         try:
             with ledger.writing():
-                complaints = self._store(point, outcome)
+                complaints = self._store(point, outcome, execution)
                 self.watch.note(ledger.runs[-1], error)
         except (OSError, JournalError) as refusal:
             if point.number not in ledger.unsaved:
                 ledger.unsaved[point.number] = outcome
+                ledger.unsaved_executions[point.number] = execution
                 explain(refusal, "Once the journal can be written, this optimizer's run resumes.")
             raise
         return complaints
 
-    def _store(self, point: Asked, returned: object) -> list[str]:
+    def _store(self, point: Asked, returned: object, execution: Plain | None) -> list[str]:
         ledger = self.ledger
         try:
             # The bounds may have changed meanwhile, and with them the values of absent variables.
             point = ledger.pending.get(point.number, point)
             run, names, complaints = read_returned(ledger.problem, point, returned)
-            runs = ledger.placed([replace(run, asked=point.number)], are_matched=True)
+            run = replace(run, asked=point.number, execution=execution)
+            runs = ledger.placed([run], are_matched=True)
         except Exception:
             ledger.unsaved.pop(point.number, None)
             with suppress(Exception):  # the error to report is the first

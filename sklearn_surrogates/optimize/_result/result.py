@@ -1,7 +1,8 @@
-"""The result of a study."""
+"""The result of a study: its best runs, its history, and how it stands in words."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 from textwrap import shorten
@@ -12,7 +13,8 @@ from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates._space import Space
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._study import LUCK, Table, history_of, pareto_rows
+from sklearn_surrogates.optimize._result.outputs import OutputModels
+from sklearn_surrogates.optimize._study import LUCK, Table, history_of, outputs_of, pareto_rows
 from sklearn_surrogates.optimize._surrogates import Models, expected_feasible
 
 # A message lists at most this many constraints or bounds, and so many letters of a cause.
@@ -112,6 +114,8 @@ def report(
         maximize=(table.problem.signs < 0).tolist(),
         surrogate=Deferred(partial(models.modeller.for_user, table, models.noisy)),
     )
+    if table.problem.goal is not None:
+        result.update(limits=dict(table.problem.goal.limits), surrogates=OutputModels(models))
     if costs is not None:
         cheap, true = table.told_failed[~table.top], table.top.any()
         message = result.message if true else "No run at the highest fidelity has been told yet."
@@ -174,6 +178,10 @@ def _best_runs(models: Models) -> dict[str, object]:
     elif m == 1 and not problem.is_survey:
         message += _on_bounds(problem.space, table.values[rows[0]])
     x, fun = problem.space.points(table.values[rows]), values * problem.signs
+    outputs: Any = [deepcopy(outputs_of(table.runs[row])) for row in rows]
     if m == 1:
-        x, fun = (x[0], float(fun[0, 0])) if len(rows) else (None, np.nan)
-    return {"x": x, "fun": fun, "success": success, "message": message}
+        x, fun, outputs = (
+            (x[0], float(fun[0, 0]), outputs[0]) if len(rows) else (None, np.nan, None)
+        )
+    found = {"x": x, "fun": fun, "success": success, "message": message}
+    return found | ({} if problem.goal is None else {"outputs": outputs})

@@ -1,0 +1,3 @@
+"""The result of a study."""
+
+from .result import Deferred, Result, report
