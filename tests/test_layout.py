@@ -17,10 +17,10 @@ PINNED = Path(__file__).parent / "data" / "public_api.txt"
 LAYERS = [
     {"_utils"},
     {"_gp", "_probability", "_space"},
-    {"models", "model_selection", "problems", "sampling"},
+    {"models", "problems", "sampling"},
     {"inspection"},
     {"optimize"},
-    {"plot", "io", "_legacy"},
+    {"plot", "io", "model_selection", "_legacy"},
     {"__init__"},
 ]
 OPTIMIZE_LAYERS = [

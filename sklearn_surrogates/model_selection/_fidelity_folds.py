@@ -16,8 +16,6 @@ from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.tables import is_missing, unmasked
 from sklearn_surrogates._utils.typing import Array
 
-__all__ = ["HighFidelityKFold"]
-
 
 class HighFidelityKFold(Versioned, BaseCrossValidator):
     """K-fold splits that test only on the highest fidelity, and train on every cheaper row.
