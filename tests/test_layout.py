@@ -21,7 +21,8 @@ LAYERS = [
     {"inspection"},
     {"optimize"},
     {"plot", "io", "model_selection", "_legacy"},
-    {"__init__"},
+    {"_report"},
+    {"__init__", "__main__"},
 ]
 OPTIMIZE_LAYERS = [
     {"_study"},
@@ -29,7 +30,7 @@ OPTIMIZE_LAYERS = [
     {"_step", "_result"},
     {"_acquisition", "_optimizer"},
     {"_strategies", "_calibration"},
-    {"_minimize"},
+    {"_minimize", "_reading"},
     {"__init__"},
 ]
 GP_LAYERS = [
@@ -125,7 +126,7 @@ def test_each_file_in_models_is_one_estimator():
 
 
 def test_a_folder_can_be_read_at_a_glance():
-    for top in ["_gp", "models/_shared", "optimize", "plot", "io"]:
+    for top in ["_gp", "models/_shared", "optimize", "plot", "io", "_report"]:
         for folder in {path.parent for path in (PACKAGE / top).rglob("*.py")}:
             assert len([*folder.glob("*.py"), *folder.glob("*/__init__.py")]) <= 13, folder
 

@@ -191,10 +191,13 @@ class Joint(Versioned):
         if len(varied) > 1:
             fitted = empirical.fitted_copula(X[:, varied], [names[j] for j in varied])
             matrix[np.ix_(varied, varied)] = fitted
-        joint._root, joint._n_rows = copula.square_root(matrix), len(X)
-        pairs, curves = _curves(joint._marginals, matrix := joint._root.T @ joint._root)
-        joint._pearson = copula.symmetric(len(names), pairs, curves.at(matrix[pairs]))
-        return joint
+        return joint._with_copula(copula.square_root(matrix), len(X))
+
+    def _with_copula(self, root: Array, n_rows: int | None) -> Self:
+        self._root, self._n_rows = root, n_rows
+        pairs, curves = _curves(self._marginals, matrix := root.T @ root)
+        self._pearson = copula.symmetric(len(root), pairs, curves.at(matrix[pairs]))
+        return self
 
     @property
     def names(self) -> list[Any]:

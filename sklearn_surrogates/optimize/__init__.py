@@ -24,6 +24,7 @@ from sklearn_surrogates.optimize._acquisition import (
 from sklearn_surrogates.optimize._calibration import Calibration, calibrate
 from sklearn_surrogates.optimize._minimize import minimize
 from sklearn_surrogates.optimize._optimizer import Optimizer
+from sklearn_surrogates.optimize._reading import read_journal
 from sklearn_surrogates.optimize._result import Result
 from sklearn_surrogates.optimize._strategies import (
     EGO,
@@ -83,4 +84,5 @@ __all__ = [
     "calibrate",
     "hypervolume",
     "minimize",
+    "read_journal",
 ]

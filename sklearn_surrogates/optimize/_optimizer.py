@@ -208,9 +208,19 @@ class Optimizer(Versioned, ABC):
         """Refuse what the method cannot take."""
 
     def _settings(self) -> Plain:
-        """What the journal keeps of the arguments, beside those of the problem."""
-        ours = (c for c in type(self).__mro__ if c.__module__.startswith("sklearn_surrogates."))
+        """What the journal keeps of the arguments, for `_from_settings`."""
+        ours = (c for c in type(self).__mro__ if c.__module__ == __package__)
         return {"optimizer": next(ours).__name__, "noisy": self._noisy}
+
+    @classmethod
+    def _from_settings(cls, settings: Plain, **arguments: Any) -> Self | None:
+        """The study that kept `settings`, as far as its result goes; None if they are too few.
+
+        `arguments` are the bounds of its space, its journal, and the rest that all optimizers take.
+        """
+        parameters = signature(cls).parameters.values()
+        needed = {p.name for p in parameters if p.default is p.empty and p.kind != p.VAR_KEYWORD}
+        return cls(**arguments) if needed <= arguments.keys() else None
 
     def _default_n_initial(self, d: int) -> int:
         return max(2 * d + 2, 6)
@@ -668,6 +678,10 @@ class Optimizer(Versioned, ABC):
     def __repr__(self) -> str:
         counts = f"{len(self._ledger.runs)} told, {len(self._ledger.pending)} pending"
         return f"<{type(self).__name__} of {', '.join(self._problem.space.names)}: {counts}>"
+
+
+def rebuilt(cls: type[Optimizer], settings: Plain, arguments: dict[str, Any]) -> Optimizer | None:
+    return cls._from_settings(settings, **arguments)
 
 
 def table_of(optimizer: Optimizer) -> Table:

@@ -6,6 +6,7 @@ Each draws on ``ax``, or on a new figure, and returns the axes that it drew on.
 from sklearn_surrogates.plot._accuracy import distribution, learning_curve
 from sklearn_surrogates.plot._calibration import calibration, parameters
 from sklearn_surrogates.plot._curves import curve
+from sklearn_surrogates.plot._limits import design_space, limits
 from sklearn_surrogates.plot._models import (
     contours,
     importance,
@@ -21,11 +22,13 @@ __all__ = [
     "contours",
     "convergence",
     "curve",
+    "design_space",
     "distribution",
     "importance",
     "infill",
     "learning_curve",
     "leave_one_out",
+    "limits",
     "parameters",
     "pareto_front",
     "slices",

@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from sklearn_surrogates._gp import top_level
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._optimizer import Optimizer, table_of
-from sklearn_surrogates.optimize._study import column_name, numbered
 from sklearn_surrogates.plot._axes import (
     FAILED,
     MAIN,
@@ -22,41 +20,29 @@ from sklearn_surrogates.plot._axes import (
     panels,
     whole_ticks,
 )
+from sklearn_surrogates.plot._history import (
+    column,
+    counted,
+    marker_size,
+    misses,
+    optional_column,
+    true_runs,
+    usual_range,
+)
 
 _ON_THE_EDGE = {"clip_on": False, "in_layout": False}
 # One marker for each violated constraint. Any more share one, to keep the legend small.
 _VIOLATION_MARKERS = "sDpP*"
-# Values this many interquartile ranges beyond the quartiles are extreme: Tukey's outer fence.
-_FENCE = 3
 # A criterion has narrow peaks, so its grids are fine. It is shown down to this many decades.
 _CURVE_POINTS, _SIDE_POINTS, _DECADES = 400, 80, 6
 # Poor runs would squeeze a predicted front into a corner, so only this share around it is shown.
 _AROUND_FRONT = 0.2
 
 
-def _optional_column(result: OptimizeResult, name: str) -> Array | None:
-    """A built-in column of the history; None if it is absent, or the user's has its name."""
-    name, names = column_name(name, result.variables), result.get("names", {})
-    is_users = any(name in columns for kind, columns in names.items() if kind != "y")
-    return None if is_users else result.history.get(name)
-
-
-def _column(result: OptimizeResult, name: str, needs: str = "") -> Array:
-    if (column := _optional_column(result, name)) is None:
-        raise ValueError(f"This plot needs the result of {needs}.")
-    return column
-
-
 def _infeasible_runs(ax: Axes, result: OptimizeResult, rows: Array, x: Array, y: Array) -> None:
-    """Hollow markers. With named constraints, the marker shows which one is violated most."""
-    names = result.get("names", {})
-    style: dict[str, Any] = {"s": 18, "facecolor": "none", "edgecolor": MUTED}
-    excess = {
-        name: np.abs(result.history[name]) if kind == "equalities" else result.history[name]
-        for kind in ("constraints", "equalities")
-        for name in names.get(kind, [])
-        if name not in numbered(kind, len(names[kind]))
-    }
+    """Hollow markers. Each shows the limit, or the named constraint, that is violated most."""
+    style: dict[str, Any] = {"s": marker_size(result), "facecolor": "none", "edgecolor": MUTED}
+    excess = misses(result)
     if excess and rows.any():
         values = np.array(list(excess.values()))
         values /= np.nanmedian(np.abs(values), axis=1, keepdims=True) + 1e-300
@@ -71,30 +57,15 @@ def _infeasible_runs(ax: Axes, result: OptimizeResult, rows: Array, x: Array, y:
         ax.scatter(x[rows], y[rows], label="infeasible", **style)
 
 
-def _counted(result: OptimizeResult) -> Array:
-    discarded = _optional_column(result, "discarded")
-    return np.ones(result.nfev, dtype=bool) if discarded is None else ~discarded
-
-
-def _usual_range(values: Array, must_show: Array) -> tuple[float, float]:
-    """Limits that leave out extreme values, which would flatten the rest."""
-    first, third = np.quantile(values, [0.25, 0.75])
-    usual = max(third - first, np.ptp(must_show) if len(must_show) else 0)
-    reach = _FENCE * usual or np.ptp(values)
-    shown = np.r_[values[(values >= first - reach) & (values <= third + reach)], must_show]
-    margin = 0.06 * (np.ptp(shown) or 1)
-    return shown.min() - margin, shown.max() + margin
-
-
 def convergence(
     result: OptimizeResult, *, optimum: float | None = None, ax: Axes | None = None
 ) -> Axes:
     """Every run in order, and the best feasible value so far.
 
-    Infeasible runs are hollow, with a marker for the named constraint that they break most.
-    Failed ones are crosses along the top, and values beyond the axis are triangles on its edge.
-    Discarded runs and those of a lower fidelity are left out. With ``costs``, the axis is the cost
-    of all.
+    Infeasible runs are hollow, with a marker for the limit or the named constraint that they break
+    most. Failed ones are crosses along the top, and values beyond the axis are triangles on its
+    edge. Discarded runs and those of a lower fidelity are left out. With ``costs``, the axis is the
+    cost of all.
 
     Parameters
     ----------
@@ -110,14 +81,13 @@ def convergence(
     ax : Axes
         The plot.
     """
-    y = _column(result, "y", "an optimizer with one objective; use pareto_front for several")
+    y = column(result, "y", "an optimizer with one objective; use pareto_front for several")
     (ax,) = panels(ax, 1)
-    feasible, failed = _column(result, "feasible"), _column(result, "failed")
+    feasible, failed = column(result, "feasible"), column(result, "failed")
     runs = np.arange(len(y)) + 1
-    costs = _optional_column(result, "cost")
+    costs = optional_column(result, "cost")
     runs = runs if costs is None else np.cumsum(costs)
-    fidelity = _optional_column(result, "fidelity")
-    shown = top_level(fidelity, len(y)) & _counted(result)
+    shown = true_runs(result)
     valid, failed = ~failed & shown, failed & shown
     best = (np.fmax if result.maximize[0] else np.fmin).accumulate(np.where(feasible, y, np.nan))
     beyond = np.zeros(len(y), dtype=bool)
@@ -125,15 +95,15 @@ def convergence(
         y, best = (np.maximum(np.abs(v - optimum), 1e-12 * (abs(optimum) or 1)) for v in (y, best))
         ax.set_yscale("log")
     elif valid.any():
-        low, high = _usual_range(y[valid], best[np.isfinite(best)])
+        low, high = usual_range(y[valid], best[np.isfinite(best)])
         ax.set_ylim(low, high)
         for side, marker, edge in ((y > high, "^", high), (y < low, "v", low)):
             rows = valid & side
             ax.plot(runs[rows], np.full(rows.sum(), edge), marker, color=MUTED, **_ON_THE_EDGE)
             beyond |= side
-    ax.step(runs, best, where="post", color=MARKED, label="best so far")
+    ax.step(runs, best, where="post", color=MARKED, label="best so far", zorder=3)
     if (rows := feasible & ~beyond).any():
-        ax.scatter(runs[rows], y[rows], s=18, color=MAIN, label="feasible")
+        ax.scatter(runs[rows], y[rows], s=marker_size(result), color=MAIN, label="feasible")
     _infeasible_runs(ax, result, valid & ~feasible & ~beyond, runs, y)
     if failed.any():
         top = np.full(failed.sum(), 0.97)
@@ -238,8 +208,8 @@ def pareto_front(
     """
     needs = f"MultiObjectiveEGO with objectives {tuple(objectives)}"
     Y, feasible = (
-        np.array([_column(result, f"y{k}", needs) for k in objectives]),
-        _column(result, "feasible"),
+        np.array([column(result, f"y{k}", needs) for k in objectives]),
+        column(result, "feasible"),
     )
     if predicted and "predicted_front" not in result:
         raise ValueError("This result has no predicted_front. Take a new one from its optimizer.")
@@ -247,7 +217,7 @@ def pareto_front(
     if predicted and len((front := result.predicted_front).fun):
         _predicted_front(ax, front.fun[:, list(objectives)], front.std[:, list(objectives)])
     ax.scatter(*Y[:, feasible], s=18, color=MUTED, label="dominated")
-    _infeasible_runs(ax, result, ~feasible & ~_column(result, "failed") & _counted(result), *Y)
+    _infeasible_runs(ax, result, ~feasible & ~column(result, "failed") & counted(result), *Y)
     if result.success:
         ax.scatter(*result.fun[:, list(objectives)].T, s=30, color=MAIN, label="Pareto set")
     if predicted and len(front.fun) > 1:
@@ -279,7 +249,7 @@ def trust_region(result: OptimizeResult, *, ax: Axes | None = None) -> Axes:
         The plot.
     """
     radius, ratio = (
-        _column(result, f"trust_{k}", "TrustRegion or TRMUMS") for k in ("radius", "ratio")
+        column(result, f"trust_{k}", "TrustRegion or TRMUMS") for k in ("radius", "ratio")
     )
     (ax,) = panels(ax, 1)
     runs, steps = np.arange(len(radius)) + 1, np.isfinite(radius)

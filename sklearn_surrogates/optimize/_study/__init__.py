@@ -2,7 +2,9 @@
 
 from .budget import Budget, checked_costs
 from .history import column_name, history_of, summary
-from .journal.file import JournalError
+from .journal.contents import at_line
+from .journal.file import JournalError, is_journal
+from .journal.snapshot import Snapshot
 from .ledger import Ledger
 from .measurement import Measurement
 from .memory import Record, plain

@@ -4,7 +4,7 @@ import os
 import pickle
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy
 from dataclasses import replace
@@ -19,6 +19,7 @@ from sklearn_surrogates._utils.typing import Array, Plain
 from sklearn_surrogates.optimize._study.journal import records
 from sklearn_surrogates.optimize._study.journal.contents import read_contents
 from sklearn_surrogates.optimize._study.journal.file import VERSION, Journal, JournalError
+from sklearn_surrogates.optimize._study.journal.snapshot import Snapshot
 from sklearn_surrogates.optimize._study.journal.variables import check_labels, write_variables
 from sklearn_surrogates.optimize._study.memory import Record, plain
 from sklearn_surrogates.optimize._study.names import OutputNames
@@ -58,6 +59,8 @@ class Ledger:
     # How this study judges its runs, and what the journal last said of that. Old pickles lack them.
     study: Plain | None = None
     _last_study: Plain | None = None
+    # Likewise the runs that break the known constraints, which a reader of the journal lacks.
+    _last_excluded: Sequence[str] = ()
     # The names of the goal that some run has had.
     _known_names: frozenset[str] = frozenset()
 
@@ -79,7 +82,7 @@ class Ledger:
         if path is None:
             return
         check_labels(self.problem.space)
-        self.journal = journal = Journal(path)
+        self.journal = journal = path if isinstance(path, Snapshot) else Journal(path)
         self.study = records.write_study(self.problem, settings)
         if not self._replay(journal):
             journal.acquire()
@@ -165,7 +168,7 @@ class Ledger:
                 self.region = Region(space, self.region.constraints)
             self.problem = replace(contents.problem, space=self.region.space)
             self.seed, self._version = contents.seed, contents.version
-            self._last_study = contents.study
+            self._last_study, self._last_excluded = contents.study, contents.excluded
         for kind, held in contents.events if contents else []:
             self._apply(kind, held)
         if contents and records.goal_of(contents.study) != records.goal_of(self.study):
@@ -232,19 +235,30 @@ class Ledger:
 
     def declare(self) -> None:
         """Tell the journal how its runs are judged from now on, if that has changed."""
-        is_news = self.study not in (None, self._last_study) and self._version == VERSION
-        if self.journal is not None and is_news:
-            self.journal.append({"event": "study", "study": self.study})
-            self._last_study = self.study
+        if self.journal is None or self.study is None or self._version < VERSION:
+            return
+        excluded = self._excluded(self.runs)
+        if (self.study, excluded) != (self._last_study, list(self._last_excluded)):
+            self.journal.append({"event": "study", "study": self.study, "excluded": excluded})
+            self._last_study, self._last_excluded = self.study, excluded
 
-    def _write(self, record: Callable[[], Plain]) -> None:
+    def _excluded(self, runs: list[Run]) -> list[str]:
+        """Those of `runs` that the bounds allow, and the known constraints do not."""
+        space, outside = self.problem.space, [run for run in runs if not run.admissible]
+        values = np.reshape([run.values for run in outside], (-1, len(space.names)))
+        return [run.identity for run, flag in zip(outside, space.contains(values)) if flag]
+
+    def _write(self, record: Callable[[], Plain], excluded: list[str] | None = None) -> None:
+        """`excluded` has the runs that break the known constraints after it, if they may change."""
         if self.journal is not None:
             if self._version < VERSION:
                 study = {} if self.study is None else {"study": self.study}
                 self.journal.append(records.write_upgrade(self.problem, self.runs) | study)
                 self._version, self._last_study = VERSION, self.study
             self.declare()
-            self.journal.append(record())
+            is_news = excluded not in (None, list(self._last_excluded))
+            self.journal.append(record() | ({"excluded": excluded} if is_news else {}))
+            self._last_excluded = self._last_excluded if excluded is None else excluded
 
     def ask(self, points: list[Asked], memory: Record | None = None) -> None:
         state = self.state if memory is None else {"owner": self.owner} | plain(memory)
@@ -267,6 +281,8 @@ class Ledger:
         values = np.reshape([run.values for run in runs], (-1, len(self.problem.space.names)))
         admissible = self.problem.space.contains(values)
         admissible[admissible] = self.region.admits(values[admissible])
+        if isinstance(self.journal, Snapshot) and self._last_excluded:
+            admissible &= [run.identity not in self._last_excluded for run in runs]
         return [replace(run, admissible=bool(flag)) for run, flag in zip(runs, admissible)]
 
     def placed(self, runs: list[Run], are_matched: bool = False) -> list[Run]:
@@ -286,7 +302,8 @@ class Ledger:
     def tell(self, runs: list[Run], names: OutputNames) -> None:
         first = self._last_identity + 1
         runs = [replace(run, identity=str(first + i)) for i, run in enumerate(runs)]
-        self._write(lambda: records.write_tell(self.problem, runs, names))
+        excluded = self._excluded(self.runs + runs) if self.journal and self.region else None
+        self._write(lambda: records.write_tell(self.problem, runs, names), excluded)
         if names != self.problem.names:
             self.problem, self._table = replace(self.problem, names=names), None
         self._add_runs(runs)
@@ -319,7 +336,7 @@ class Ledger:
             return replace(item, values=space.settled(item.values[None])[0])
 
         runs = changed._judged(list(map(settled, self.runs)))
-        self._write(lambda: records.write_bounds(space))
+        self._write(lambda: records.write_bounds(space), changed._excluded(runs))
         self.problem, self.region, self.runs = changed.problem, changed.region, runs
         self.pending = {number: settled(point) for number, point in self.pending.items()}
         self._start_afresh()

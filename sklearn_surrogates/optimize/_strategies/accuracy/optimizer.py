@@ -5,16 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from sklearn_surrogates._gp import Sweep
 from sklearn_surrogates._probability.distributions import DistributionsLike, Marginals
+from sklearn_surrogates._probability.records import read_inputs, write_inputs
 from sklearn_surrogates._utils.checks import check_number, check_threshold
 from sklearn_surrogates._utils.threads import blas_threads
-from sklearn_surrogates._utils.typing import Array, BoundsLike
+from sklearn_surrogates._utils.typing import Array, BoundsLike, Plain
 from sklearn_surrogates.models._field import FieldSurrogate
 from sklearn_surrogates.optimize._acquisition import Ranking
 from sklearn_surrogates.optimize._optimizer import Optimizer
@@ -186,6 +187,17 @@ class AdaptiveSampling(Optimizer):
                     f"Most of the distribution of {space.names[j]} lies outside its bounds, with a "
                     f"median of {medians[j]:g}. Widen them, say to its ppf([1e-7, 1 - 1e-7])."
                 )
+
+    def _settings(self) -> Plain:
+        names, inputs = self._problem.space.names, self._distributions
+        return super()._settings() | {"distributions": inputs and write_inputs(inputs, names)}
+
+    @classmethod
+    def _from_settings(cls, settings: Plain, **arguments: Any) -> Self | None:
+        if "distributions" not in settings:
+            return None
+        inputs = settings["distributions"]
+        return cls(distributions=inputs and read_inputs(inputs), **arguments)
 
     @property
     def _interest(self) -> RegionOfInterest:

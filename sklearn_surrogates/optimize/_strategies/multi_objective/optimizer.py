@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from sklearn_surrogates._utils.checks import check_choice, check_count
 from sklearn_surrogates._utils.limits import check_size
-from sklearn_surrogates._utils.typing import Array, BoundsLike
+from sklearn_surrogates._utils.typing import Array, BoundsLike, Plain
 from sklearn_surrogates.optimize._acquisition import (
     Acquisition,
     Boxes,
@@ -101,6 +101,10 @@ class MultiObjectiveEGO(Optimizer):
             raise ValueError(f"reference_point must be {n_objectives} finite numbers.")
         self._n_objectives, self._infill, self._improvement = n_objectives, infill, improvement
         super().__init__(bounds, **options)
+
+    @classmethod
+    def _from_settings(cls, settings: Plain, **arguments: Any) -> Self:
+        return cls(n_objectives=len(arguments["maximize"]), **arguments)
 
     def _papers_utility(self, scaled_front: ScaledFront) -> Callable[[Array], Array]:
         dominating = self._improvement == "dominating"

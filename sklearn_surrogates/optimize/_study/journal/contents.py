@@ -26,6 +26,8 @@ class Contents:
     ignores_rows: bool = False
     # How the last writer judged the runs, if it said so.
     study: Plain | None = None
+    # The runs that broke the known constraints of the last writer.
+    excluded: list[str] = field(default_factory=list)
     events: list[tuple[str, Any]] = field(default_factory=list)
     # The entry of each run by its identity, in the order told.
     _entries: dict[str, Plain] = field(default_factory=dict)
@@ -34,6 +36,7 @@ class Contents:
 
     def add(self, record: Plain) -> None:
         kind = record["event"]
+        self.excluded = list(map(str, record.get("excluded", self.excluded)))
         if kind == "study" or (kind == "upgrade" and "study" in record):
             if records.goal_of(record["study"]) != records.goal_of(self.study):
                 self.events.append(("discard", []))
@@ -96,7 +99,7 @@ def _is_of_version_3(record: Plain) -> bool:
 
 
 @contextmanager
-def _at_line(journal: Journal, number: int) -> Iterator[None]:
+def at_line(journal: Journal, number: int) -> Iterator[None]:
     try:
         yield
     except records.OtherProblem as difference:
@@ -104,6 +107,8 @@ def _at_line(journal: Journal, number: int) -> Iterator[None]:
             f"The journal {journal.path} is of another problem: {difference}. "
             "Use the same arguments to resume it, or another file."
         ) from None
+    except JournalError:
+        raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise journal.error(number, f"{type(error).__name__}: {error}") from None
 
@@ -114,11 +119,11 @@ def read_contents(journal: Journal, problem: Problem) -> Contents | None:
         return None
     (first, header), *rest = lines
     changes = [(number, record) for number, record in rest if record.get("event") == "bounds"]
-    with _at_line(journal, first):
+    with at_line(journal, first):
         seed, space = int(header["seed"]), problem.space
         records.check_header(problem, header, [record.get("variables") for _, record in changes])
     for number, record in changes:
-        with _at_line(journal, number):
+        with at_line(journal, number):
             space = read_bounds(space, record["variables"])
     ignores_rows = any("discarded" in record for _, record in rest)
     by_row = [number for number, record in rest if "rows" in record and not ignores_rows]
@@ -130,7 +135,7 @@ def read_contents(journal: Journal, problem: Problem) -> Contents | None:
     problem = replace(problem, space=space)
     contents = Contents(problem, seed, header["version"], ignores_rows, header.get("study"))
     for number, record in rest:
-        with _at_line(journal, number):
+        with at_line(journal, number):
             contents.add(record)
     contents.settle()
     return contents

@@ -51,6 +51,13 @@ def _begins_as(line: bytes, start: bytes) -> bool:
     return bool(line) and start.startswith(line[: len(start)])
 
 
+def is_journal(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with open(path, "rb") as file:
+        return json.dumps(FORMAT).encode() in file.readline(_TRIAL_BYTES)
+
+
 def _is_torn(line: bytes, start: bytes) -> bool:
     """Whether `line` is the first part of one record as we write it, and so can be nothing else."""
     if not _begins_as(line, start) or _EVENT_START in line[1:]:
@@ -116,7 +123,7 @@ class Journal:
                 record = json.loads(line.decode())
             except (ValueError, RecursionError) as error:
                 start = _EVENT_START if records else _HEADER_START
-                if not line.endswith((b"\n", b"\r")) and _is_torn(line, start):
+                if not line.endswith((b"\n", b"\r")) and self._is_unfinished(line, start):
                     whole = whole[: -len(line)]
                     break
                 if not (records or _begins_as(line.strip(), start)):
@@ -135,6 +142,9 @@ class Journal:
         self._size, self._end = len(content), len(whole)
         self._ends_line = not records or whole.endswith((b"\n", b"\r"))
         return records
+
+    def _is_unfinished(self, line: bytes, start: bytes) -> bool:
+        return _is_torn(line, start)
 
     def _foreign(self, content: bytes) -> JournalError:
         if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

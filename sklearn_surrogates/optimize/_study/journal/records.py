@@ -48,6 +48,7 @@ def _describe(problem: Problem) -> Plain:
 def write_study(problem: Problem, settings: Plain) -> Plain:
     """How the runs are judged, which may change when a journal is opened again."""
     study: Plain = {
+        "named_points": problem.space.named,
         "maximize": problem.signs < 0,
         "constraint_tol": problem.constraint_tol,
         "equality_tol": problem.equality_tol,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_surrogates._space import Categorical, Integer, Ordinal, Space
+from sklearn_surrogates._space import Categorical, Integer, Ordinal, Real, Space
 from sklearn_surrogates._utils.typing import Array, Plain
 
 
@@ -68,6 +68,18 @@ def write_variables(space: Space) -> list[Plain]:
             fields.setdefault("when", {})[space.names[parent]] = labels
         variables.append({"name": name} | fields)
     return variables
+
+
+def bounds_in(variables: list[Plain], are_named: bool | None) -> Any:
+    """As a constructor takes them. If it is not known whether points are dicts, names decide."""
+    kinds = {"real": Real, "integer": Integer, "ordinal": Ordinal, "categorical": Categorical}
+    bounds = {}
+    for stored in read_variables(variables):
+        fields = {key: value for key, value in stored.items() if key not in ("name", "type")}
+        bounds[stored["name"]] = kinds[stored["type"]](**fields)
+    pairs: list[Any] = [(stored.get("low"), stored.get("high")) for stored in variables]
+    plain = {f"x{j}": Real(*pair) for j, pair in enumerate(pairs) if None not in pair}
+    return bounds if are_named or bounds != plain else pairs
 
 
 def read_bounds(space: Space, variables: list[Plain]) -> Space:
