@@ -80,6 +80,18 @@ def rugged(rng, d):
     return lambda U: (z(U) ** 2 + height * (1 - np.cos(2 * np.pi * waves * z(U)))).sum(axis=1)
 
 
+def funnel(rng, d):
+    """A cone under three scales of ripples, with far more minima than a study has runs."""
+    z, waves = centred(rng, d, log_uniform(rng, 1, 10)), rng.uniform(5, 15)
+    height, power = log_uniform(rng, 0.3, 3), rng.uniform(0.5, 1.5)
+
+    def f(U):
+        ripples = sum(np.sin(np.pi * waves * 3**i * z(U)) ** 2 / 2**i for i in range(3))
+        return np.linalg.norm(z(U), axis=1) ** power * (1 + height * ripples.mean(axis=1))
+
+    return f
+
+
 def on_boundary(rng, d):
     """The optimum lies on a face of the box, with a slope across it."""
     centre, j = rng.uniform(0.15, 0.85, d), rng.integers(d)
@@ -281,7 +293,7 @@ def calibration(rng, inputs, runs_per_input):
 
 FAMILIES = {
     f.__name__: of_function(f)
-    for f in (convex, ill_conditioned, valley, basins, rugged, on_boundary)
+    for f in (convex, ill_conditioned, valley, basins, rugged, funnel, on_boundary)
 } | {
     f.__name__: f
     for f in (noisy, blow_ups, failures, batches, constrained, equality, mixed)
