@@ -64,6 +64,10 @@ JOBS = {
         lambda: make(optimize.EGO, objective="mass", limits={"sag": (1, 2)}),
         lambda x: {"mass": bowl(x), "sag": x[1], "job": "a"},
     ),
+    "robust": (
+        lambda: make(optimize.RobustDesign, {"a": (-2, 2)}, inputs={"b": norm(1, 0.3)}),
+        bowl,
+    ),
     "conditions": (lambda: make(optimize.KrigingGradient, PANEL, n_constraints=1), panel),
 }
 

@@ -46,7 +46,7 @@ def test_every_sample_is_used():
 
 def test_each_format_has_its_samples():
     counts = np.bincount([version for _, version in samples("*")])
-    assert counts.tolist() == [153, 182, 195] and len(counts) == len(VERSIONS)
+    assert counts.tolist() == [153, 182, 196] and len(counts) == len(VERSIONS)
 
 
 @pytest.mark.parametrize(("cls", "version"), stored(REGRESSORS))

@@ -35,6 +35,7 @@ from sklearn_surrogates.optimize._strategies import (
     KrigingGradient,
     MultiObjectiveEGO,
     PredictedFront,
+    RobustDesign,
     TrustRegion,
 )
 from sklearn_surrogates.optimize._study import JournalError
@@ -77,6 +78,7 @@ __all__ = [
     "RefitEvidence",
     "RefitPolicy",
     "Result",
+    "RobustDesign",
     "SpaceExhausted",
     "TrustRatioRefit",
     "TrustRegion",

@@ -116,7 +116,7 @@ class Subproblem:
         modelled = [part("ineq", slice(1, split))] * (split > 1)
         modelled += [part("eq", slice(split, k))] * (k > split)
         best = run(lambda z: (at(z)[0][0], at(z)[1][0].copy()), z, modelled)
-        if infeasibility(best)[0] > _FEASIBLE:
+        if infeasibility(best)[0] > max(tolerance**2, _FEASIBLE):
             # The constraints cannot be met in the box: come as near as possible.
             least = run(infeasibility, z, [])
             if infeasibility(least)[0] < _MOST_LEFT * infeasibility(best)[0]:

@@ -2,7 +2,7 @@
 
 from sklearn_surrogates._utils.former_names import former_names
 
-from .design import Design
+from .design import Design, jittered_hypercube
 from .domain import Domain
 from .step import Proposal, Step
 

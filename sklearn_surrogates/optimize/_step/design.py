@@ -17,7 +17,7 @@ _LEAST_CLEARANCE = 10 * SPACING
 
 
 @lru_cache(maxsize=8)
-def _hypercube(size: int, d: int, seed: int) -> Array:
+def jittered_hypercube(size: int, d: int, seed: int) -> Array:
     cube = hypercube(size, d, np.random.default_rng(seed))
     # Jittered, so that two seeds never share a point.
     return cube + np.random.default_rng([seed, 1]).uniform(-_JITTER, _JITTER, cube.shape) / size
@@ -31,7 +31,7 @@ class Design:
 
     def __init__(self, domain: Domain, size: int, seed: int) -> None:
         space, self.size, self.is_restricted = domain.region.space, size, domain.is_restricted
-        U = space.from_cube(_hypercube(size, len(space.free), seed))
+        U = space.from_cube(jittered_hypercube(size, len(space.free), seed))
         self.U = domain.options(domain.region.allowed(U))
         self.clearance, self.n_pending = domain.clearance(self.U), len(domain.pending)
 

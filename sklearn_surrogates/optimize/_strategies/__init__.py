@@ -7,5 +7,6 @@ from .knowledge_gradient.plain import KnowledgeGradient
 from .kriging_gradient.optimizer import KrigingGradient
 from .multi_objective.optimizer import MultiObjectiveEGO
 from .multi_objective.predicted import PredictedFront
+from .robust.optimizer import RobustDesign
 from .trust.trmums import TRMUMS
 from .trust.trust_region import TrustRegion
