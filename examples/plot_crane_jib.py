@@ -45,13 +45,11 @@ def jib(x):
     sag = np.linalg.solve(K, LOAD * (free == tip))[free == tip][0]
     stress = (LOAD * (LENGTH - along) * depth / 2 / moment).max()
     return {
-        "y": {"mass, kg": DENSITY * (area * basis.dx).sum()},
-        "constraints": {
-            "stress": stress / 160e6 - 1,
-            "sag": sag / 0.015 - 1,
-            "buckling": slenderness - 1,
-        },
-        "extras": {"hertz": np.sqrt(eigh(K, M, eigvals_only=True)[0]) / (2 * np.pi)},
+        "mass": DENSITY * (area * basis.dx).sum(),
+        "stress": stress,
+        "sag": sag,
+        "slenderness": slenderness,
+        "hertz": np.sqrt(eigh(K, M, eigvals_only=True)[0]) / (2 * np.pi),
     }
 
 
@@ -64,7 +62,8 @@ bounds = {
     "depth": Real(120, 240, when=box),
     "taper": Real(0, 0.7, when=box),
 }
-study = KrigingGradient(bounds, n_constraints=3, random_state=0)
+limits = {"stress": (None, 160e6), "sag": (None, 0.015), "slenderness": (None, 1)}
+study = KrigingGradient(bounds, objective="mass", limits=limits, random_state=0)
 result = study.run(jib, 35)
 print(result.x, f"{result.fun:.1f} kg", result.message, sep="\n")
 
@@ -75,8 +74,9 @@ print(result.x, f"{result.fun:.1f} kg", result.message, sep="\n")
 study.set_bounds({"depth": (120, 400)})
 result = study.run(jib, 55)
 print(result.x, f"{result.fun:.1f} kg")
-print(pd.DataFrame(result.history).tail(3)[["wall", "depth", "y", "sag", "hertz"]])
+print(pd.DataFrame(result.history).tail(3)[["wall", "depth", "mass", "sag", "hertz"]])
 plot.convergence(result)
+plot.limits(result)
 
 # %%
 # A tube could be bought, with no welding. A few more runs find the best in the dealer's list.
@@ -86,5 +86,5 @@ stock = pd.DataFrame(
     columns=["diameter", "wall"],
 )
 history = pd.DataFrame(study.run(jib, 58, fixed={"shape": "tube"}, candidates=stock).history)
-print(history[55:].query("feasible").nsmallest(1, "y")[["diameter", "wall", "y"]])
+print(history[55:].query("feasible").nsmallest(1, "mass")[["diameter", "wall", "mass"]])
 plt.show()

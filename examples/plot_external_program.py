@@ -1,10 +1,10 @@
 """
-Ask and tell around an external program
-=======================================
+A study of an external program
+==============================
 
-The simulator is a program that reads a file and prints a result. The variables are mixed, and a
-journal keeps every run: start the same script again with the same journal, and it goes on where it
-stopped.
+The simulator is a program that reads a file and prints its results. Each run has a folder of its
+own, and a journal keeps every run: start the same script again with the same journal, and it goes
+on where it stopped.
 """
 
 import json
@@ -16,7 +16,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 from sklearn_surrogates import plot
-from sklearn_surrogates.optimize import Categorical, Integer, KrigingGradient, Real
+from sklearn_surrogates.optimize import Categorical, Integer, Real, minimize
 
 SOLVER = """
 import json, sys
@@ -34,22 +34,32 @@ bounds = {
     "alloy": Categorical(["steel", "aluminium", "titanium"]),
 }
 
-with tempfile.TemporaryDirectory() as name:
-    deck, journal = Path(name, "input.json"), Path(name, "panel.jsonl")
-    with KrigingGradient(bounds, n_constraints=1, journal=journal, random_state=0) as optimizer:
-        while optimizer.result().nfev < 35:
-            x = optimizer.pending[0] if optimizer.pending else optimizer.ask()
-            deck.write_text(json.dumps(x))
-            done = subprocess.run(
-                [sys.executable, "-c", SOLVER, deck], capture_output=True, text=True
-            )
-            if done.returncode:
-                optimizer.tell(x, None, cause=done.stderr.strip())
-            else:
-                output = json.loads(done.stdout)
-                optimizer.tell(x, output["mass"], constraints=[output["deflection"] - 1])
 
-result = optimizer.result()
-print(result.x, result.fun)
+def simulate(x, folder):
+    (deck := folder / "input.json").write_text(json.dumps(x))
+    done = subprocess.run([sys.executable, "-c", SOLVER, deck], capture_output=True, text=True)
+    (folder / "solver.log").write_text(done.stdout + done.stderr)
+    if done.returncode:
+        raise RuntimeError(done.stderr.strip())
+    return json.loads(done.stdout)
+
+
+with tempfile.TemporaryDirectory() as name:
+    journal = Path(name, "panel.jsonl")
+    result = minimize(
+        simulate,
+        bounds,
+        objective="mass",
+        limits={"deflection": (None, 1)},
+        max_evals=35,
+        journal=journal,
+        workdir=Path(name, "runs"),
+        random_state=0,
+    )
+    # From a shell, also while the study runs: python -m sklearn_surrogates panel.jsonl
+    command = [sys.executable, "-m", "sklearn_surrogates", journal]
+    print(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
+
 plot.convergence(result)
+plot.design_space(result)
 plt.show()

@@ -32,11 +32,12 @@ def airfoil(x, fidelity=1):
     lift = np.maximum.accumulate(polar["CL"])
     drag, moment = (np.interp(0.7, lift, polar[key], right=np.nan) for key in ("CD", "CM"))
     thickness = ((upper - lower) @ SHAPES).max()
-    return {"y": 1e4 * drag, "constraints": [0.11 - thickness, -0.09 - moment]}
+    return {"drag": 1e4 * drag, "thickness": thickness, "moment": moment}
 
 
 bounds = [(0.1, 0.35)] * 3 + [(-0.25, 0.1)] * 3
-options = {"n_constraints": 2, "random_state": 0}
+limits = {"thickness": (0.11, None), "moment": (-0.09, None)}
+options = {"objective": "drag", "limits": limits, "random_state": 0}
 both = minimize(airfoil, bounds, costs=[0.05, 1], max_cost=20, **options)
 alone = minimize(airfoil, bounds, max_evals=20, **options)
 

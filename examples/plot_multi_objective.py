@@ -13,9 +13,8 @@ from sklearn_surrogates.optimize import MultiObjectiveEGO
 from sklearn_surrogates.problems import zdt2
 
 problem = zdt2(3)
-result = MultiObjectiveEGO(problem.bounds, n_objectives=2, random_state=0).run(
-    problem, max_evals=18
-)
+study = MultiObjectiveEGO(problem.bounds, objective=["first", "second"], random_state=0)
+result = study.run(lambda x: dict(zip(["first", "second"], problem(x))), max_evals=18)
 plot.pareto_front(result, predicted=True)
 plt.show()
 

@@ -34,6 +34,7 @@ BOUNDS = {
     "taper": (0.2, 1.5),
     "chord_ratio": (0.9, 1.1),
 }
+LIMITS = {"stress_to_allowed": (None, 1), "wall_minus_radius": (None, 0), "lift_to_weight": (1, 1)}
 FLIGHT = {
     "v": (248.136, "m/s"),
     "alpha": (5.0, "deg"),
@@ -105,13 +106,11 @@ def simulate(design):
         warnings.simplefilter("ignore")
         problem = coupled_model(surface(design))
         problem.run_model()
-    spar = [
-        problem[f"cruise.wing_perf.{name}"].max() for name in ("failure", "thickness_intersects")
-    ]
     return {
-        "y": problem["cruise.fuelburn"].item(),
-        "constraints": spar,
-        "equalities": problem["cruise.L_equals_W"],
+        "fuel_burn": problem["cruise.fuelburn"].item(),
+        "stress_to_allowed": 1 + problem["cruise.wing_perf.failure"].max(),
+        "wall_minus_radius": problem["cruise.wing_perf.thickness_intersects"].max(),
+        "lift_to_weight": 1 - problem["cruise.L_equals_W"].item(),
     }
 
 
@@ -120,8 +119,8 @@ def optimize_wing(**options):
         simulate,
         BOUNDS,
         max_evals=100,
-        n_constraints=2,
-        n_equalities=1,
+        objective="fuel_burn",
+        limits=LIMITS,
         equality_tol=1e-3,
         **options,
     )

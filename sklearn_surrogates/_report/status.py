@@ -103,6 +103,7 @@ def _margin(
     size = abs(limit) if low is None or high is None else min(abs(limit), high - low)
     is_active = low != high and margin <= max(_ACTIVE * size, tolerance)
     state = "broken" if margin < -tolerance else "active" if is_active else "met"
+    state += ", within tolerance" * (-tolerance <= margin < 0)
     return [name, shown(value), _range(low, high), f"{margin + 0:.4g}", share, state]
 
 
