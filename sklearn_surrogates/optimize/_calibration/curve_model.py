@@ -3,13 +3,16 @@
 With few runs it is the linear model of Gauss-Newton; with more it learns the curvature too.
 """
 
+from functools import cached_property
+
 import numpy as np
-from scipy.optimize import least_squares, minimize
+from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from sklearn_surrogates._gp.gls import GLS
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.optimize._study import Table
+from sklearn_surrogates.optimize._calibration.density.likelihood import Weights
+from sklearn_surrogates.optimize._calibration.density.ranking import RankedRuns
 
 # The likelihood averages over this many principal curves, weighted as this many independent ones.
 _COMPONENTS, _WORTH = 4, 2
@@ -42,8 +45,9 @@ _LEAST_FREEDOM = 3
 _LEAST_RANK, _FLAT, _ABOVE = 7, 0.6, 2.0
 # The likelihood sees only the noise in the leading curves, which may be this many times less.
 _NOISE_RATIO = 100
-# Evaluations for one step. A valley that takes more is followed over several steps.
-_MOST_EVALUATIONS = 40
+# Gaps are filled by a process with the prior's rates, a linear trend of this relative variance, and
+# this nugget.
+_FILL_SLOPES, _FILL_NUGGET = 10.0, 1e-10
 
 
 class CurveModel:
@@ -56,7 +60,7 @@ class CurveModel:
         distances = np.linalg.norm(residuals - residuals[0], axis=1)
         self._typical = float(np.median(distances[distances > 0])) if distances.any() else 1.0
         kept = distances < _WILD * self._typical
-        residuals = residuals[kept]
+        self.sites, self._changes = U[kept], (residuals := residuals[kept])
         residuals[1:] -= residuals[0]
         coordinates = np.transpose(np.linalg.qr(residuals.T, mode="r"))
         self._origin, self._Y = coordinates[0].copy(), coordinates / self._typical
@@ -69,7 +73,7 @@ class CurveModel:
         _, sizes, axes = np.linalg.svd(self._Z, full_matrices=False)
         self._axes = axes[sizes > _LEAST_DIRECTION].T
         self._F = self._trend(self._Z)
-        self._freedom = len(self._Z) - self._F.shape[1]
+        self.freedom = len(self._Z) - self._F.shape[1]
         self._condition(self._likeliest())
 
     def _denoise(self, rank: int) -> float:
@@ -89,7 +93,8 @@ class CurveModel:
         return np.column_stack([np.ones(len(Z)), Z @ self._axes])
 
     def _correlation(self, Z: Array, rates: Array) -> Array:
-        return np.exp(-cdist(Z, self._Z, "sqeuclidean", w=rates) / 2)
+        roots = np.sqrt(rates / 2)
+        return np.exp(-cdist(Z * roots, self._Z * roots, "sqeuclidean"))
 
     def _fit(self, logs: Array, Y: Array) -> tuple[GLS, Array, Array]:
         """The fit of Y for these log rates and nuggets; its correlations and nuggets' diagonals."""
@@ -104,7 +109,7 @@ class CurveModel:
         start = np.r_[np.full(d, np.log(_RATE * self._reach**2 / d)), _NUGGETS]
         _, sizes, curves = np.linalg.svd(self._Y / (1 + np.sqrt(self._far))[:, None], False)
         C = self._Y @ curves[sizes > _LEAST_COMPONENT * sizes[0]][:_COMPONENTS].T
-        if not (self._freedom and C.size):
+        if not (self.freedom and C.size):
             return start
         covariance = np.diag(np.r_[np.full(d, _RATES_APART), _NUGGET_STDS] ** 2)
         covariance[:d, :d] += _RATE_STD**2
@@ -128,14 +133,14 @@ class CurveModel:
 
     def _condition(self, logs: Array) -> None:
         self._rates = np.exp(logs[:-2])
-        self._gls = self._fit(logs, self._Y)[0]
+        self._gls, _, nuggets = self._fit(logs, self._Y)
         # Few runs give an error covariance of low rank, so the curves' own changes are added with
         # the weight of one run. With few degrees of freedom, its size comes from the rates.
         changes = self._Y / (np.linalg.norm(self._Y) or 1)
-        size = np.linalg.norm(self._gls.residual) / np.sqrt(max(self._freedom, 1))
-        if self._freedom < _LEAST_FREEDOM:
+        size = np.linalg.norm(self._gls.residual) / np.sqrt(max(self.freedom, 1))
+        if self.freedom < _LEAST_FREEDOM:
             size = max(size, 1 / np.sqrt(self._rates.mean()))
-        scatter = np.vstack([self._gls.residual, size * changes]) / np.sqrt(max(self._freedom, 1))
+        scatter = np.vstack([self._gls.residual, size * changes]) / np.sqrt(max(self.freedom, 1))
         # Rotated so that the errors of the coordinates are independent.
         _, sizes, turn = np.linalg.svd(scatter, full_matrices=False)
         self._origin, scale = turn @ self._origin, self._typical * turn.T
@@ -145,45 +150,73 @@ class CurveModel:
             self.noise, float(np.exp(logs[-1]) * self._error_variances.sum()) * _NOISE_RATIO
         )
         self._beta, self._alpha = self._gls.beta @ scale, self._gls.alpha @ scale
+        # What the nuggets leave unexplained: a simulator's noise, or detail finer than the runs.
+        self.scatter = np.mean(
+            (nuggets.sum(axis=0)[:, None] * self._alpha) ** 2 / (1 + self._far[:, None]), axis=0
+        )
+        self._turn, self.leftovers = turn, nuggets[0][:, None] * self._alpha
 
     def residuals(self, U: Array) -> Array:
         Z = (U - self._centre) / self._reach
         change = self._trend(Z) @ self._beta + self._correlation(Z, self._rates) @ self._alpha
         return self._origin + change
 
-    def jacobian(self, u: Array) -> Array:
-        z = (u - self._centre) / self._reach
-        by_z = self._correlation(z[None], self._rates).T * (self._Z - z) * self._rates
-        return (self._axes @ self._beta[1:] + by_z.T @ self._alpha).T / self._reach
+    def with_jacobians(self, U: Array, onto: Array | None = None) -> tuple[Array, Array]:
+        """The residuals (n, k) and their slopes (n, k, columns); times `onto`, if it is given."""
+        parts = self._origin, self._beta, self._alpha
+        origin, beta, alpha = parts if onto is None else (part @ onto for part in parts)
+        K = self._correlation(Z := (U - self._centre) / self._reach, self._rates)
+        bends, moments = K @ alpha, K @ (alpha[:, :, None] * self._Z[:, None]).reshape(len(K.T), -1)
+        by_z = moments.reshape(*bends.shape, -1) - bends[:, :, None] * Z[:, None]
+        slopes = ((self._axes @ beta[1:]).T + by_z * self._rates) / self._reach
+        return origin + self._trend(Z) @ beta + bends, slopes
 
-    def mean_and_gradient(self, U: Array) -> tuple[Array, Array]:
-        """The misfit, and its gradient."""
-        residuals = self.residuals(U)
-        slopes = [2 * r @ self.jacobian(u) for r, u in zip(residuals, U)]
-        return (residuals**2).sum(axis=1), np.array(slopes)
-
-    def least_misfit(self, centre: Array, d: int, radius: float) -> Array:
-        """Within `radius` of `centre` in its first d columns, which are the numbers."""
-        unit = np.linalg.norm(self.residuals(centre[None])) or 1.0
-        found = least_squares(
-            lambda v: self.residuals(np.r_[v, centre[d:]][None])[0] / unit,
-            centre[:d],
-            lambda v: self.jacobian(np.r_[v, centre[d:]])[:, :d] / unit,
-            bounds=np.clip([centre[:d] - radius, centre[:d] + radius], 0, 1),
-            max_nfev=_MOST_EVALUATIONS,
-        )
-        return np.r_[found.x, centre[d:]]
+    @cached_property
+    def directions(self) -> Array:
+        """The orthonormal curves (coordinates, m) that the coordinates are the weights of."""
+        return self._turn @ np.linalg.qr(self._changes.T)[0].T
 
     def with_variances(self, U: Array) -> tuple[Array, Array]:
-        """The residuals, and the variance of the model's error in each."""
-        Z, residuals = (U - self._centre) / self._reach, self.residuals(U)
-        at = self._gls.project(self._correlation(Z, self._rates), self._trend(Z))
-        share = np.maximum(1 - at.variance_reduction(), 0)
-        return residuals, np.outer(share, self._error_variances)
+        """The residuals, and the variance of the model's error in each.
+
+        The smooth model may pass by runs, as at a jump. What it leaves of the nearest is added.
+        """
+        Z = (U - self._centre) / self._reach
+        K, F = self._correlation(Z, self._rates), self._trend(Z)
+        nearest = (Z @ self._Z.T - (self._Z**2).sum(axis=1) / 2).argmax(axis=1)
+        share = np.maximum(1 - self._gls.project(K, F).variance_reduction(), 0)
+        residuals = self._origin + F @ self._beta + K @ self._alpha
+        return residuals + self.leftovers[nearest], np.outer(share, self._error_variances)
 
 
-def curve_model(table: Table, rows: Array, centre: int) -> CurveModel:
-    rows, measurement = np.r_[centre, rows[rows != centre]], table.problem.measurement
-    assert measurement is not None
-    residuals = np.array([measurement.residuals(table.runs[row].curve) for row in rows])
-    return CurveModel(table.U[rows], residuals)
+def without_gaps(U: Array, Y: Array) -> Array:
+    """The curves Y at U, with each gap filled by Kriging from the runs that have that value.
+
+    The first has no gap. A model of the filled curves predicts much as one of each value alone.
+    """
+    if not (gaps := ~np.isfinite(Y)).any():
+        return Y
+    Y, Z = Y.copy(), U - U[0]
+    K = np.exp(-cdist(Z, Z, "sqeuclidean") * _RATE / max(Z.shape[1], 1) / 2) + _FILL_SLOPES * (
+        1 + Z @ Z.T
+    )
+    columns = np.flatnonzero(gaps.any(axis=0))
+    patterns, groups = np.unique(gaps[:, columns], axis=1, return_inverse=True)
+    for group, lacks in enumerate(patterns.T):
+        own = columns[groups.ravel() == group]
+        changes = Y[np.ix_(~lacks, own)] - Y[0, own]
+        covariance = K[np.ix_(~lacks, ~lacks)] + _FILL_NUGGET * np.eye(len(changes))
+        gls = GLS.from_covariance(covariance, None, changes)
+        Y[np.ix_(lacks, own)] = Y[0, own] + gls.predict(K[np.ix_(lacks, ~lacks)])
+    return Y
+
+
+def curve_model(table: RankedRuns, rows: Array, centre: int) -> tuple[CurveModel, Weights]:
+    """Of the residuals at `rows`, whitened by the errors that fit the run `centre`."""
+    rows, weights = np.r_[centre, rows[rows != centre]], table.weights(centre)
+    R = np.array([table.likelihood.measurement.residuals(table.runs[row].curve) for row in rows])
+    if (lacking := np.isnan(R[0])).any():
+        # What the centre lacks counts by how much each run lacks, which leads to longer curves.
+        counts = np.isnan(R).sum(axis=1)
+        R[:, lacking] = np.outer(counts / counts[0], weights.r[lacking])
+    return CurveModel(table.U[rows], weights.whiten(without_gaps(table.U[rows], R))), weights

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from inspect import signature
 from typing import Any
 
@@ -16,32 +16,35 @@ from sklearn_surrogates.optimize._calibration.optimizer import Calibration
 def calibrate(
     simulate: Callable[[Any], Any],
     bounds: BoundsLike,
-    observed: ArrayLike,
-    sigma: ArrayLike | None = None,
+    observed: ArrayLike | Mapping[Any, ArrayLike],
+    sigma: ArrayLike | Mapping[Any, ArrayLike | None] | None = None,
     max_evals: int = 30,
     **options: Any,
 ) -> OptimizeResult:
-    """Fit a simulation's parameters to a measured curve: build a :class:`Calibration` and run it.
+    """Fit a simulation's parameters to measurements: build a :class:`Calibration` and run it.
 
     Parameters
     ----------
     simulate : callable
-        Takes a point, and returns an array of the shape of ``observed``.
+        Takes a point, and returns an array of the shape of ``observed``, or a dict with its names.
+        That may have more outputs, to be predicted, and ``constraints``.
     bounds : sequence of (low, high), scipy.optimize.Bounds, or dict
         The ranges of the d parameters.
-    observed : array-like of any shape
-        The measurement, with NaN where a value is missing.
-    sigma : float or array-like, default=None
-        The standard deviation of its errors. None estimates one from the misfit.
+    observed : array-like of any shape, or dict of them
+        The measurement, or those of named experiments, with NaN where a value is missing.
+    sigma : float, array-like or dict, default=None
+        The standard deviation of its errors, or of each experiment's. None estimates it.
     max_evals : int, default=30
         The budget of runs, with those already in a journal. ``10 + 6 d`` is usually enough.
     **options
-        Arguments of :class:`Calibration` and of :meth:`Optimizer.run`.
+        Arguments of :class:`Calibration`, such as ``priors``, ``errors`` and ``discrepancy``, and
+        of :meth:`Optimizer.run`.
 
     Returns
     -------
     result : scipy.optimize.OptimizeResult
-        With ``x``, ``std`` of shape (d,), ``samples`` and the rest that :class:`Calibration` lists.
+        With ``x``, ``std`` of shape (d,), ``samples``, ``predictions`` and the rest that
+        :class:`Calibration` lists.
 
     Examples
     --------

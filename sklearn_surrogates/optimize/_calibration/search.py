@@ -1,13 +1,17 @@
 """Gauss-Newton steps on the model of the curves, in a trust region that moves between basins."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from sklearn_surrogates._space import SPACING
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._acquisition import constrained_minimum, missing_direction
 from sklearn_surrogates.optimize._calibration.curve_model import CurveModel, curve_model
+from sklearn_surrogates.optimize._calibration.density.priors import Priors
+from sklearn_surrogates.optimize._calibration.density.ranking import RankedRuns
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._study import Record, Table
 from sklearn_surrogates.optimize._surrogates import expected_feasible
@@ -31,10 +35,51 @@ _GEOMETRY_LENGTHS = (1e-4, 0.1)
 # A search ends when its predicted gain is below this share of its misfit, or this share of its gap
 # to the best misfit, or when it heads to within this distance of where another search has ended.
 _TOLERANCE, _HOPELESS, _SAME_OPTIMUM = 1e-6, 0.03, 0.05
+# A predicted gain below this many noise variances moves the fit by under one std.
+_SETTLED = 0.3
 # Simulator noise of variance v in each value gives a misfit y the std 2 sqrt(v y). The noise band
 # is three std of the difference of two runs, which is this many sqrt(v y). A predicted gain below
 # this share of the band is not worth a run.
 _NOISE_BAND, _LEAST_OF_BAND = 8.5, 0.02
+# Evaluations of the model for one step. A valley that takes more is followed over several steps.
+_MOST_EVALUATIONS = 40
+
+
+def ranked(step: Step) -> RankedRuns:
+    return cast(RankedRuns, step.table)
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """The whitened sum of squares that `model` predicts, with the cost of the priors."""
+
+    model: CurveModel
+    priors: Priors
+
+    def residuals(self, u: Array) -> Array:
+        return np.r_[self.model.residuals(u[None])[0], self.priors.residuals(u)[0]]
+
+    def jacobian(self, u: Array) -> Array:
+        return np.vstack([self.model.with_jacobians(u[None])[1][0], self.priors.residuals(u)[1]])
+
+    def mean_and_gradient(self, U: Array) -> tuple[Array, Array]:
+        residuals = np.array([self.residuals(u) for u in U])
+        slopes = [2 * r @ self.jacobian(u) for r, u in zip(residuals, U)]
+        return (residuals**2).sum(axis=1), np.array(slopes)
+
+    def least(self, centre: Array, radius: float) -> Array:
+        """Within `radius` of `centre` in the numbers, or of the nearest point that priors allow."""
+        d = len(self.priors.space.numbers)
+        low, high = self.priors.support()[:, :d]
+        start, unit = np.clip(centre[:d], low, high), np.linalg.norm(self.residuals(centre)) or 1.0
+        found = least_squares(
+            lambda v: self.residuals(np.r_[v, centre[d:]]) / unit,
+            start,
+            lambda v: self.jacobian(np.r_[v, centre[d:]])[:, :d] / unit,
+            bounds=np.clip([start - radius, start + radius], low, np.maximum(high, low + SPACING)),
+            max_nfev=_MOST_EVALUATIONS,
+        )
+        return np.r_[found.x, centre[d:]]
 
 
 @dataclass
@@ -50,7 +95,7 @@ class Search(RestartingRegion):
     radius: float = _FIRST_RADIUS
     misses: int = 0  # steps in a row that did not improve
     idle: bool = False  # whether the last ask found nothing to gain
-    promise: float = 0.0  # the predicted gain of the last step
+    is_settled: bool = False  # whether the last step promised to move the fit by under one std
 
     def begin(self, row: int) -> None:
         self.centre, self.radius, self.misses, self.idle = row, _FIRST_RADIUS, 0, False
@@ -63,7 +108,7 @@ class Search(RestartingRegion):
         for row in rows if self.centre is not None else []:
             self._absorb_run(table, row)
         misfits = table.outputs[[best, *self.finished], 0]
-        is_settled = misfits[0] >= (1 - _TOLERANCE) * misfits[1:].min(initial=np.inf)
+        is_settled = misfits[0] + _TOLERANCE * abs(misfits[0]) >= misfits[1:].min(initial=np.inf)
         if self.centre is None and best in rows and not is_settled:
             self.begin(best)
 
@@ -83,23 +128,24 @@ class Search(RestartingRegion):
 
     def propose(self, step: Step) -> Proposal | None:
         """The next step, or None if this search has just ended."""
-        table, row = step.table, self.centre
+        table, row = ranked(step), self.centre
         assert row is not None
         centre, y = self.point(table), float(table.outputs[row, 0])
-        model = _nearest_model(step, row)
-        u, gain = best_step(step, model, row, self.radius)
-        n_values = np.asarray(table.runs[row].curve).size
-        luck = _NOISE_BAND * float(np.sqrt(model.noise * y / n_values))
+        model, weights = curve_model(table, _nearest_rows(step, row), row)
+        u, promise = best_step(step, model, row, self.radius)
+        unit, squares = table.unit(weights), sum(own @ own for own in weights.own)
+        gain = unit * promise
+        luck = unit * _NOISE_BAND * float(np.sqrt(model.noise * squares / len(weights.r)))
         behind = y - table.outputs[table.ranking[0], 0]
         is_known = self.is_near_finished(table, u, _SAME_OPTIMUM)
         is_idle = table.feasible[row] and gain <= max(
-            _TOLERANCE * y, _HOPELESS * behind, luck * _LEAST_OF_BAND
+            _TOLERANCE * unit * squares, _HOPELESS * behind, luck * _LEAST_OF_BAND
         )
         is_idle = bool(is_idle or not step.domain.is_new(u))
         if (is_idle and self.idle) or (behind > luck and is_known):
             self.finish()
             return None
-        self.idle, self.promise = is_idle, gain
+        self.idle, self.is_settled = is_idle, promise < _SETTLED
         if is_idle or self.misses >= _MISSES:
             self.misses = 0
             return self._geometry_step(step, centre, self.radius)
@@ -113,7 +159,8 @@ class Search(RestartingRegion):
         length = float(np.abs(trial - step.table.U[self.centre]).max())
         if "other length" not in kinds:
             other = 2 * length if np.isclose(length, self.radius) else length / 2
-            u = best_step(step, _nearest_model(step, self.centre), self.centre, other)[0]
+            model = curve_model(ranked(step), _nearest_rows(step, self.centre), self.centre)[0]
+            u = best_step(step, model, self.centre, other)[0]
             if step.domain.is_new(u):
                 return Proposal(u, "other length")
         is_enough = kinds.count("geometry") >= len(step.space.numbers)
@@ -133,12 +180,12 @@ def _ratio(notes: StepNotes, y: float) -> float:
     return 1.0 if gain > _GOOD * predicted else REJECTED
 
 
-def _nearest_model(step: Step, row: int) -> CurveModel:
+def _nearest_rows(step: Step, row: int) -> Array:
     table, d = step.table, len(step.space.numbers)
     size = max(min(_ROWS_PER_INPUT * d, _MOST_ROWS), d) + _SPARE_ROWS
     rows = table.well_placed(table.ranking)
     distances = np.linalg.norm(table.U[rows] - table.U[row], axis=1)
-    return curve_model(table, rows[np.argsort(distances, kind="stable")[:size]], row)
+    return rows[np.argsort(distances, kind="stable")[:size]]
 
 
 def best_step(step: Step, model: CurveModel, row: int, radius: float) -> tuple[Array, float]:
@@ -146,9 +193,10 @@ def best_step(step: Step, model: CurveModel, row: int, radius: float) -> tuple[A
     centre, d = np.clip(step.table.U[row], 0, 1), len(step.space.numbers)
     if not d or radius <= SPACING:
         return centre, 0.0
-    u, limits = model.least_misfit(centre, d, radius), step.models.limits()
+    misfit = Misfit(model, ranked(step).priors)
+    u, limits = misfit.least(centre, radius), step.models.limits()
     is_allowed = len(step.domain.region.allowed(u[None])) and not len(step.space.integers)
     if not (is_allowed and expected_feasible(limits + step.models.failure_limits, u[None])):
-        u = constrained_minimum(model, limits, step, centre, radius, start=u)
-    before, after = model.mean_and_gradient(np.array([centre, u]))[0]
+        u = constrained_minimum(misfit, limits, step, centre, radius, start=u)
+    before, after = misfit.mean_and_gradient(np.array([centre, u]))[0]
     return u, float(before - after)

@@ -4,9 +4,10 @@ from .budget import Budget, checked_costs
 from .history import column_name, history_of, summary
 from .journal.contents import at_line
 from .journal.file import JournalError, is_journal
+from .journal.records import read_array, write_array
 from .journal.snapshot import Snapshot
 from .ledger import Ledger
-from .measurement import Measurement
+from .measurement import Measurement, real_numbers
 from .memory import Record, plain
 from .names import numbered
 from .outage import OutageWatch

@@ -151,5 +151,6 @@ class Run:
     noise_variance: Array | None = None  # (n_outputs,), NaN where not told
     discarded: bool = False
     identity: str = ""  # what the journal calls it; given when it is stored
+    unmeasured: dict[str, Array] | None = None  # a calibration's outputs beside the curve
     named: Plain | None = None  # with a goal: what was told, as `told.named` keeps it
     execution: Plain | None = None  # with a workdir: its folder, when it started, and its seconds

@@ -196,9 +196,11 @@ def test_the_model_keeps_lengths_and_has_the_slopes_that_it_says(d, spare, seed)
     rng = np.random.default_rng(seed)
     U, mix = rng.random((d + spare, d)), rng.normal(size=(d, 20))
     model, u = CurveModel(U, np.sin(U @ mix)), rng.random(d)
-    assert model.mean_and_gradient(U[:1])[0] == pytest.approx(np.sum(np.sin(U[0] @ mix) ** 2), 1e-3)
+    assert np.sum(model.residuals(U[:1]) ** 2) == pytest.approx(
+        np.sum(np.sin(U[0] @ mix) ** 2), 1e-3
+    )
     expected = differences(model.residuals, u[None], 1e-4)[0]
-    assert model.jacobian(u) == pytest.approx(expected, abs=1e-4)
+    assert model.with_jacobians(u[None])[1][0] == pytest.approx(expected, abs=1e-4)
 
 
 def test_plots(fitted):

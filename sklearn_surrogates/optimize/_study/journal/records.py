@@ -16,16 +16,17 @@ from sklearn_surrogates.optimize._study.journal.variables import (
     write_point,
     write_variables,
 )
-from sklearn_surrogates.optimize._study.measurement import Measurement
+from sklearn_surrogates.optimize._study.measurement import GAPS
 from sklearn_surrogates.optimize._study.memory import plain
 from sklearn_surrogates.optimize._study.names import OutputNames
 from sklearn_surrogates.optimize._study.runs import Asked, Problem, Run
 from sklearn_surrogates.optimize._study.told.arguments import TELL_ARGUMENTS, failure_cause
 from sklearn_surrogates.optimize._study.told.curves import peak
 from sklearn_surrogates.optimize._study.told.extras import parse_extras, readable_extras
+from sklearn_surrogates.optimize._study.told.measured import from_stored, to_store
 from sklearn_surrogates.optimize._study.told.named import judged
 
-_RUN_FIELDS = {"run", "x", "id", "curve", "execution", *TELL_ARGUMENTS}
+_RUN_FIELDS = {"run", "x", "id", "curve", "curves", "execution", *TELL_ARGUMENTS}
 _NAMED_FIELDS = ("outputs", "gradients", "noise_variance", "cause")
 _NAMED_RUN_FIELDS = {"run", "x", "id", "fidelity", "extras", "execution", *_NAMED_FIELDS}
 _POINT_FIELDS = {"id", "x", "notes", "fidelity"}
@@ -155,7 +156,7 @@ def write_unread(space: Space, point: Asked, returned: object) -> Plain:
     return {"event": "unread", "id": point.number, "x": x, "returned": value}
 
 
-def _write_array(array: Array | None) -> Plain | None:
+def write_array(array: Array | None) -> Plain | None:
     """As bytes: a million numbers in text would take a second to read."""
     if array is None:
         return None
@@ -165,19 +166,12 @@ def _write_array(array: Array | None) -> Plain | None:
     }
 
 
-def _read_array(stored: Plain | None) -> Array | None:
+def read_array(stored: Plain | None) -> Array | None:
     if stored is None:
         return None
     return np.frombuffer(b64decode(stored["float64"], validate=True), "<f8").reshape(
         stored["shape"]
     )
-
-
-def _comparable(measurement: Measurement, curve: Array | None) -> Array:
-    if curve is None or curve.shape != measurement.observed.shape:
-        found = "no curves" if curve is None else f"curves of shape {curve.shape}"
-        raise OtherProblem(f"it has {found}, and observed has shape {measurement.observed.shape}")
-    return curve
 
 
 def _level(problem: Problem, entry: Plain) -> int | None:
@@ -241,6 +235,7 @@ def write_tell(problem: Problem, runs: list[Run], names: OutputNames) -> Plain:
     entries = []
     for run in runs:
         y, constraints, equalities = plain(problem.split(run.outputs))
+        curve, curves = to_store(problem.measurement, run)
         optional = {
             "constraints": constraints or None,
             "equalities": equalities or None,
@@ -248,7 +243,8 @@ def write_tell(problem: Problem, runs: list[Run], names: OutputNames) -> Plain:
             "fidelity": run.fidelity,
             "cause": run.cause or None,
             "id": run.asked,
-            "curve": _write_array(run.curve),
+            "curve": write_array(curve),
+            "curves": {name: write_array(one) for name, one in curves.items()} or None,
             "extras": _write_extras(run.extras),
             "noise_variance": plain(run.noise_variance),
             "execution": run.execution,
@@ -302,20 +298,25 @@ def read_tell(problem: Problem, record: Plain, version: int) -> list[Run]:
         if gradients is not None:
             gradients = np.array(gradients, dtype=float).reshape(len(outputs), len(values))[order]
         fidelity, asked = _level(problem, entry), int(entry["id"]) if "id" in entry else None
-        cause, curve = str(entry.get("cause") or ""), _read_array(entry.get("curve"))
-        if set(names.curve or []) & set(problem.names.curve or []):
+        cause, curve = str(entry.get("cause") or ""), read_array(entry.get("curve"))
+        curves: Plain = {name: read_array(one) for name, one in entry.get("curves", {}).items()}
+        if problem.measurement is None and set(names.curve or []) & set(problem.names.curve or []):
             curve = _in_order(curve, names.curve, problem.names.curve)
         if problem.measurement is not None:
             # The misfit is to today's measurement, which may have been corrected since.
-            if curve is not None or not cause:
-                curve = _comparable(problem.measurement, curve)
+            if curve is not None or curves or not cause:
+                try:
+                    curve, curves = from_stored(problem.measurement, curve, names.curve, curves)
+                except ValueError as difference:
+                    raise OtherProblem(difference) from None
             outputs[0] = problem.measurement.misfit(curve)
+            cause = cause * (not cause.startswith(GAPS)) or problem.measurement.gaps(curve)
         elif problem.is_survey and curve is not None:
             outputs[0] = peak(curve)
         cause = cause or failure_cause(problem, outputs)
         if (noise := entry.get("noise_variance")) is not None:
             noise = np.array(noise, dtype=float).reshape(len(outputs))[order]
         kept: Plain = {"extras": _read_extras(entry.get("extras")), "noise_variance": noise}
-        kept["execution"] = _read_execution(entry)
+        kept |= {"execution": _read_execution(entry), "unmeasured": curves or None}
         runs.append(Run(values, outputs, gradients, fidelity, cause, asked, curve=curve, **kept))
     return runs

@@ -1,6 +1,6 @@
 """The arguments of `tell`, checked and brought to one shape."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +20,7 @@ from sklearn_surrogates.optimize._study.names import OutputNames
 from sklearn_surrogates.optimize._study.runs import Problem, Run
 from sklearn_surrogates.optimize._study.told.curves import parse_curves, peak
 from sklearn_surrogates.optimize._study.told.extras import parse_extras
+from sklearn_surrogates.optimize._study.told.measured import with_others
 
 TELL_ARGUMENTS = (
     *("y", "constraints", "equalities", "gradients"),
@@ -206,11 +207,12 @@ def parse_outcomes(
     problem: Problem, values: Array, single: bool, told: Plain
 ) -> tuple[list[Run], OutputNames]:
     """The same, for points that are read already."""
-    n, y, curves = len(values), told["y"], None
+    n, y = len(values), told["y"]
+    curves: Sequence[Array | None] | None = None
     if isinstance(y, Mapping) and "y" in y and set(y) & set(TELL_ARGUMENTS[1:]):
         raise ValueError(f"y is a dict of tell's arguments, {list(y)}. Unpack it: tell(x, **that).")
     if problem.measurement is not None:
-        curves = problem.measurement.curves(y, n)
+        curves, others = zip(*map(problem.measurement.read, problem.measurement.rows_of(y, n)))
         y = list(map(problem.measurement.misfit, curves))
         problem = replace(problem, names=replace(problem.names, curve=problem.measurement.names))
     elif problem.is_survey and (found := parse_curves(y, n, single, problem.names)):
@@ -237,6 +239,8 @@ def parse_outcomes(
             extras=extras[i],
             noise_variance=None if noise is None else noise[i],
         )
+        if problem.measurement is not None:
+            run = with_others(problem.measurement, run, others[i], told["cause"])
         runs.append(run)
     return runs, problem.names
 

@@ -8,6 +8,7 @@ from sklearn_surrogates.optimize._study.names import OutputNames
 from sklearn_surrogates.optimize._study.runs import Asked, Problem, Run
 from sklearn_surrogates.optimize._study.told.arguments import TELL_ARGUMENTS, parse_outcomes
 from sklearn_surrogates.optimize._study.told.extras import readable_extras
+from sklearn_surrogates.optimize._study.told.measured import with_y_apart
 from sklearn_surrogates.optimize._study.told.named import DETAILS, check_named, judged, kept
 
 # A run means the same without these, so a fault in one must not cost the run.
@@ -59,6 +60,7 @@ def read_returned(
     """The run, the names of its outputs, and a complaint about each part that it had to lose."""
     if problem.goal is not None:
         return _read_named(problem, point, returned)
+    returned = with_y_apart(problem.measurement, returned, TELL_ARGUMENTS)
     given, complaints = dict.fromkeys(TELL_ARGUMENTS) | tell_arguments(returned), []
     if problem.costs is not None:
         given["fidelity"] = point.fidelity
