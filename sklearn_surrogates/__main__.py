@@ -70,8 +70,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as from `| head`. Python would flush again as it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (OSError, ValueError) as error:
-        print(f"error: {printable(str(error))}", file=sys.stderr)
+    except Exception as error:
+        kind = "" if isinstance(error, OSError | ValueError) else f"{type(error).__name__}: "
+        print(f"error: {kind}{printable(str(error))}", file=sys.stderr)
         return 1
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         print(f"warning: {printable(message)}", file=sys.stderr)

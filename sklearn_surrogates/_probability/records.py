@@ -15,7 +15,7 @@ from sklearn_surrogates._utils.typing import Plain
 
 # A distribution that SciPy has no name for is kept as its quantiles at these normal scores. Lines
 # between them miss a normal's quantiles by under 1e-3 of its deviation.
-_SCORES = np.linspace(-7.5, 7.5, 751)
+_SCORES = np.linspace(-quantiles.FARTHEST, quantiles.FARTHEST, 801)
 # Equal quantiles become a bin of this share of the range.
 _THINNEST = 1e-12
 
@@ -50,7 +50,7 @@ def read_distribution(stored: Plain) -> Any:
         return stats.rv_discrete(values=(stored["values"], stored["probabilities"]))()
     values = np.array(stored["quantiles"], dtype=float)
     widths = np.maximum(np.diff(values) / np.ptp(values), _THINNEST)
-    histogram = np.diff(ndtr(_SCORES)), np.r_[0, widths.cumsum()]
+    histogram = np.abs(np.diff(ndtr(-np.abs(_SCORES)))), np.r_[0, widths.cumsum()]
     return stats.rv_histogram(histogram, density=False)(loc=values[0], scale=np.ptp(values))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates import plot
-from sklearn_surrogates.plot._history import column, optional_column, true_runs
+from sklearn_surrogates.plot._history import column, is_about_a_run, optional_column, true_runs
 from sklearn_surrogates.plot._limits import limited_outputs, map_features
 
 # A page shows at most so many fronts, limits, maps and slices.
@@ -43,7 +43,8 @@ def _of_the_runs(result: OptimizeResult) -> Plan:
     elif "error" in result:
         yield "The model's estimated error.", partial(plot.learning_curve, result)
     else:
-        yield "Every run, and the best so far.", partial(_convergence, result)
+        caption = "Every run" + ", and the best so far" * is_about_a_run(result) + "."
+        yield caption, partial(_convergence, result)
     radius = optional_column(result, "trust_radius")
     if radius is not None and np.isfinite(radius).any():
         yield "The trust region.", partial(plot.trust_region, result)
@@ -57,7 +58,9 @@ def _of_the_models(result: OptimizeResult) -> Plan:
         if "samples" in result:
             yield "What the measurement says of the parameters.", partial(plot.parameters, result)
         return
-    if "limits" in result and result.x is not None and len(limited_outputs(result)) <= _MOST_MODELS:
+    # Under scatter, meeting the limits at one value of each input would say little.
+    has_maps = "limits" in result and result.x is not None and "probability" not in result
+    if has_maps and len(limited_outputs(result)) <= _MOST_MODELS:
         names = map_features(result)
         caption = (
             "The models' prediction"

@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._study import number_of
-from sklearn_surrogates.plot._history import column, counted, optional_column, true_runs
+from sklearn_surrogates.plot._history import column, counted, optional_column, sides, true_runs
 
 # A run this near a limit, as a share of the limit, is held back by it.
 _ACTIVE = 1e-3
@@ -139,6 +139,31 @@ def _best_design(result: OptimizeResult) -> Iterator[Section]:
         yield Section("Its other outputs", (), rows)
 
 
+def _nominal_design(result: OptimizeResult) -> Iterator[Section]:
+    """Of a robust design. It is no run, and its figures are predictions."""
+    aim = f"{'maximized' if result.maximize[0] else 'minimized'} under scatter"
+    rows = [[result.names["y"][0], shown(result.fun), aim]]
+    rows += [[name, shown(value), ""] for name, value in result.x.items()]
+    yield Section(
+        "Best nominal design" if result.success else "No safe design is confirmed yet; the nearest",
+        (),
+        rows,
+    )
+    labels = list(map(str, sides(result))) or result.names["constraints"]
+    rows = [
+        [label, f"{chance:.3g}", f"{low:.3g} to {high:.3g}"]
+        for label, chance, (low, high) in zip(
+            labels, result.probability, result.probability_interval
+        )
+    ]
+    rows += [["any of them", f"{result.system_probability:.3g}", ""]] * (len(rows) > 1)
+    yield Section(
+        "Its chance of breaking each limit", ["limit", "probability", "95 % interval"], rows
+    )
+    rows = [[name, shown(float(value))] for name, value in (result.get("outputs") or {}).items()]
+    yield Section("Its outputs, predicted with each input at its median", (), rows)
+
+
 def _front(result: OptimizeResult) -> Section:
     limited = [name for name in result.get("limits", {}) if name not in result.names["y"]]
     rows = []
@@ -181,7 +206,7 @@ def sections(result: OptimizeResult) -> list[Section]:
     elif np.ndim(result.fun):
         found.append(_front(result))
     elif result.x is not None:
-        found += _best_design(result)
+        found += _nominal_design(result) if "probability" in result else _best_design(result)
     pending = [_by_name(result, x) for x in result.pending]
     rows = [[shown(x.get(name)) for name in result.variables] for x in pending]
     found += [_failures(result), Section("Pending points", result.variables, rows)]

@@ -75,7 +75,8 @@ def read_journal(path: str | os.PathLike[str]) -> OptimizeResult:
     -----
     A journal holds no code. So the models are the default ones, whatever ``surrogate`` the study
     had, and what they predict heeds no known constraint. A category that is neither text nor a
-    number comes back as its ``repr``.
+    number comes back as its ``repr``. A :class:`RobustDesign` with known constraints has its runs,
+    but no ``x``.
 
     Before version 3, a journal kept no tolerances, costs, ``noisy``, distributions or measurement.
     Its runs are then judged by their values and the default tolerances, and the entries that need
@@ -100,8 +101,11 @@ def read_journal(path: str | os.PathLike[str]) -> OptimizeResult:
         optimizer = (kind and rebuilt(kind, settings, arguments)) or _Runs(**arguments)
     result = optimizer.result()
     if isinstance(optimizer, _Runs) and "noisy" in settings:
-        # A kind of study that is not known here, whose answer need not be one of its runs.
-        message = f"This release cannot rebuild the answer of {name}, and shows only its runs."
+        # Its answer need not be one of its runs.
+        message = (
+            f"The answer of this {name} cannot be rebuilt from its journal alone, so only its runs "
+            "are shown. Open the journal with its constructor."
+        )
         result.update(x=None, fun=np.nan, outputs=None, success=False, message=message)
     if "costs" in arguments and "costs" not in settings:
         del result.history[column_name("cost", result.variables)]

@@ -39,6 +39,12 @@ def true_runs(result: OptimizeResult) -> Array:
     return top_level(optional_column(result, "fidelity"), result.nfev) & counted(result)
 
 
+def is_about_a_run(result: OptimizeResult) -> bool:
+    """Whether the answer is the best run. A survey has none, and a robust design another."""
+    is_other = result.get("optimizer") in ("AdaptiveSampling", "RobustDesign")
+    return not (is_other or "error" in result or "probability" in result)
+
+
 def marker_size(result: OptimizeResult) -> float:
     return max(18 * min(_FEW_RUNS / max(result.nfev, 1), 1), 2)
 
@@ -47,9 +53,8 @@ def output_column(result: OptimizeResult, name: str) -> Array:
     """A named output as floats, with NaN where it is no number."""
     columns = result.names["outputs"]
     # Its column has gained underscores if its name was taken, and an objective "y" has none.
-    key = min(
-        (c for c in columns if c.startswith(name) and not c[len(name) :].strip("_")), default="y"
-    )
+    keys = [key for key in columns if key.startswith(name) and not key[len(name) :].strip("_")]
+    key = min(keys, default=column_name("y", result.variables))
     values: list[Any] = result.history[key].tolist()
     return np.array([number_of(value) for value in values], dtype=float)
 

@@ -23,6 +23,7 @@ from sklearn_surrogates.plot._axes import (
 )
 from sklearn_surrogates.plot._history import (
     column,
+    is_about_a_run,
     limit_label,
     marker_size,
     output_column,
@@ -55,7 +56,7 @@ def limited_outputs(result: OptimizeResult) -> list[str]:
 def _best_rows(result: OptimizeResult, names: list[str]) -> Array:
     """The run that `result.outputs` is of, if there is one."""
     outputs, found = result.get("outputs"), true_runs(result)
-    if not isinstance(outputs, dict) or "error" in result:
+    if not isinstance(outputs, dict) or not is_about_a_run(result):
         return np.zeros(0, dtype=int)
     for name in [*names, *result.names["y"]]:
         if isinstance(outputs.get(name), int | float):
@@ -143,6 +144,8 @@ def _held_point(result: OptimizeResult, space: Space, at: Any) -> Array:
         if unknown := [name for name in at or {} if name not in space.names]:
             raise ValueError(f"at has {unknown}, but the variables are {space.names}.")
         at = lowest | x | dict(at or {})
+        if scattered := [name for name in space.names if name not in at]:
+            raise ValueError(f"The design has no value of {scattered}. Give them in at=.")
     return space.parse(x if at is None else at, "at")[0][0]
 
 
@@ -271,6 +274,7 @@ def design_space(
         fun = result.fun[len(result.fun) // 2, 0] if np.ndim(result.fun) else result.fun
         best = [*held[shown], fun][:2]
         label = "on the front" if np.ndim(result.fun) else "best" if result.success else "nearest"
+        label = "nominal design" if "probability" in result else label
         ax.plot(*best, label=label, zorder=4, **_BEST, **_ON_THE_EDGE)
     ax.set_xlim(grid[0].min(), grid[0].max())
     for j, axis in zip(shown, (ax.xaxis, ax.yaxis)):

@@ -23,6 +23,7 @@ from sklearn_surrogates.plot._axes import (
 from sklearn_surrogates.plot._history import (
     column,
     counted,
+    is_about_a_run,
     marker_size,
     misses,
     optional_column,
@@ -65,7 +66,7 @@ def convergence(
     Infeasible runs are hollow, with a marker for the limit or the named constraint that they break
     most. Failed ones are crosses along the top, and values beyond the axis are triangles on its
     edge. Discarded runs and those of a lower fidelity are left out. With ``costs``, the axis is the
-    cost of all.
+    cost of all. A robust design has no best run, and so no line.
 
     Parameters
     ----------
@@ -101,7 +102,8 @@ def convergence(
             rows = valid & side
             ax.plot(runs[rows], np.full(rows.sum(), edge), marker, color=MUTED, **_ON_THE_EDGE)
             beyond |= side
-    ax.step(runs, best, where="post", color=MARKED, label="best so far", zorder=3)
+    if is_about_a_run(result) or "error" in result:
+        ax.step(runs, best, where="post", color=MARKED, label="best so far", zorder=3)
     if (rows := feasible & ~beyond).any():
         ax.scatter(runs[rows], y[rows], s=marker_size(result), color=MAIN, label="feasible")
     _infeasible_runs(ax, result, valid & ~feasible & ~beyond, runs, y)

@@ -6,6 +6,7 @@ from .journal.contents import at_line
 from .journal.file import JournalError, is_journal
 from .journal.records import read_array, write_array
 from .journal.snapshot import Snapshot
+from .journal.variables import bounds_in, write_variables
 from .ledger import Ledger
 from .measurement import Measurement, real_numbers
 from .memory import Record, plain

@@ -19,7 +19,6 @@ from sklearn_surrogates._utils.typing import Array, Plain
 from sklearn_surrogates.optimize._study.journal import records
 from sklearn_surrogates.optimize._study.journal.contents import read_contents
 from sklearn_surrogates.optimize._study.journal.file import VERSION, Journal, JournalError
-from sklearn_surrogates.optimize._study.journal.snapshot import Snapshot
 from sklearn_surrogates.optimize._study.journal.variables import check_labels, write_variables
 from sklearn_surrogates.optimize._study.memory import Record, plain
 from sklearn_surrogates.optimize._study.names import OutputNames
@@ -82,7 +81,7 @@ class Ledger:
         if path is None:
             return
         check_labels(self.problem.space)
-        self.journal = journal = path if isinstance(path, Snapshot) else Journal(path)
+        self.journal = journal = path if isinstance(path, Journal) else Journal(path)
         self.study = records.write_study(self.problem, settings)
         if not self._replay(journal):
             journal.acquire()
@@ -281,7 +280,7 @@ class Ledger:
         values = np.reshape([run.values for run in runs], (-1, len(self.problem.space.names)))
         admissible = self.problem.space.contains(values)
         admissible[admissible] = self.region.admits(values[admissible])
-        if isinstance(self.journal, Snapshot) and self._last_excluded:
+        if self.journal is not None and self.journal.is_snapshot and self._last_excluded:
             admissible &= [run.identity not in self._last_excluded for run in runs]
         return [replace(run, admissible=bool(flag)) for run, flag in zip(runs, admissible)]
 

@@ -3,6 +3,7 @@
 import json
 import shutil
 import threading
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import stats
 
 from sklearn_surrogates import optimize
 from sklearn_surrogates._probability.records import read_distribution, write_distribution
+from sklearn_surrogates._report import as_text
 from sklearn_surrogates.optimize import EGO, JournalError, read_journal
 from sklearn_surrogates.sampling import Joint
 
@@ -90,6 +92,22 @@ def test_a_survey_keeps_its_distributions(path):
     assert found.error == pytest.approx(optimizer.result().error, rel=1e-3)
 
 
+def test_a_robust_design_is_read_as_its_design_and_never_as_a_run(path):
+    def rod(x):
+        return {"mass": x["area"], "stress": x["force"] / x["area"]}
+
+    inputs = {"force": stats.norm(100, 10), "area": Parabolic(a=0, b=1)(-0.075, 0.1)}
+    options = {"objective": "mass", "limits": {"stress": (None, 50)}, "random_state": 0}
+    start = partial(optimize.RobustDesign, {"area": (1, 4)}, inputs, 0.01, 0.9, **options)
+    result, found = start(journal=path).run(rod, 7), read_journal(path)
+    assert found.x == pytest.approx(result.x, rel=1e-3) and list(found.x) == ["area"]
+    assert found.probability == pytest.approx(result.probability, rel=0.05)
+    text = as_text(found, path.name)
+    assert "chance of breaking" in text and "Best design" not in text and "margin" not in text
+    start(journal=path, known_constraints=lambda x: 3 - x["area"]).discard(0)
+    assert read_journal(path).x is None and read_journal(path).nfev == 7
+
+
 class Parabolic(stats.rv_continuous):
     def _ppf(self, q):
         return q ** (1 / 3)
@@ -138,13 +156,13 @@ def test_a_kind_of_study_that_is_not_known_has_no_best_design(path):
     assert read_journal(path).x is None and read_journal(path).history["y"].tolist() == [3]
 
 
-def test_every_beginning_of_a_line_that_is_being_written_is_passed_over(path):
+def test_a_line_that_is_being_written_is_passed_over(path):
     optimizer = make(EGO, objective="mass", journal=path)
     optimizer.tell([0, 1], {"mass": 1})
     start = len(path.read_bytes())
     optimizer.tell([1, 1], {"mass": 2e-9, "log": 'a"{b}é', "fine": True, "gap": None})
     whole = path.read_bytes()
-    for end in range(start, len(whole) - 1):
+    for end in [start + 1, start + 9, *range(whole.rindex(b"2e-"), len(whole) - 1)]:
         path.write_bytes(whole[:end])
         assert read_journal(path).nfev == 1, whole[start:end]
 

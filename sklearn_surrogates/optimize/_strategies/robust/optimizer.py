@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from operator import attrgetter
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,10 +14,11 @@ from scipy.special import ndtri
 
 from sklearn_surrogates._probability.distributions import Marginals
 from sklearn_surrogates._probability.joint import Joint
+from sklearn_surrogates._probability.records import read_inputs, write_inputs
 from sklearn_surrogates._space import Region, Space
 from sklearn_surrogates._utils.checks import check_number
 from sklearn_surrogates._utils.threads import blas_threads
-from sklearn_surrogates._utils.typing import Array, BoundsLike
+from sklearn_surrogates._utils.typing import Array, BoundsLike, Plain
 from sklearn_surrogates.optimize._acquisition import Ranking
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._result import Deferred
@@ -34,7 +35,7 @@ from sklearn_surrogates.optimize._strategies.robust.verdict import (
     Judge,
     in_words,
 )
-from sklearn_surrogates.optimize._study import Record, Table
+from sklearn_surrogates.optimize._study import Record, Table, bounds_in, write_variables
 from sklearn_surrogates.optimize._surrogates import Memory, Models, Predictor
 
 # An ask needs its design only roughly: small samples, two rounds from the last design, and
@@ -170,6 +171,24 @@ class RobustDesign(Optimizer):
                 "as limits or as two constraints."
             )
         self._allowed = arguments.allowed_probabilities(self._allowed, self._problem)
+
+    def _settings(self) -> Plain:
+        scatter = self._scatter
+        return super()._settings() | {
+            "design": write_variables(scatter.design),
+            "inputs": write_inputs(scatter.inputs, scatter.names),
+            "failure_probability": list(self._allowed) or self._rarest,
+            "quantile": self._quantile,
+            "has_known_constraints": bool(scatter.region),
+        }
+
+    @classmethod
+    def _from_settings(cls, settings: Plain, **arguments: Any) -> Self | None:
+        if settings["has_known_constraints"]:  # without them, the best design may be a wrong one
+            return None
+        arguments["bounds"] = bounds_in(settings["design"], are_named=True)
+        own = {key: settings[key] for key in ("failure_probability", "quantile")}
+        return cls(inputs=read_inputs(settings["inputs"]), **own, **arguments)
 
     def _sampler(self, space: Space) -> Sampler:
         """For the designs whose runs have the bounds of `space`, which may have changed."""

@@ -121,6 +121,8 @@ def read_contents(journal: Journal, problem: Problem) -> Contents | None:
     changes = [(number, record) for number, record in rest if record.get("event") == "bounds"]
     with at_line(journal, first):
         seed, space = int(header["seed"]), problem.space
+        if journal.is_snapshot:  # bounds that a reader derives may differ in their last digits
+            problem = replace(problem, space=(space := read_bounds(space, header["variables"])))
         records.check_header(problem, header, [record.get("variables") for _, record in changes])
     for number, record in changes:
         with at_line(journal, number):

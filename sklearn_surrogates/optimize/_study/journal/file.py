@@ -76,6 +76,8 @@ def _is_torn(line: bytes, start: bytes) -> bool:
 class Journal:
     """Reading takes no lock. The first write takes it, and `release` or being dropped frees it."""
 
+    is_snapshot = False
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().resolve()
         self._lock: WriterLock | None = None

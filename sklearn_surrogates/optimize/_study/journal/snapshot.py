@@ -16,6 +16,8 @@ _ATTEMPTS = 5
 class Snapshot(Journal):
     """It reads the file once, and can neither lock nor write it."""
 
+    is_snapshot = True
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         super().__init__(path)
         if not self.path.exists():
