@@ -1,7 +1,7 @@
 """SurrogateSearchCV against random search and Optuna's TPE, on scikit-learn's bundled data.
 
 For each task and seed, the three search the same space on the same three folds. The mark is the
-best score among 60 random candidates. It needs Optuna, and about ten minutes.
+best score among 60 random candidates. It needs Optuna, and about seven minutes.
 """
 
 import argparse

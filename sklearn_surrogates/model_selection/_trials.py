@@ -139,5 +139,6 @@ class Trials:
                 new[key] = np.insert(column, places, seconds)
             elif not key.startswith("param_"):
                 new[key] = np.insert(column, places, spread if key.startswith("std_") else score)
+        # In place: fit keeps this very dict, and picks the best candidate from it.
         old.clear()
         old.update(new)

@@ -12,7 +12,7 @@ from optimizers import EVERY, best, make, objectives
 
 from sklearn_surrogates import io, plot
 from sklearn_surrogates._space import Space
-from sklearn_surrogates.optimize import EGO, Integer, JournalError, minimize
+from sklearn_surrogates.optimize import EGO, Integer, JournalError, minimize, read_journal
 from sklearn_surrogates.sampling import latin_hypercube
 
 BOUNDS = {"cells": Integer(1, 10_000, log=True), "w": (0, 1)}
@@ -66,8 +66,9 @@ def test_the_journal_and_a_pickle_keep_the_scale(tmp_path):
         first.run(error, 7)
         first.set_bounds({"cells": (2, 500)})
     assert json.loads(path.read_text().splitlines()[0])["variables"][0]["log"] is True
-    for again in (EGO(BOUNDS, journal=path), pickle.loads(pickle.dumps(first))):
-        assert again.result().bounds["cells"] == Integer(2, 500, log=True)
+    resumed, loaded = EGO(BOUNDS, journal=path), pickle.loads(pickle.dumps(first))
+    for result in (resumed.result(), loaded.result(), read_journal(path)):
+        assert result.bounds["cells"] == Integer(2, 500, log=True)
     with pytest.raises(JournalError):
         EGO(BOUNDS | {"cells": Integer(1, 10_000)}, journal=path)
 
