@@ -136,10 +136,10 @@ def test_the_design_follows_the_distribution(distribution):
 
 def test_numbers_in_a_list_keep_their_order_among_other_values():
     def score(model, X, y):
-        return -5.0 if model.b is None else -(np.log10(model.b / 10) ** 2)
+        return -5.0 if model.b is None else -(np.log10(model.b / 37) ** 2)
 
     values = [None, *np.random.default_rng(0).permutation(np.logspace(-3, 3, 601))]
-    assert searched({"b": values}, 12, scoring=score).best_params_["b"] == pytest.approx(10, 0.05)
+    assert searched({"b": values}, 12, scoring=score).best_params_["b"] == pytest.approx(37, 0.03)
 
 
 VALUES = st.sampled_from([None, "a", True, 1, 1.0, 2, 0.5, np.inf, (1, 2), [1], {"k": 1}, len])
@@ -234,17 +234,18 @@ def failing_at(*rows):
 @pytest.mark.parametrize(
     ("rows", "options"),
     [
-        ([1, 5, 7], {"return_train_score": True}),
-        ([0, 1, 2, 3, 4, 5], {}),
-        ([6, 7], {"error_score": -9, "scoring": TWO, "refit": "near"}),
-        ([5], {"scoring": two_scores, "refit": lambda r: np.nanargmax(r["mean_test_far"])}),
+        ([1, 8, 10], {"return_train_score": True}),
+        ([*range(9)], {}),
+        ([8, 9], {"error_score": -9, "scoring": TWO, "refit": "near"}),
+        ([8], {"scoring": two_scores, "refit": lambda r: np.nanargmax(r["mean_test_far"])}),
     ],
 )
 def test_a_failed_candidate_keeps_its_row(rows, options):
     space = [UNIT | {"b": [None, "x"]}, UNIT | {"c": [1, 2, 3]}]
     with warnings.catch_warnings(record=True, action="always") as caught:
-        search = searched(space, 8, Bowl(fails=failing_at(*rows)), cv=2, **options)
-    assert "it diverged" in str([w.message for w in caught if w.category is FitFailedWarning][-1])
+        search = searched(space, 11, Bowl(fails=failing_at(*rows)), cv=2, **options)
+    last = str([w.message for w in caught if w.category is FitFailedWarning][-1])
+    assert "it diverged" in last and "batches where none succeeded" in last
     means = [column for key, column in search.cv_results_.items() if key.startswith("mean_t")]
     assert sum("non-finite" in str(w.message) for w in caught) == np.isnan(means).any(axis=1).sum()
     assert np.flatnonzero(search.cv_results_["mean_score_time"] == 0).tolist() == rows
