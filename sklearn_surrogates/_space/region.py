@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from sklearn_surrogates._space import known
+from sklearn_surrogates._space.cube import SPACING
 from sklearn_surrogates._space.space import Space
 from sklearn_surrogates._utils.storage import stored
 from sklearn_surrogates._utils.typing import Array
@@ -32,6 +33,12 @@ _STUCK = 0.01
 # Each repair is a small optimization: this many fill the pool, and this many each set of draws.
 _POOL_REPAIRS, _FRESH_REPAIRS = 30, 15
 _POOL, MOST_LISTED = 200, 100_000
+# A region that holds less than this share of the box is sampled by walking inside it.
+_THIN = 0.1
+# This many steps spread the pool evenly, and this many take a set of draws away from it.
+_POOL_STEPS, _FRESH_STEPS = 30, 3
+# Where no step is allowed, this many repairs give each set of draws something new.
+_CURVED_REPAIRS = 5
 
 
 class NoAllowedPoint(ValueError):
@@ -296,7 +303,10 @@ class Region:
             if 0 < len(pool) < _POOL:
                 # Repairs land on the boundary; points between them reach the inside.
                 mixes = rng.dirichlet(np.full(len(pool), 2 / len(pool)), _POOL) @ pool
-                pool = np.vstack([self.allowed(space.snap(mixes)), pool])
+                inner = self.allowed(space.snap(mixes))
+                for _ in range(_POOL_STEPS if len(inner) and not np.any(self._stepwise) else 0):
+                    inner = self._stepped(inner, inner, rng)
+                pool = np.vstack([inner, pool])
             if not len(pool) and space.size <= MOST_LISTED:
                 pool = self.listed
         if not len(pool):
@@ -313,6 +323,29 @@ class Region:
         U = self.allowed_or_repaired(self.space.sample(n, rng))
         if not self:
             return U
+        if is_thin := len(U) < _THIN * n and not np.any(self._stepwise):
+            # The pool is the same in every study, so its own unevenness must not show.
+            walked = starts = self.pool[rng.integers(len(self.pool), size=n)]
+            for _ in range(_FRESH_STEPS):
+                walked = self._stepped(walked, self.pool, rng)
+            U = np.vstack([U, walked[np.abs(walked - starts).max(axis=1) > SPACING]])
+            if 2 * len(U) > n:
+                return U
         ends = self.pool[rng.integers(len(self.pool), size=(2, n - len(U)))]
         between = ends[0] + rng.uniform(-0.2, 1.2, (n - len(U), 1)) * (ends[1] - ends[0])
+        if is_thin and len(U) < _CURVED_REPAIRS:  # no straight line stays on a curved equality
+            U = np.vstack([U, self._repaired(self.space.sample(_CURVED_REPAIRS, rng))])
         return np.vstack([U, self.allowed(self.space.snap(between)), self.pool])
+
+    def _stepped(self, U: Array, guides: Array, rng: np.random.Generator) -> Array:
+        """A step of hit-and-run from each row, which stays put if the step is not allowed.
+
+        It goes along the difference of two allowed `guides`, and so keeps every linear equality.
+        """
+        first, second = guides[rng.integers(len(guides), size=(2, len(U)))]
+        way = first - second
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ends = np.where(np.abs(way) > _MARGIN, [-U / way, (1 - U) / way], [[[-1]], [[1]]])
+        low, high = np.clip([ends.min(axis=0).max(axis=1), ends.max(axis=0).min(axis=1)], -1, 1)
+        moved = self.space.snap(U + (low + rng.random(len(U)) * (high - low))[:, None] * way)
+        return np.where(self.violation(self.space.from_unit(moved))[:, None] == 0, moved, U)
