@@ -51,7 +51,8 @@ SHARED_LAYERS = [
     {"data", "new_levels"},
     {"base"},
     {"holdout", "kriging", "low_fidelity"},
-    {"access", "field_scores", "field_gaps"},
+    {"field_scores", "field_gaps"},
+    {"access"},
 ]
 # Underscored by the standard library: those of a named tuple, and an executor's only sign of size.
 FOREIGN_MEMBERS = {"_fields", "_replace", "_max_workers"}

@@ -11,10 +11,13 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates._gp import FittedGP, Params
+from sklearn_surrogates._gp.variants.field.assembly import Field
+from sklearn_surrogates._gp.variants.field.selection import FieldValue
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.models._shared.base import Surrogate
 from sklearn_surrogates.models._shared.categories import Categories
 from sklearn_surrogates.models._shared.data import TrainingData
+from sklearn_surrogates.models._shared.field_gaps import FieldParts
 from sklearn_surrogates.models._shared.kriging import KrigingBase, Resume, journal_record
 from sklearn_surrogates.models._shared.scaling import UnitScaler
 
@@ -42,6 +45,37 @@ def noiseless(model: BaseEstimator) -> BaseEstimator:
     if isinstance(model, KrigingBase) and model.uncertainty == "observation":
         model = copy(model)
         model._outputs = [output.with_uncertainty("latent") for output in model._outputs]
+    return model
+
+
+def narrowed(model: BaseEstimator, output: int | str) -> BaseEstimator:
+    """A copy whose `predict` gives only that output, or for "max" a few that hold the largest.
+
+    A model that cannot spare the others, or whose class may do more in `predict`, stays as it is.
+    """
+    if isinstance(model, Pipeline):
+        return Pipeline([*model.steps[:-1], (model.steps[-1][0], narrowed(model[-1], output))])
+    if type(model).__module__ != "sklearn_surrogates" or not isinstance(model, Surrogate):
+        return model
+    first, m = model._outputs[0], model._data.y.shape[1]
+    node = None if isinstance(output, str) else int(output) % m
+    kept: Any
+    if isinstance(first, Field):
+        kept = FieldValue(first, node)
+    elif isinstance(first, FieldParts):
+        kept, groups = copy(first), first.groups
+        if node is None:
+            kept.models = [narrowed(part, output) for part in first.models]
+        else:
+            place = np.count_nonzero(groups[:node] == groups[node])
+            kept.models = [narrowed(first.models[groups[node]], int(place))]
+        kept.groups = np.arange(len(kept.models))
+    elif len(model._outputs) == m > 1 and node is not None:
+        kept = model._outputs[node]
+    else:
+        return model
+    model = copy(model)
+    model._outputs, model._data = [kept], TrainingData(model._data.X, model._data.y[:, [node or 0]])
     return model
 
 

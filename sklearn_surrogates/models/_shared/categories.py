@@ -1,8 +1,9 @@
 """The categorical columns of a table: finding them, and going between labels and codes."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,12 @@ def _column(X: Any, j: int) -> list[Any]:
     if isinstance(X, list | tuple):
         return [row[j] for row in X]
     return (X if isinstance(X, np.ndarray) else np.asarray(X, dtype=object))[:, j].tolist()
+
+
+def _declared(X: Any, j: int) -> list[Any]:
+    """Those of a pandas category or a polars Enum."""
+    listed: Any = getattr(list(X.dtypes)[j], "categories", None) if hasattr(X, "dtypes") else None
+    return listed.to_list() if hasattr(listed, "to_list") else []
 
 
 def _name(X: Any, j: int) -> str:
@@ -103,11 +110,24 @@ class Categories:
     flags: Sequence[int] = ()
     # The columns that hold codes already, as an ensemble hands them to its members.
     precoded: Sequence[int] = ()
+    # The labels of a column whose type lists them, in that order.
+    declared: Mapping[int, list[Any]] = {}
 
     def __init__(self, X: Any = None, columns: Sequence[int] = ()) -> None:
         self.levels = {j: tables.codes_of(_labels(X, j)) for j in columns}
         if X is not None:
             self.flags = [j for j in flag_columns(X) if j not in self.levels]
+            listed = {j: _declared(X, j) for j in columns}
+            if own := {j: v for j, v in listed.items() if v and v != self.ordered(j)}:
+                self.declared = own
+
+    def ordered(self, j: int) -> list[Any]:
+        """A column's labels in an order that the rows have no say in: as declared, or sorted."""
+        declared = self.declared.get(j, [])
+        others = [label for label in self.levels[j] if label not in declared]
+        return declared + sorted(
+            others, key=lambda v: (0, v) if isinstance(v, Real) else (1, str(v))
+        )
 
     @classmethod
     def of_training_table(cls, X: Any, features: Any, given: "Categories | None") -> "Categories":
