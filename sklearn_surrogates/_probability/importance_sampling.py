@@ -1,15 +1,15 @@
 """Importance sampling of a rare event, in standard normal coordinates.
 
-The sampler is a mixture of normals. The cross-entropy method moves some of them towards the
-event, one level at a time. They keep a unit variance, which bounds the weights in many inputs.
+The sampler is a mixture of normals. `focused` moves a few towards the event by the cross-entropy
+method, which is quick, and enough to place runs. `rare_events` is for the probability itself.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import logsumexp, ndtri
+from scipy.special import ndtri
 from scipy.stats import qmc
 
 from sklearn_surrogates._utils.typing import Array
@@ -28,28 +28,62 @@ def normal_points(n: int, d: int, rng: np.random.Generator) -> Array:
     return ndtri(np.clip(qmc.Sobol(d, rng=rng).random(n), 1e-12, 1 - 1e-12))
 
 
+class Axes(NamedTuple):
+    """The directions in which a part of a mixture has another std than 1."""
+
+    directions: Array  # (r, d), orthonormal
+    stds: Array
+
+
 class Sampler(NamedTuple):
     centres: Array  # (k, d)
     shares: Array
+    axes: Sequence[Axes] = ()  # of the first centres
 
     @classmethod
     def unfocused(cls, d: int) -> "Sampler":
         return cls(np.zeros((1, d)), np.ones(1))
 
     def joined(self, other: "Sampler") -> "Sampler":
-        return Sampler(np.r_[self.centres, other.centres], np.r_[self.shares, other.shares] / 2)
+        """Half of each. `other` has no axes."""
+        centres, shares = np.r_[self.centres, other.centres], np.r_[self.shares, other.shares]
+        return Sampler(centres, shares / 2, self.axes)
+
+    def log_densities(self, Z: Array) -> Array:
+        """Of each centre's normal over that of the standard one, (n, k)."""
+        found = Z @ self.centres.T - (self.centres**2).sum(axis=1) / 2
+        for k, (directions, stds) in enumerate(self.axes):
+            if len(stds):
+                along = Z @ directions.T - directions @ self.centres[k]
+                found[:, k] += along**2 @ (1 - stds**-2) / 2 - np.log(stds).sum()
+        return found
+
+    def _counts(self, n: int) -> Array:
+        shares = np.r_[_WIDE, _PLAIN, (1 - _WIDE - _PLAIN) * self.shares]
+        return np.diff(np.round(n * shares.cumsum()).astype(int), prepend=0)
+
+    def points(self, n: int, rng: np.random.Generator) -> Array:
+        """n of them, a power of two. Each part takes a run of the sequence, evenly spread too."""
+        Z = normal_points(n, self.centres.shape[1], rng)
+        wide, _, *parts = np.split(Z, self._counts(n).cumsum()[:-1])
+        wide *= _WIDTH
+        for part, (directions, stds) in zip(parts, self.axes):
+            part += part @ directions.T * (stds - 1) @ directions
+        for part, centre in zip(parts, self.centres):
+            part += centre
+        return Z
+
+    def weights(self, Z: Array, n: int) -> Array:
+        """Those that Z would have among n points. Their sum over an event is its probability."""
+        wide = (Z**2).sum(axis=1) * (1 - _WIDTH**-2) / 2 - Z.shape[1] * np.log(_WIDTH)
+        logs = np.column_stack([wide, np.zeros(len(Z)), self.log_densities(Z)])
+        with np.errstate(divide="ignore"):
+            logs += np.log(self._counts(n))
+        top = logs.max(axis=1)
+        return np.exp(-top) / np.exp(logs - top[:, None]).sum(axis=1)
 
     def draw(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """n points, a power of two, and weights whose sum over an event is its probability."""
-        k, d = self.centres.shape
-        centres, widths = np.vstack([np.zeros((2, d)), self.centres]), np.r_[_WIDTH, np.ones(k + 1)]
-        shares = np.r_[_WIDE, _PLAIN, (1 - _WIDE - _PLAIN) * self.shares]
-        # Each part takes a run of the sequence, which is evenly spread by itself.
-        counts = np.diff(np.round(n * shares.cumsum()).astype(int), prepend=0)
-        parts = np.repeat(np.arange(k + 2), counts)
-        Z = centres[parts] + widths[parts, None] * normal_points(n, d, rng)
-        densities = -cdist(Z, centres, "sqeuclidean") / (2 * widths**2) - d * np.log(widths)
-        return Z, np.exp(-(Z**2).sum(axis=1) / 2 - logsumexp(densities, axis=1, b=counts))
+        return (Z := self.points(n, rng)), self.weights(Z, n)
 
 
 def _fitted(Z: Array, weights: Array, rng: np.random.Generator) -> Sampler:

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Callable
+from copy import copy
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline
 
+from sklearn_surrogates._probability.joint import Joint
 from sklearn_surrogates._space import PointEncoder
 from sklearn_surrogates._utils import tables
 from sklearn_surrogates._utils.typing import Array
@@ -25,6 +28,16 @@ class _Default(int):
 
 
 FIRST = _Default(0)
+# In place of an index: every output, on a last axis.
+WHOLE: Any = slice(None)
+# A column is one of whole numbers if it has each of its range, this many times on average.
+_LEAST_REPEATS = 2
+
+
+def whole_or_one(model: BaseEstimator, output: int | str) -> Any:
+    """WHOLE for "all", unless that is an output's name."""
+    labels = access.output_labels(members.final_step(model))
+    return WHOLE if isinstance(output, str) and output == "all" and "all" not in labels else output
 
 
 def chosen_output(model: BaseEstimator, output: int | str) -> int | str:
@@ -48,7 +61,8 @@ def chosen_output(model: BaseEstimator, output: int | str) -> int | str:
 
 def check_output(output: int | str, width: int) -> None:
     """Refuse a chosen output that a model of `width` outputs does not have."""
-    if not (output == "max" or (isinstance(output, Integral) and -width <= output < width)):
+    is_index = isinstance(output, Integral) and -width <= output < width
+    if not (is_index or output is WHOLE or output == "max"):
         raise ValueError(f"output must be 'max' or an index below {width}; got {output!r}.")
 
 
@@ -56,7 +70,7 @@ def picked(values: Array, output: int | str, guide: Array) -> Array:
     """One output of `values` (..., n, m). For "max", that at which `guide` (n, m) is largest."""
     if isinstance(output, str):
         return values[..., np.arange(len(guide)), guide.argmax(axis=1)]
-    return values[..., output if values.shape[-1] > 1 else 0]
+    return values[..., output if values.shape[-1] > 1 or output is WHOLE else 0]
 
 
 class Probe:
@@ -66,7 +80,11 @@ class Probe:
         if not hasattr(model, "predict"):
             hint = ": pass its surrogate" * isinstance(model, OptimizeResult)
             raise ValueError(f"model must be a fitted regressor; got {type(model).__name__}{hint}.")
+        parts = X.values() if isinstance(X, dict) else X if isinstance(X, list | tuple) else []
+        if isinstance(X, Joint) or any(hasattr(p, "ppf") or hasattr(p, "icdf") for p in parts):
+            raise ValueError("X holds distributions. Pass them as distributions=.")
         self.model, self.output = model, chosen_output(model, output)
+        self.is_whole = output is WHOLE
         first = model[0] if isinstance(model, Pipeline) else None
         self.space = first.space if isinstance(first, PointEncoder) else None
         self.flags: list[int] = []
@@ -84,6 +102,7 @@ class Probe:
         if values is None:
             raise ValueError("Pass X: this surrogate has not kept its runs.")
         self.X, self.names, self.levels, self.log = values, space.names, space.choices, space.log
+        self.choices = space.choices
 
     def _read_table(self, X: Any) -> None:
         model, self.categories = self.model, access.categories(self.model)
@@ -104,9 +123,17 @@ class Probe:
         names, d = tables.labels(X) if known is None else list(known), self.X.shape[1]
         self.levels = {j: list(v) for j, v in getattr(self.categories, "levels", {}).items()}
         self.flags = list(getattr(self.categories, "flags", ()))
+        # The labels in the order that a distribution counts them in.
+        self.choices = {j: self.categories.ordered(j) for j in self.levels if self.categories}
         self.levels |= {j: [False, True] for j in self.flags}
-        self.as_frame, self.log = names is not None, np.zeros(d, dtype=bool)
+        self.frame_names, self.log = names, np.zeros(d, dtype=bool)
         self.names = [f"x{j}" for j in range(d)] if names is None else names
+
+    def over(self, X: Array, labels: list[Any]) -> "Probe":
+        """The same, with the ranges of these points, and with these labels for its inputs."""
+        other = copy(self)
+        other.X, other.low, other.high, other.names = X, X.min(axis=0), X.max(axis=0), labels
+        return other
 
     def column(self, feature: int | str) -> int:
         if feature in self.names:
@@ -138,6 +165,58 @@ class Probe:
         low, high = self.low[j], self.high[j]
         return low * (high / low) ** shares if self.log[j] else low + shares * (high - low)
 
+    def _is_counted(self, j: int) -> bool:
+        column = self.X[:, j]
+        if not (column == column.round()).all():
+            return False
+        count = len(np.unique(column))
+        return bool(np.ptp(column) + 1 == count and len(column) >= _LEAST_REPEATS * count)
+
+    @cached_property
+    def _counted(self) -> list[int]:
+        """The columns of whole numbers."""
+        if self.space is not None:
+            return [j for j in np.flatnonzero(self.space.whole).tolist() if j not in self.levels]
+        return [j for j in range(len(self.names)) if j not in self.levels and self._is_counted(j)]
+
+    def uniform(self, cube: Array) -> Array:
+        """Points from rows of [0, 1), spread evenly over each input's range and values."""
+        X = np.column_stack([self.along(j, shares) for j, shares in enumerate(cube.T)])
+        for j in self._counted:
+            low, high = self.low[j], self.high[j]
+            if self.space is not None and j in self.space.ordinals:
+                values = self.space.ordinals[j]
+                values = values[values.searchsorted(low) : values.searchsorted(high) + 1]
+                X[:, j] = values[(cube[:, j] * len(values)).astype(int)]
+                continue
+            # Each whole number owns the half step on either side.
+            ends = np.array([low - 0.5, high + 0.5])
+            drawn = np.interp(cube[:, j], [0, 1], np.log(ends) if self.log[j] else ends)
+            X[:, j] = np.round(np.exp(drawn) if self.log[j] else drawn).clip(low, high)
+        return X
+
+    def from_draws(self, X: Array) -> Array:
+        """Draws of distributions as points: a code for each index, and whole where they must be."""
+        X[:, self.flags] = X[:, self.flags] > 0.5
+        for j, labels in self.choices.items():
+            codes = tables.codes_of(self.levels[j])
+            known = np.array([codes.get(label, -1) for label in labels])
+            for index in X[known[X[:, j].astype(int)] < 0, j][:1]:
+                raise ValueError(
+                    f"The distribution of {self.names[j]} draws {labels[int(index)]!r} out of "
+                    f"{labels}, but the model has no row of it. Give it no chance."
+                )
+            X[:, j] = known[X[:, j].astype(int)]
+        if (space := self.space) is not None:
+            for j in self._counted:
+                if (values := space.ordinals.get(j)) is None:
+                    X[:, j] = X[:, j].round().clip(1 if self.log[j] else -np.inf)
+                    continue
+                scale = np.log if self.log[j] else np.asarray
+                middles = (scale(values[1:]) + scale(values[:-1])) / 2
+                X[:, j] = values[middles.searchsorted(scale(X[:, j]))]
+        return X
+
     def grid(self, j: int, size: int) -> Array:
         if j in self.levels:
             return np.arange(len(self.levels[j]))
@@ -154,26 +233,42 @@ class Probe:
         if self.space is not None:
             return self.model[0].features(X)
         table = X if self.categories is None else self.categories.decode(X)
-        return tables.as_frame(table, self.names if self.as_frame else None)
+        return tables.as_frame(table, self.frame_names)
 
-    def _every_output(self, X: Array, method: Callable[[BaseEstimator, Any], Any]) -> Array:
+    @property
+    def output_name(self) -> str:
+        output = "max" if self.is_whole else self.output
+        return access.output_label(members.final_step(self.model), output)
+
+    @cached_property
+    def _narrowed(self) -> BaseEstimator:
+        """A model that predicts little more than the chosen output."""
+        return self.model if self.is_whole else access.narrowed(self.model, self.output)
+
+    def _outputs(
+        self, model: BaseEstimator, X: Array, method: Callable[[BaseEstimator, Any], Any]
+    ) -> Array:
         """The r arrays that `method` gives for a model and a table, in the shape (r, n, m)."""
-        model, table = self.model if self.space is None else self.model[-1], self.table(X)
+        model, table = model if self.space is None else model[-1], self.table(X)
         if self.space is not None and isinstance(model, MultiOutputRegressor):
             return np.stack([method(part, table) for part in model.estimators_], axis=-1)
         return np.atleast_3d(np.array(method(model, table)))
 
     def n_outputs(self, X: Array) -> int:
-        return int(self._every_output(X, _mean).shape[-1])
+        return int(self._outputs(self.model, X, _mean).shape[-1])
+
+    def n_predicted(self, X: Array) -> int:
+        """How many outputs `predict` has to compute."""
+        return int(self._outputs(self._narrowed, X, _mean).shape[-1])
 
     def predict(self, X: Array, return_std: bool = False) -> Array:
         """The mean, or with `return_std` the mean and the std as two rows."""
-        found = self._every_output(X, members.moments if return_std else _mean)
+        found = self._outputs(self._narrowed, X, members.moments if return_std else _mean)
         return picked(found if return_std else found[0], self.output, found[0])
 
     def band(self, X: Array) -> Array:
         """The prediction and the ends of its 95 % interval, as three rows."""
-        found = self._every_output(X, mean_and_band)
+        found = self._outputs(self.model, X, mean_and_band)
         return picked(found, self.output, found[0])
 
 

@@ -8,34 +8,35 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
 from scipy.special import ndtr, ndtri
 from sklearn.base import BaseEstimator
 
 from sklearn_surrogates._gp import Z_95
-from sklearn_surrogates._probability.distributions import DistributionsLike
-from sklearn_surrogates._probability.importance_sampling import focused, normal_points
+from sklearn_surrogates._probability.distributions import DistributionsLike, n_distributions
+from sklearn_surrogates._probability.importance_sampling import normal_points
+from sklearn_surrogates._probability.rare_events import REPEATS, Chances, chances
 from sklearn_surrogates._utils.checks import check_count, check_threshold, sampler_generator
 from sklearn_surrogates._utils.limits import check_memory
 from sklearn_surrogates._utils.storage import Versioned
 from sklearn_surrogates._utils.typing import Array, Seed
 from sklearn_surrogates.inspection._probe import FIRST
-from sklearn_surrogates.inspection._scattered import Scattered
-from sklearn_surrogates.models._shared import access, members
+from sklearn_surrogates.inspection._scattered import Scattered, warn_if_heavy, warn_if_outside
 
-# The event is sampled this many times independently, and their scatter gives the sampling error.
-_REPEATS = 16
-# Each level on the way to the event takes this many points.
-_LEVEL_POINTS = 4096
-# With fewer points in the event, only a bound is known: the weight of this many nearest to it.
-_LEAST_HITS = 10
+# The search for the event takes a particle for this many samples, within these bounds.
+_SAMPLES_A_PARTICLE, _PARTICLES = 8, (2048, 65536)
+# A repeat with fewer points would leave parts of its mixture without any.
+_LEAST_POINTS = 256
+# The predicted event is sampled by itself if it is under this share of what the model allows.
+_LEAST_OVERLAP = 0.5
+# If the sampling error alone spans more than this factor, it is itself known only roughly.
+_MOST_SPAN = 4.0
 # The sampler was not tried on rarer events, so no bound is lower.
 _LEAST_BOUND = 1e-9
 # The model's std and the sampling error can both be too small. So the interval always spans at
 # least this shift of the reliability index each way: 4 % of a probability of 1e-4.
 _LEAST_INDEX_SHIFT = 0.01
-# A warning is due if this share of the inputs' mass, or of the event's, lies outside the data.
-_OF_THE_INPUTS, _OF_THE_EVENT = 0.05, 0.5
+# A warning is due if this share of the event lies beyond the samples that a Joint was fitted to.
+_BEYOND_SAMPLES = 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,10 +79,10 @@ class Propagation(Versioned):
 
     def quantile(self, q: ArrayLike) -> Any:
         """The values that y stays below with the chances q. Rare tails need a ``threshold``."""
-        chances = np.asarray(q, dtype=float)
-        if not ((chances >= 0) & (chances <= 1)).all():
+        shares = np.asarray(q, dtype=float)
+        if not ((shares >= 0) & (shares <= 1)).all():
             raise ValueError(f"q must be between 0 and 1, such as 0.95; got {q!r}.")
-        return np.quantile(self.samples, chances)
+        return np.quantile(self.samples, shares)
 
     def __repr__(self) -> str:
         text = f"mean {self.mean:.6g}, std {self.std:.4g}"
@@ -95,51 +96,51 @@ class Propagation(Versioned):
 
 def _rare_side(
     model: Scattered, threshold: float, side: int, n: int, rng: np.random.Generator
-) -> tuple[Array, float]:
-    """The chance of that side of the threshold with its interval, and its share outside the data.
+) -> tuple[Array, Chances]:
+    """The chance of that side of the threshold with its interval, and the event's own sample.
 
     The interval's ends are the chances if the model errs by 1.96 std everywhere, one way or the
     other. That holds however its errors are correlated.
     """
 
-    def excess(Z: Array) -> Array:
-        mean, std = model.moments(Z)
-        # On the lower side, a value that equals the threshold is part of the event.
-        return side * (mean - threshold) + np.outer([0, -Z_95, Z_95], std) + 1e-300 * (side < 0)
+    def sampled(shifts: list[float]) -> Chances:
+        def excess(Z: Array) -> Array:
+            mean, std = model.moments(model.inputs(Z))
+            # On the lower side, a value that equals the threshold is part of the event.
+            return side * (mean - threshold) + np.outer(shifts, std) + 1e-300 * (side < 0)
 
-    # Half for what the model predicts, and half for what it cannot rule out.
-    d = len(model.marginals)
-    samplers = [focused(lambda Z, k=k: excess(Z)[k], d, _LEVEL_POINTS, rng) for k in (0, 2)]  # type: ignore[misc]
-    sampler = samplers[0].joined(samplers[1])
-    Z, weights = map(np.concatenate, zip(*[sampler.draw(n, rng) for _ in range(_REPEATS)]))
-    values = excess(Z)
-    chances = ((values > 0) * weights).reshape(3, _REPEATS, n).sum(axis=2)
-    errors = stats.t.isf(0.025, _REPEATS - 1) * stats.sem(chances, axis=1)
-    found = chances.mean(axis=1) + [0, -1, 1] * errors
-    if (values[2] > 0).sum() < _LEAST_HITS:
-        nearest = np.argsort(-values[2], kind="stable")[:_LEAST_HITS]
-        found[2] = max(found[2], _LEAST_HITS * weights[nearest].max() / _REPEATS)
-    least, most = ndtr(
-        ndtri(min(found[0], 1)) + np.array([-_LEAST_INDEX_SHIFT, _LEAST_INDEX_SHIFT])
-    )
-    found[1:] = min(found[1], least), max(found[2], most, _LEAST_BOUND)
-    hits = values[0 if found[0] else 2] > 0
-    outside = np.average(model.is_outside(Z[hits]), weights=weights[hits]) if hits.any() else 0
-    return np.clip(found, 0, 1), float(outside)
+        n_particles = int(np.clip(n // _SAMPLES_A_PARTICLE, *_PARTICLES))
+        return chances(excess, model.d, n_particles, max(2 * n // REPEATS, _LEAST_POINTS), rng)
+
+    possible = predicted = sampled([Z_95, 0, -Z_95])
+    if possible.estimates[1, 0] < _LEAST_OVERLAP * possible.estimates[0, 0]:
+        predicted = sampled([0, -Z_95])
+    (chance, _, upper), lower = predicted.estimates[-2], predicted.estimates[-1, 1]
+    least, most = ndtr(ndtri(min(chance, 1)) + np.array([-1, 1]) * _LEAST_INDEX_SHIFT)
+    # Where nothing is predicted, the bound on all that is possible holds for that too.
+    upper = max(possible.estimates[0, 2], upper if chance else 0, most, _LEAST_BOUND)
+    return np.clip([chance, min(lower, least), upper], 0, 1), predicted if chance else possible
 
 
-def _warn_if_outside(of_the_inputs: float, of_the_event: float) -> None:
-    if of_the_inputs > _OF_THE_INPUTS or of_the_event > _OF_THE_EVENT:
-        is_event = of_the_inputs <= _OF_THE_INPUTS
-        share, what = (
-            (of_the_event, "the rare event") if is_event else (of_the_inputs, "the inputs")
-        )
+def _warn_of_the_event(model: Scattered, event: Chances) -> None:
+    _, low, high = event.estimates[0]
+    if high > _MOST_SPAN * low > 0:
         warnings.warn(
-            f"{share:.0%} of the weight of {what} lies outside the training data, where the model "
-            "extrapolates. Add runs there: AdaptiveSampling takes the same distributions.",
+            "The sampler found this event hard to cover, so the probability is rough and its "
+            "interval may not hold. Raise n_samples, or study each way to fail by itself.",
             UserWarning,
             stacklevel=3,
         )
+    if model.marginals and (n_rows := model.marginals.n_rows) and len(event.Z):
+        is_beyond = np.abs(model.scores(event.Z)).max(axis=1) > -ndtri(0.5 / n_rows)
+        if event.share(is_beyond) > _BEYOND_SAMPLES:
+            warnings.warn(
+                f"Most of the event lies beyond the {n_rows} samples that the inputs were fitted "
+                "to, where their tails are a guess that the interval does not cover. If you know "
+                "the tails, give Joint those distributions.",
+                UserWarning,
+                stacklevel=3,
+            )
 
 
 def propagate(
@@ -155,16 +156,19 @@ def propagate(
     """What the scatter of the inputs does to a model's output.
 
     Mean, std and quantiles come from scrambled Sobol points. The chance of passing the threshold
-    comes from importance sampling, and is good to a few per cent down to 1e-6 and below. All are
-    those of the function without its noise. It warns if the inputs reach well outside the data.
+    comes from importance sampling, and is good to a few per cent down to 1e-6 and below, even with
+    dozens of ways to fail. All are those of the function without its noise. It warns if the inputs
+    reach well outside the data, and if the sample cannot cover the event or the output's tail.
 
     Parameters
     ----------
     model : fitted regressor
         Any regressor or Pipeline, such as the ``surrogate`` of a result.
-    distributions : list or dict of frozen scipy.stats distributions
-        One for each input, in order or by name; they are independent. That of a category draws
-        the index of its choice.
+    distributions : list or dict of frozen scipy.stats distributions, or Joint
+        One for each input, in order or by name. They are independent, unless they come in a
+        :class:`~sklearn_surrogates.sampling.Joint`. That of a category draws an index: into a
+        study's choices, a column's declared categories, or else its sorted labels. A flag, and a
+        study's integer or ordinal, take their nearest value.
     threshold : float, default=None
         If given, the probability of y > threshold is estimated.
     output : int or str, default=0
@@ -185,8 +189,8 @@ def propagate(
 
     References
     ----------
-    Kurtz and Song (2013), doi:10.1016/j.strusafe.2013.01.006, for the cross-entropy method with a
-    mixture.
+    Au and Beck (2001), "Estimation of small failure probabilities in high dimensions by subset
+    simulation", for the search that places the sampler.
 
     Examples
     --------
@@ -201,18 +205,22 @@ def propagate(
     (5.0, '3e-05')
     """
     check_threshold(threshold)
-    check_count("n_samples", n_samples, least=4 * _REPEATS)
+    check_count("n_samples", n_samples, least=4 * REPEATS)
+    n_distributions(distributions)
     scattered, rng = Scattered(model, distributions, X, output), sampler_generator(random_state)
-    n, d = 1 << int(n_samples - 1).bit_length(), len(scattered.marginals)
+    n, d = 1 << int(n_samples - 1).bit_length(), scattered.d
     check_memory(f"{n} samples of {d} inputs", n * (12 * d + 80), "Lower n_samples.")
-    y = scattered.mean(Z := normal_points(n, d, rng))
+    y = scattered.mean(inputs := scattered.inputs(normal_points(n, d, rng)))
     moments = float(y.mean()), float(y.std()), y, scattered.has_std
-    name = access.output_label(members.final_step(model), scattered.probe.output)
+    name, outside = scattered.probe.output_name, scattered.is_outside(inputs).mean()
     if threshold is None:
-        _warn_if_outside(scattered.is_outside(Z).mean(), 0)
+        warn_if_outside(outside)
+        warn_if_heavy((y - y.mean()) ** 2, "the mean and the std")
         return Propagation(*moments, output_name=name)
     side = 1 if np.mean(y > threshold) <= 0.5 else -1
-    chances, outside = _rare_side(scattered, threshold, side, 2 * n // _REPEATS, rng)
-    _warn_if_outside(scattered.is_outside(Z).mean(), outside)
-    probability, low, high = (chances if side > 0 else 1 - chances[[0, 2, 1]]).tolist()
+    found, event = _rare_side(scattered, threshold, side, n, rng)
+    of_event = event.share(scattered.is_outside(scattered.inputs(event.Z))) if len(event.Z) else 0
+    warn_if_outside(outside, of_event)
+    _warn_of_the_event(scattered, event)
+    probability, low, high = (found if side > 0 else 1 - found[[0, 2, 1]]).tolist()
     return Propagation(*moments, float(threshold), probability, (low, high), name)

@@ -9,12 +9,12 @@ from sklearn_surrogates.plot._curves import curve
 from sklearn_surrogates.plot._limits import design_space, limits
 from sklearn_surrogates.plot._models import (
     contours,
-    importance,
     leave_one_out,
     slices,
     subspace_eigenvalues,
     subspace_summary,
 )
+from sklearn_surrogates.plot._sensitivity import importance
 from sklearn_surrogates.plot._studies import convergence, infill, pareto_front, trust_region
 
 __all__ = [

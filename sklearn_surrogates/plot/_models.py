@@ -12,10 +12,12 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_surrogates._gp import Z_95
+from sklearn_surrogates._probability.distributions import DistributionsLike
+from sklearn_surrogates._probability.importance_sampling import normal_points
 from sklearn_surrogates._utils.tables import numbers
 from sklearn_surrogates._utils.typing import Array
-from sklearn_surrogates.inspection import sobol_indices
 from sklearn_surrogates.inspection._probe import FIRST, Probe, check_output, chosen_output, picked
+from sklearn_surrogates.inspection._scattered import Scattered
 from sklearn_surrogates.models._active_subspace import ActiveSubspace
 from sklearn_surrogates.models._shared import access
 from sklearn_surrogates.models._shared.members import final_step
@@ -34,6 +36,8 @@ from sklearn_surrogates.plot._axes import (
 
 # Points along a curve, and along each side of a contour plot: enough to look smooth.
 _CURVE_POINTS, _SIDE_POINTS = 200, 70
+# This many draws of the inputs show their scatter, and reach about three std.
+_DRAWS = 512
 
 
 class _DefaultPair(tuple[int, int]):
@@ -41,6 +45,18 @@ class _DefaultPair(tuple[int, int]):
 
 
 _FIRST_TWO = _DefaultPair((0, 1))
+
+
+def _probed(
+    model: BaseEstimator, X: Any, output: int | str, distributions: DistributionsLike | None
+) -> tuple[Probe, Array]:
+    """A probe of the range to show, and the rows of X. With distributions, its own are draws."""
+    if distributions is None:
+        return (probe := Probe(model, X, output)), probe.X
+    scattered = Scattered(model, distributions, X, output)
+    draws = scattered.inputs(normal_points(_DRAWS, scattered.d, np.random.default_rng(0)))
+    rows = scattered.probe.X if scattered.knows_data else draws[:0]
+    return scattered.probe.over(draws, scattered.names), rows
 
 
 def slices(
@@ -51,6 +67,7 @@ def slices(
     at: Any = None,
     output: int | str = FIRST,
     ax: Panels = None,
+    distributions: DistributionsLike | None = None,
 ) -> Array:
     """The prediction and its 95 % band along each input, with the others held.
 
@@ -68,13 +85,15 @@ def slices(
         Which of several outputs, by index or name; or "max" for the largest.
     ax : Axes or array of Axes, default=None
         One for each input shown.
+    distributions : list or dict of frozen scipy.stats distributions, or Joint, default=None
+        If given, draws of them set the ranges and the medians, and the band leaves out noise.
 
     Returns
     -------
     axes : ndarray of Axes
         One for each input shown.
     """
-    probe = Probe(model, X, output)
+    probe = _probed(model, X, chosen_output(model, output), distributions)[0]
     point = probe.point(at)
     shown = np.flatnonzero(probe.present(point)).tolist() if features is None else features
     columns = [probe.column(feature) for feature in shown]
@@ -108,6 +127,7 @@ def contours(
     at: Any = None,
     output: int | str = FIRST,
     ax: Panels = None,
+    distributions: DistributionsLike | None = None,
 ) -> Array:
     """Contours of the mean and of the std over two inputs, with the rows of X projected on them.
 
@@ -119,13 +139,15 @@ def contours(
         The two inputs, which must be numbers. By default the first two that are.
     ax : pair of Axes, default=None
         For the mean and for the std.
+    distributions : list or dict of frozen scipy.stats distributions, or Joint, default=None
+        As in :func:`slices`. Their draws are shown as small dots.
 
     Returns
     -------
     axes : ndarray of two Axes
         The mean's and the std's.
     """
-    probe = Probe(model, X, output)
+    probe, rows = _probed(model, X, chosen_output(model, output), distributions)
     if features is _FIRST_TWO:
         numeric = [j for j in range(len(probe.names)) if j not in probe.levels]
         features = (numeric + probe.flags)[:2]
@@ -142,7 +164,12 @@ def contours(
         filled = panel.contourf(*mesh, values.reshape(mesh[0].shape), 15, cmap=colours)
         bar = panel.figure.colorbar(filled, ax=panel)
         name_axis(bar.ax.yaxis, access.output_label(final_step(model), probe.output))
-        panel.scatter(*probe.X[:, columns].T, s=16, color="white", edgecolor="black", linewidth=0.5)
+        if distributions is not None:
+            panel.scatter(
+                *probe.X[:, columns].T, s=3, color="white", alpha=0.6, lw=0, label="draws"
+            )
+            panel.set(xlim=mesh[0][0, [0, -1]], ylim=mesh[1][[0, -1], 0])
+        panel.scatter(*rows[:, columns].T, s=16, color="white", edgecolor="black", linewidth=0.5)
         panel.set_title(title)
         for axis, j in zip((panel.xaxis, panel.yaxis), columns):
             name_axis(axis, probe.names[j], probe.log[j])
@@ -211,41 +238,6 @@ def leave_one_out(model: BaseEstimator, *, output: int | str = FIRST, ax: Panels
     right.set(xlabel="left-out prediction", ylabel="residual / std")
     right.set_title(f"{inside.mean():.0%} inside the 95 % band")
     return np.array([left, right])
-
-
-def importance(
-    model: BaseEstimator,
-    X: ArrayLike | None = None,
-    *,
-    output: int | str = FIRST,
-    ax: Axes | None = None,
-) -> Axes:
-    """Each input's Sobol indices, from :func:`~sklearn_surrogates.inspection.sobol_indices`.
-
-    Parameters
-    ----------
-    model, X, output
-        As in :func:`slices`; the model needs no std.
-    ax : Axes, default=None
-        Where to draw.
-
-    Returns
-    -------
-    ax : Axes
-        With the most important input at the top.
-    """
-    (ax,) = panels(ax, 1)
-    output = chosen_output(model, output)
-    indices = sobol_indices(model, X, output=output)
-    order = np.argsort(indices.total_order)
-    rows = np.arange(len(order))
-    ax.barh(rows, indices.total_order[order], color=MAIN, alpha=0.35, label="with interactions")
-    ax.barh(rows, indices.first_order[order], color=MAIN, height=0.5, label="alone")
-    name_ticks(ax.yaxis, [indices.feature_names[j] for j in order])
-    name = access.output_label(final_step(model), output)
-    name_axis(ax.xaxis, "share of the variance" + f" of {name}" * (name != "y"))
-    ax.legend(loc="lower right")
-    return ax
 
 
 def subspace_eigenvalues(subspace: ActiveSubspace, *, ax: Axes | None = None) -> Axes:
