@@ -177,6 +177,8 @@ class Optimizer(Versioned, ABC):
         if self._measurement is not None:
             # What was learnt about one measurement does not hold for another.
             owner += f"/{self._measurement.fingerprint()}"
+        if goal is not None:  # and what was learnt of one goal's columns, not for another's
+            owner += f"/{goal.fingerprint(signs)}"
         self._noisy = bool(noisy)
         self._ledger = Ledger(problem, Region(space, known_constraints), owner)
         self._check_problem()

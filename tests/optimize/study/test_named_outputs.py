@@ -134,14 +134,19 @@ def test_other_limits_and_another_objective_judge_the_runs_anew(tmp_path):
 
 
 def test_a_study_with_new_limits_forgets_its_search_and_resumes_exactly(tmp_path):
-    def study(name, limit, n):
-        goal = {"objective": "mass", "limits": {"stress": (None, limit)}}
+    def study(name, limits, n):
+        goal = {"objective": "mass", "limits": limits}
         return make(optimize.TrustRegion, **goal, journal=tmp_path / name).run(bracket, n)
 
-    study("a", 160e6, 6), study("b", 160e6, 6), study("b", 140e6, 7)
-    straight, resumed = study("a", 140e6, 9), study("b", 140e6, 9)
+    old, new = GOAL["limits"], {"stress": (None, 140e6), "sag": (0.5, 2)}
+    first, _, _ = study("a", old, 5), study("b", old, 5), study("b", new, 6)
+    straight, resumed = study("a", new, 7), study("b", new, 7)
     np.testing.assert_equal(points_of(straight), points_of(resumed))
-    assert straight.history["trust_radius"][6] == straight.history["trust_radius"][3]
+    assert straight.history["trust_radius"][5] == first.history["trust_radius"][3]
+    # Each line stands by itself, so the search of one goal never passes for that of another.
+    lines = (tmp_path / "a").read_text().splitlines(keepends=True)
+    (tmp_path / "a").write_text("".join(line for line in lines if '"event": "study"' not in line))
+    assert study("a", old, 8).nfev == 8
 
 
 def test_a_misspelt_name_stops_the_study_after_one_run_which_is_kept(tmp_path):

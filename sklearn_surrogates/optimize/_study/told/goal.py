@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from hashlib import sha256
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -90,6 +91,10 @@ class Goal:
     def names(self) -> list[str]:
         """Of the outputs that a run must have."""
         return list(dict.fromkeys([*self.objective, *(side.name for side in self.sides)]))
+
+    def fingerprint(self, signs: Array) -> str:
+        text = repr([self.objective, signs.tolist(), list(self.limits.items())])
+        return sha256(text.encode()).hexdigest()[:16]
 
 
 def objective_names(objective: Any) -> list[str]:
