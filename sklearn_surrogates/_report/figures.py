@@ -10,7 +10,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from sklearn_surrogates import plot
-from sklearn_surrogates.plot._history import column, is_about_a_run, optional_column, true_runs
+from sklearn_surrogates._report.status import has_models
+from sklearn_surrogates.plot._history import is_about_a_run, optional_column
 from sklearn_surrogates.plot._limits import limited_outputs, map_features
 
 # A page shows at most so many fronts, limits, maps and slices.
@@ -31,8 +32,11 @@ Plan = Iterator[tuple[str, Callable[[], Any]]]
 
 def _convergence(result: OptimizeResult) -> None:
     """Across the page, with the legend beside the runs."""
-    ax: Any = plot.convergence(result)
+    is_misfit = "observed" in result and result.fun > 0  # which spans decades
+    ax: Any = plot.convergence(result, optimum=0 if is_misfit else None)
     ax.figure.set_figwidth(11)
+    if is_misfit:
+        ax.set_ylabel("misfit")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
@@ -116,8 +120,5 @@ def _drawn(caption: str, draw: Callable[[], Any]) -> Figure:
 def figures(result: OptimizeResult) -> list[Figure]:
     if not result.nfev:
         return []
-    n_good = (true_runs(result) & ~column(result, "failed")).sum()
-    # Fewer runs than this leave a model nothing to show.
-    has_models = n_good > len(result.variables) + 1
-    plan = [*_of_the_runs(result), *(_of_the_models(result) if has_models else [])]
+    plan = [*_of_the_runs(result), *(_of_the_models(result) if has_models(result) else [])]
     return [_drawn(caption, draw) for caption, draw in plan]

@@ -20,6 +20,8 @@ _ACTIVE = 1e-3
 _RUNS_LISTED = 5
 # Of more causes than this, those that differ only in their numbers are listed as one.
 _FEW_CAUSES = 10
+# A longer list is only counted. The CSV has it whole.
+_FEW_VALUES = 6
 
 
 class Section(NamedTuple):
@@ -36,6 +38,8 @@ def printable(text: str) -> str:
 def shown(value: Any) -> str:
     if value is None or (isinstance(value, float) and np.isnan(value)):
         return ""
+    if isinstance(value, list) and len(value) > _FEW_VALUES:
+        return f"{len(value)} values"
     if isinstance(value, list | dict):
         return json.dumps(value, ensure_ascii=False, default=repr)
     return f"{value:.6g}" if isinstance(value, float) else str(value)
@@ -48,6 +52,11 @@ def _by_name(result: OptimizeResult, x: Any) -> dict[str, Any]:
 def _workdir_column(result: OptimizeResult, k: int) -> Array | None:
     names = result.names.get("workdir")
     return result.history[names[k]] if names else None
+
+
+def has_models(result: OptimizeResult) -> bool:
+    """Whether there are enough runs for a model to show anything."""
+    return (true_runs(result) & ~column(result, "failed")).sum() > len(result.variables) + 1
 
 
 def headline(result: OptimizeResult) -> str:
@@ -121,11 +130,15 @@ def _margins(result: OptimizeResult, row: int) -> Iterator[list[str]]:
 
 def _best_design(result: OptimizeResult) -> Iterator[Section]:
     row, design = _best_row(result), _by_name(result, result.x)
-    title = "Best design" if result.success else "No feasible run yet; the nearest"
+    is_fit = result.optimizer == "Calibration"
+    title = "Best fit" if is_fit else "Best design"
+    title = title if result.success else "No feasible run yet; the nearest"
     title += "" if row is None else f", run {row + 1}"
-    aim = "misfit" if "observed" in result else "maximized" if result.maximize[0] else "minimized"
+    aim = "misfit" if is_fit else "maximized" if result.maximize[0] else "minimized"
+    has_std = is_fit and result.success and "std" in result and has_models(result)
+    stds = {n: f"std {std:.3g}" for n, std in zip(result.variables, result.std)} if has_std else {}
     rows = [[result.names["y"][0], shown(result.fun), aim]]
-    rows += [[name, shown(value), ""] for name, value in design.items()]
+    rows += [[name, shown(value), stds.get(name, "")] for name, value in design.items()]
     if row is not None and (folders := _workdir_column(result, 0)) is not None and folders[row]:
         rows.append(["folder", folders[row], ""])
     yield Section(title, (), rows)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from optimizers import EVERY, PANEL, SQUARE, bowl, make, objectives, panel
+from optimizers import EVERY, PANEL, SQUARE, bowl, decay, make, objectives, panel
 from scipy import stats
 
 from sklearn_surrogates import optimize
@@ -106,6 +106,18 @@ def test_a_robust_design_is_read_as_its_design_and_never_as_a_run(path):
     assert "chance of breaking" in text and "Best design" not in text and "margin" not in text
     start(journal=path, known_constraints=lambda x: 3 - x["area"]).discard(0)
     assert read_journal(path).x is None and read_journal(path).nfev == 7
+
+
+def test_a_calibration_with_limits_keeps_each_output_once(path):
+    def simulate(x):
+        return {"trace": decay(x), "start": x[1], "job": "a17"}
+
+    start = partial(make, optimize.Calibration, observed={"trace": decay([1, 2])}, sigma=0.1)
+    start(limits={}, journal=path).run(simulate, 2)
+    (optimizer := start(limits={"start": (None, 1)}, journal=path)).run(simulate, 3)
+    found = assert_reads_as(optimizer, path, "outputs")
+    assert found.names["outputs"] == ["start", "trace", "job"] and not found.names["extras"]
+    assert found.history["feasible"].tolist() == (found.history["x1"] <= 1).tolist()
 
 
 class Parabolic(stats.rv_continuous):

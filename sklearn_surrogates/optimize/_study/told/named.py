@@ -122,6 +122,7 @@ def judged(problem: Problem, values: Array, named: Plain) -> tuple[Run, OutputNa
         cause=cause and named.get("cause", cause),
         gradients=None if np.isnan(gradients).all() or run.curve is not None else gradients,
         noise_variance=None if np.isnan(noise).all() or run.curve is not None else noise,
+        extras=None,
         named=named,
     ), names
 
@@ -179,7 +180,10 @@ def kept(problem: Problem, entries: Plain, told: Plain) -> Plain:
     details = {key: entries.pop(key) for key in DETAILS if key in entries and key not in goal.names}
     details |= {key: told[key] for key in DETAILS if told.get(key) is not None}
     # A curve that is modelled is kept whatever its size.
-    curves = [n for n in _curve_names(problem) if isinstance(entries.get(n), np.ndarray)]
+    measured = (problem.measurement and problem.measurement.names) or []
+    curves = [
+        n for n in _curve_names(problem) or measured if isinstance(entries.get(n), np.ndarray)
+    ]
     outputs = parse_extras(entries | dict.fromkeys(curves), 1, True, "outputs")[0] or {}
     outputs |= {name: tables.numbers(entries[name]).tolist() for name in curves}
     for name in goal.names:
