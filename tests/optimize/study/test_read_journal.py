@@ -18,6 +18,7 @@ from sklearn_surrogates.optimize import EGO, JournalError, read_journal
 from sklearn_surrogates.sampling import Joint
 
 DATA = Path(__file__).parents[2] / "data"
+NAMED = DATA / "journal_v3_named.jsonl"
 POINTS = np.random.default_rng(0).uniform(*np.transpose(SQUARE), (9, 2))
 
 
@@ -141,7 +142,7 @@ def test_a_distribution_comes_back_from_json(distribution):
     assert found == pytest.approx(distribution.ppf(shares), abs=1e-4)
 
 
-@pytest.mark.parametrize("sample", sorted(DATA.rglob("*.jsonl")), ids=lambda p: p.name)
+@pytest.mark.parametrize("sample", sorted({*DATA.rglob("*.jsonl")} - {NAMED}), ids=lambda p: p.name)
 def test_a_journal_of_any_version_is_read_and_left_alone(sample, path):
     shutil.copy(sample, path)
     records = list(map(json.loads, filter(None, path.read_text("utf-8").splitlines())))
@@ -150,6 +151,13 @@ def test_a_journal_of_any_version_is_read_and_left_alone(sample, path):
     assert found.nfev == sum(map(len, runs)) - withdrawn and found.success
     assert found.fun in [run["y"][0] for told in runs for run in told]
     assert path.read_bytes() == sample.read_bytes() and list(path.parent.iterdir()) == [path]
+
+
+def test_the_sample_of_named_outputs_means_what_it_did():
+    found = read_journal(NAMED)
+    assert found.outputs == {"mass": 2.5, "stress": 90e6, "job": "a17"}
+    assert found.history["cause"].tolist() == ["", "", "no mesh", ""]
+    assert found.history["life"][0] == np.inf and found.history["seconds"][1] == 3600.5
 
 
 def test_costs_that_an_old_journal_lacks_are_not_made_up(path):
