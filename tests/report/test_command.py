@@ -8,7 +8,7 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from sklearn_surrogates import plot
@@ -101,6 +101,7 @@ def test_the_report_is_one_file_in_which_text_stays_text(path):
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
+@example(" =a")
 @given(st.text("=+-@\t\r\n ,\"'a1", min_size=1, max_size=4))
 def test_no_cell_of_the_csv_is_a_formula(text):
     optimizer = EGO([(-1, 1)], objective="mass")

@@ -2,11 +2,12 @@
 
 import json
 import pickle
+from random import Random
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from optimizers import EVERY, SQUARE, bowl, cheap_bowl, decay, make, points_of
 
@@ -52,6 +53,8 @@ ENDS = st.sampled_from([None, -3, -1, 0, 1, 2])
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
+@example(None, 0, 1e-12, 0, Random(0))
+@example(0, 0, 1e-12, 0, Random(0))
 @given(ENDS, ENDS, st.sampled_from([1e-12, 1.0, 160e6]), st.sampled_from([0, 1e7]), st.randoms())
 def test_a_run_is_feasible_if_it_lies_within_the_limits(low, high, unit, offset, random):
     if None not in (low, high):
