@@ -17,6 +17,8 @@ SEEDS = range(5)
 NORMAL = stats.norm()
 # With this many points a level, OpenTURNS takes about as many evaluations as propagate does.
 LEVEL_POINTS = 25_000
+# A sampler that needs more evaluations than this for one estimate is stopped.
+MOST_EVALUATIONS = 10**6
 # The lognormal inputs have this deviation of their logarithm, and the logarithms this correlation.
 SHAPE, LINK = 0.5, 0.6
 
@@ -76,6 +78,8 @@ class Formula:
 
     def predict(self, X):
         self.count += len(X)
+        if self.count > MOST_EVALUATIONS:
+            raise RuntimeError("The sampler does not end.")
         return self.function(np.asarray(X))
 
 
@@ -126,18 +130,17 @@ def probabilities():
         title = f"{name}: {case.d} inputs, probability {case.exact:.2g}"
         heading(title, "RMS error", f"held of {len(SEEDS)}", "evaluations", "seconds")
         for contender in contenders:
-            model, start = Formula(case.function), time.process_time()
+            models, start = [Formula(case.function) for _ in SEEDS], time.process_time()
             try:
-                found = np.array([contender(case, model, seed) for seed in SEEDS]) / case.exact
-            except (RuntimeError, TypeError) as error:
-                if contender is ours:
-                    raise
-                row(contender.__name__, type(error).__name__)
+                found = np.array([contender(case, *run) for run in zip(models, SEEDS)]) / case.exact
+            except RuntimeError as failure:
+                row(contender.__name__, "stopped" if "does not end" in str(failure) else "failed")
                 continue
             seconds = (time.process_time() - start) / len(SEEDS)
             error = np.sqrt(np.mean((found[:, 0] - 1) ** 2))
             held = np.sum((found[:, 1] <= 1) & (found[:, 2] >= 1))
-            row(contender.__name__, short(error), held, model.count // len(SEEDS), short(seconds))
+            count = sum(model.count for model in models) // len(SEEDS)
+            row(contender.__name__, short(error), held, count, short(seconds))
 
 
 if __name__ == "__main__":
