@@ -76,18 +76,20 @@ def _quietly(*arguments, **options):
     return result
 
 
-def hard_fits(seeds=range(100, 106)):
+def _runs_to_fit(simulate, box, observed, sigma, least, seed):
+    study = optimize.Calibration(box, observed, random_state=seed)
+    for n in range(1, 11 + 10 * len(box)):
+        study.tell(x := study.ask(), curve := simulate(x))
+        if np.sum((curve - observed) ** 2) < sigma**2 * (least + 1):
+            return n
+    return np.inf
+
+
+def hard_fits(seeds=range(100, 103)):
     heading("Within 1 of the least misfit, in 10 + 10 d runs", "share", "median runs")
     for name in HARD:
-        runs = []
-        for seed in seeds:
-            simulate, box, observed, sigma, least = hard_fit(name, seed)
-            with warnings.catch_warnings(action="ignore"):
-                budget = 10 + 10 * len(box)
-                ours = optimize.calibrate(simulate, box, observed, None, budget, random_state=seed)
-            near = np.flatnonzero(ours.history["y"] < sigma**2 * (least + 1))
-            runs.append(np.append(near + 1, np.inf)[0])
-        row(f"{name} ({len(box)})", short(np.isfinite(runs).mean()), np.median(runs))
+        runs = [_runs_to_fit(*hard_fit(name, seed), seed) for seed in seeds]
+        row(name, short(np.isfinite(runs).mean()), np.median(runs))
 
 
 EARLY, LATE, NEVER = np.linspace(0, 1, 12), np.linspace(0, 4, 50), np.linspace(4, 8, 5)
@@ -162,13 +164,13 @@ def _misfit(kind, rng):
     return size * np.linalg.cholesky(K + 1e-9 * np.eye(len(s))) @ rng.standard_normal(len(s))
 
 
-def _covered(seed, kind=None, wild=0, only_late=False, sigma=None, **options):
+def _covered(seed, kind=None, wild=0, only_late=False, n_runs=16, **options):
     rng = np.random.default_rng(seed)
     truth = BOX[:, 0] + np.ptp(BOX, axis=1) * rng.uniform(0.2, 0.8, 3)
     misfit = _misfit(kind, rng) if kind else 0.0
     observed, again = _measured(truth, rng, misfit, wild), _measured(truth, rng, misfit)["late"]
     observed = {"late": observed["late"]} if only_late else observed
-    result = _quietly(cooling, BOX, observed, sigma, 22, random_state=seed, **options)
+    result = _quietly(cooling, BOX, observed, None, n_runs, random_state=seed, **options)
     low, high = np.quantile(result.samples, [0.025, 0.975], axis=0)
     late, never, exact = result.predictions["late"], result.predictions["never"], cooling(truth)
     return (
@@ -179,16 +181,17 @@ def _covered(seed, kind=None, wild=0, only_late=False, sigma=None, **options):
     )
 
 
-def coverage(n=60):
+def coverage(n=40):
     columns = "parameters", "measured", "unmeasured", "width"
     heading(f"Share inside the 95 % intervals, of {n} measurements", *columns)
     one, along = {"only_late": True}, {"only_late": True, "discrepancy": {"late": LATE}}
     cases = {
         "two sigmas estimated": {},
+        "the same, after 7 runs": {"n_runs": 7},
         "Student, 5 wild": {"wild": 5, "errors": "student"},
         "one experiment": one,
         "  with discrepancy": along,
-        **{f"  {kind}, without": one | {"kind": kind} for kind in ["process"]},
+        "  process, without": one | {"kind": "process"},
         **{f"  {kind}, with": along | {"kind": kind} for kind in ["process", "wave", "bump"]},
         "  process, wild, Student": along | {"kind": "process", "wild": 5, "errors": "student"},
     }

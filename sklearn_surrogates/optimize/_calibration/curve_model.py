@@ -150,10 +150,7 @@ class CurveModel:
             self.noise, float(np.exp(logs[-1]) * self._error_variances.sum()) * _NOISE_RATIO
         )
         self._beta, self._alpha = self._gls.beta @ scale, self._gls.alpha @ scale
-        # What the nuggets leave unexplained: a simulator's noise, or detail finer than the runs.
-        self.scatter = np.mean(
-            (nuggets.sum(axis=0)[:, None] * self._alpha) ** 2 / (1 + self._far[:, None]), axis=0
-        )
+        self._nuggets = nuggets.sum(axis=0)
         self._turn, self.leftovers = turn, nuggets[0][:, None] * self._alpha
 
     def residuals(self, U: Array) -> Array:
@@ -176,6 +173,14 @@ class CurveModel:
         """The orthonormal curves (coordinates, m) that the coordinates are the weights of."""
         return self._turn @ np.linalg.qr(self._changes.T)[0].T
 
+    def _nearest(self, Z: Array) -> Array:
+        return (Z @ self._Z.T - (self._Z**2).sum(axis=1) / 2).argmax(axis=1)
+
+    def scatter(self, U: Array) -> Array:
+        """The variances that it takes for noise: the simulator's, or detail that it misses."""
+        nearest = self._nearest((U - self._centre) / self._reach)
+        return np.outer(self._nuggets[nearest], self._error_variances)
+
     def with_variances(self, U: Array) -> tuple[Array, Array]:
         """The residuals, and the variance of the model's error in each.
 
@@ -183,10 +188,9 @@ class CurveModel:
         """
         Z = (U - self._centre) / self._reach
         K, F = self._correlation(Z, self._rates), self._trend(Z)
-        nearest = (Z @ self._Z.T - (self._Z**2).sum(axis=1) / 2).argmax(axis=1)
         share = np.maximum(1 - self._gls.project(K, F).variance_reduction(), 0)
         residuals = self._origin + F @ self._beta + K @ self._alpha
-        return residuals + self.leftovers[nearest], np.outer(share, self._error_variances)
+        return residuals + self.leftovers[self._nearest(Z)], np.outer(share, self._error_variances)
 
 
 def without_gaps(U: Array, Y: Array) -> Array:

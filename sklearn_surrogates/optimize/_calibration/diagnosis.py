@@ -10,8 +10,9 @@ from sklearn_surrogates.optimize._study import EARLY_RUNS
 
 # A fit is far worse than sigma allows if its misfit is this many times the expected, and this rare.
 _POOR_FIT, _RARE = 2.0, 1e-4
-# Residuals are plainly correlated if that of neighbours is this many standard errors.
-_PLAINLY = 3.5
+# Residuals are plainly correlated if that of neighbours is this many standard errors; and enough
+# to look for a better fit first, if this many.
+_PLAINLY, _SUSPICIOUSLY = 3.5, 2.0
 # Those of exact data are smooth too. So they must reach this share of a given sigma's square, or
 # without one this share of the first runs' misfit, and the model must promise to remove under this.
 _OF_SIGMA, _OF_FIRST_RUNS, _REMOVABLE = 0.3, 1e-9, 0.1
@@ -44,7 +45,7 @@ def _correlation(one: Experiment, seen: Array, own: Array) -> tuple[float, int]:
     return float(np.nansum(products) / max(n, 1) / np.mean(own**2)), n
 
 
-def _correlated(table: RankedRuns, gain: float) -> str:
+def _correlated(table: RankedRuns, gain: float, n_errors: float = _PLAINLY) -> str:
     weights, measurement = table.weights(int(table.ranking[0])), table.likelihood.measurement
     first = [table.runs[row].curve for row in np.flatnonzero(table.good)[:EARLY_RUNS]]
     for (one, _), own in zip(weights.fits, weights.own):
@@ -55,7 +56,7 @@ def _correlated(table: RankedRuns, gain: float) -> str:
             usual = np.median([np.nansum(measurement.residuals(c)[one.places] ** 2) for c in first])
             least = max(_OF_FIRST_RUNS * usual, one.errors.floor)
         correlation, n = _correlation(one, measurement.seen, own)
-        if np.sum(weights.r[one.places] ** 2) > least and correlation * np.sqrt(n) > _PLAINLY:
+        if np.sum(weights.r[one.places] ** 2) > least and correlation * np.sqrt(n) > n_errors:
             argument = "t" if one.name is None else f"{{{one.label}: t}}"
             return (
                 f"The residuals of {one.label} are correlated, by {min(correlation, 1):.2f} "
@@ -69,6 +70,11 @@ def _correlated(table: RankedRuns, gain: float) -> str:
 def misfit_warning(table: RankedRuns, gain: float = 0.0) -> str:
     """About the best run, whose whitened misfit the model expects to lower by `gain`."""
     return f"{poor_fit(table)} {_correlated(table, gain)}".strip()
+
+
+def is_suspect(table: RankedRuns) -> bool:
+    """Whether the best run may well lie in a false minimum."""
+    return bool(poor_fit(table) or _correlated(table, 0.0, _SUSPICIOUSLY))
 
 
 def too_few_warning(table: RankedRuns) -> str:

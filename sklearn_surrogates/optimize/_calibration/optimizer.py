@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from hashlib import sha256
 from typing import Any, Self
 
@@ -32,24 +31,26 @@ from sklearn_surrogates.optimize._calibration.density.ranking import RankedRuns
 from sklearn_surrogates.optimize._calibration.diagnosis import (
     misfit_warning,
     poor_fit,
-    too_few_warning,
 )
+from sklearn_surrogates.optimize._calibration.outcome import entries_of, misfits
 from sklearn_surrogates.optimize._calibration.posterior import ParameterPosterior
-from sklearn_surrogates.optimize._calibration.predictions import predictions
-from sklearn_surrogates.optimize._calibration.search import Search, ranked
+from sklearn_surrogates.optimize._calibration.search import Search, counting_gaps, judged_by, ranked
 from sklearn_surrogates.optimize._calibration.settings import read_settings, write_settings
 from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._result import Deferred
 from sklearn_surrogates.optimize._step import Proposal, Step
-from sklearn_surrogates.optimize._study import EARLY_RUNS, Asked, Measurement, Run, Table
+from sklearn_surrogates.optimize._study import EARLY_RUNS, Asked, Measurement, Table
 from sklearn_surrogates.optimize._surrogates import Memory, Models, expected_feasible, model_rows
 
 # The first run is near the middle of the box, and the next ones this far from the best so far.
 _JITTER, _FIRST_STEPS = 0.05, 0.15
-# Enough draws of the parameters to give their std to a few per cent.
-_SAMPLES = 2000
 # After a search, one run in this many explores, even while the model is not yet accurate.
 _ONE_IN = 3
+# A fit that may be a false one is not sharpened until so many searches have failed to beat it.
+_SEARCHES_FIRST = 2
+# Every other one starts from that fit, since most of its peaks or terms are often right. It draws
+# anew this share of the parameters, and those within this distance of a bound.
+_REDRAWN, _ON_BOUND = 0.25, 1e-3
 # A new search begins at the best of this many exploration runs, each chosen among so many points.
 _EXPLORATION_RUNS, _CANDIDATES = 3, 500
 # Those keep this share of the widest gap from every run, and are rated at this many std of error.
@@ -122,7 +123,8 @@ class Calibration(Optimizer):
         For each numeric output, its ``mean`` and the ``lower`` and ``upper`` ends of its 95 % band,
         in its own shape. That of a measured output is for a new measurement, with noise and any
         discrepancy. That of another holds the doubt about the parameters and the model of the runs.
-        They are NaN where the best run has no value.
+        They are NaN where the best run has no value, and the ends are infinite while there are no
+        more runs than parameters.
     ``curve``, ``observed``, ``sigma`` : ndarray of the shape of ``observed``, or dict of them
         The best run's curve, the measurement, and its given or estimated deviation. Experiments of
         one shape make a table, with a last axis in their order; others stay a dict.
@@ -222,9 +224,8 @@ class Calibration(Optimizer):
         return {key: value for key, value in super().__getstate__().items() if key != "_likelihood"}
 
     def _ranked(self, table: Table) -> RankedRuns:
-        if self._likelihood.d != len(
-            table.problem.space.free
-        ):  # new bounds have fixed or freed one
+        # New bounds may have fixed or freed a parameter.
+        if self._likelihood.d != len(table.problem.space.free):
             del self._likelihood
         with blas_threads():
             return RankedRuns(table, self._likelihood, Priors(table.problem.space, self._priors))
@@ -232,18 +233,8 @@ class Calibration(Optimizer):
     def _models(self, table: Table) -> Models:
         return super()._models(self._ranked(table))
 
-    def _counting_gaps(self, step: Step) -> Step:
-        """`step` as the search sees it, to which a curve that ends early is no mere failure."""
-        if not (old := ranked(step)).has_gaps.any():
-            return step
-        table = RankedRuns(old.told_table, old.likelihood, old.priors, counts_gaps=True)
-        models = Models(
-            table, step.models.modeller, step.models.noisy, step.memory, step.models.trust_ratios
-        )
-        return replace(step, table=table, models=models, domain=replace(step.domain, table=table))
-
     def _next(self, step: Step, number: int, n_wanted: int) -> Asked:
-        return super()._next(self._counting_gaps(step), number, n_wanted)
+        return super()._next(counting_gaps(step), number, n_wanted)
 
     def _default_n_initial(self, d: int) -> int:
         return d + 1
@@ -286,9 +277,12 @@ class Calibration(Optimizer):
             return proposal
         memory.turn += 1
         may_sharpen = search.centre is None and memory.turn % _ONE_IN
-        return (self._sharpening(step) if may_sharpen else None) or _explore(step)
+        return (self._sharpening(step) if may_sharpen else None) or _explore(step, search)
 
     def _sharpening(self, step: Step[CalibrationMemory]) -> Proposal | None:
+        search = step.memory.search
+        if search and search.is_rough and search.n_in_vain < _SEARCHES_FIRST:
+            return None
         u = None if poor_fit(ranked(step)) else ParameterPosterior(step).least_known(step.rng)
         step.memory.is_sharp = u is None
         return None if u is None else Proposal(u, "sharpening")
@@ -297,25 +291,6 @@ class Calibration(Optimizer):
         if memory.search and memory.is_sharp and len(memory.search.finished) > 1:
             return "" if memory.search.centre is not None else "a second search found no better fit"
         return table.stalled("auto")
-
-    def _posterior(self, step: Step) -> tuple[ParameterPosterior | None, Array]:
-        """With its samples on the unit cube."""
-        if not step.table.good.any():
-            raise ValueError("No run has succeeded yet, so the parameters have no samples.")
-        step, posterior, U = self._counting_gaps(step), None, np.empty((_SAMPLES, 0))
-        if step.space.n_columns:
-            with blas_threads():
-                U = (posterior := ParameterPosterior(step)).draw(_SAMPLES, step.rng)
-        table, gain = ranked(step), posterior.gain if posterior else 0.0
-        for message in filter(None, [misfit_warning(table, gain), too_few_warning(table)]):
-            warnings.warn(message, UserWarning, stacklevel=2)
-        return posterior, U
-
-    def _predictions(self, step: Step, posterior: ParameterPosterior | None, U: Array) -> Any:
-        table = ranked(posterior.step if posterior else step)
-        best, rows = step.table.ranking[:1], posterior.rows if posterior else table.ranking[:1]
-        with blas_threads():
-            return predictions(table, np.r_[best, rows[rows != best[0]]], U, step.rng)
 
     def _surrogate(self, table: Table) -> BaseEstimator | None:
         if not table.good.any():
@@ -331,84 +306,18 @@ class Calibration(Optimizer):
         model = FieldSurrogate(None if modeller.is_default else modeller.surrogate)
         return modeller.of_points(model, table.values[rows], curves)
 
-    def _misfits(self, table: RankedRuns, runs: list[Run]) -> Array:
-        """The sums of squares, over each experiment's sigma if observed is a dict."""
-        measurement, told = self._measurement, np.array([run.outputs[0] for run in runs])
-        estimated = [one for one in self._likelihood.experiments if not one.errors.is_known]
-        if not (estimated and estimated[0].name is not None and table.good.any()):
-            return told
-        sigmas = table.weights(int(table.ranking[0])).sigmas()[measurement.seen]
-        units = np.ones(len(sigmas))
-        for one in estimated:
-            units[one.places] = sigmas[one.places]
-        return np.array(
-            [
-                np.nan if run.cause else np.sum((measurement.residuals(run.curve) / units) ** 2)
-                for run in runs
-            ]
-        )
-
     def _extra_columns(self, table: Table) -> dict[str, Array]:
         counted = Table(table.problem, [run for run in table.runs if not run.discarded])
-        return {
-            "y": np.where(
-                table.told_failed, np.nan, self._misfits(self._ranked(counted), table.runs)
-            )
-        }
-
-    def _curve_of(self, run: Run) -> Any:
-        """All that was told as y, in a form that can be told again."""
-        if run.curve is None or not run.unmeasured:
-            return None if run.curve is None else self._measurement.for_user(run.curve)
-        return self._measurement.by_name(run.curve.copy()) | deepcopy(run.unmeasured)
-
-    def _coordinates_by_output(self, runs: list[Run]) -> dict[Any, Array | None]:
-        measured, given = self._measurement.by_name(self._measurement.observed), self._coordinates
-        found = {name: deepcopy(given.get(name, given.get(None))) for name in measured}
-        return found | {name: None for run in runs for name in run.unmeasured or {}}
+        return {"y": misfits(self._ranked(counted), table.runs)}
 
     def _extra_results(self, step: Step[CalibrationMemory]) -> dict[str, object]:
-        table, measurement, search = ranked(step), self._measurement, step.memory.search
-        given = np.nan if measurement.sigma is None else measurement.sigma
-        sigma = np.full(measurement.observed.shape, given)
-        best: dict[str, object] = {"curve": None}
-        if table.good.any():
-            run = table.told_table.runs[row := int(table.ranking[0])]
-            sigma, best = (
-                table.weights(row).sigmas(),
-                {"curve": measurement.for_user(np.asarray(run.curve))},
-            )
-            is_rated = step.models.noisy and table.is_plain and measurement.shapes is None
-            if table.eligible[row] and not is_rated:
-                best |= {"fun": float(self._misfits(table, [run])[0])}
-                best |= {"x": step.space.point(run.values)}
-            is_over = search and (search.finished or search.centre == row and search.is_settled)
+        table, search = ranked(step), step.memory.search
+        if search and table.good.any():
+            is_over = search.finished or (search.centre == table.ranking[0] and search.is_settled)
             if is_over and (message := misfit_warning(table)):
                 warnings.warn(message, UserWarning, stacklevel=3)
-        posterior = cache(partial(self._posterior, step))
-        samples = cache(lambda: step.space.blanked(step.space.from_unit(posterior()[1])))
-        return best | {
-            "std": Deferred(lambda: np.sqrt(_covariance(samples()).diagonal())),
-            "covariance": Deferred(lambda: _covariance(samples())),
-            "samples": Deferred(samples),
-            "predictions": Deferred(lambda: self._predictions(step, *posterior())),
-            "observed_names": list(map(str, measurement.names or measurement.labels)),
-            "curves": Deferred(lambda: list(map(self._curve_of, table.told))),
-            "observed": measurement.for_user(measurement.observed),
-            "sigma": measurement.for_user(sigma),
-            "coordinates": self._coordinates_by_output(table.runs),
-            "surrogate": Deferred(partial(self._surrogate, table.told_table)),
-        }
-
-
-def _covariance(samples: Array) -> Array:
-    """Of each pair of parameters, over the samples that have both; NaN if under two do."""
-    exists = ~np.isnan(samples)
-    offsets = np.nan_to_num(
-        samples - np.nansum(samples, axis=0) / np.maximum(exists.sum(axis=0), 1)
-    )
-    counts = exists.T @ (1.0 * exists)
-    return offsets.T @ offsets / np.where(counts > 1, counts - 1, np.nan)
+        surrogate = Deferred(partial(self._surrogate, table.told_table))
+        return entries_of(step, self._coordinates) | {"surrogate": surrogate}
 
 
 def _fresh_start(table: Table) -> int | None:
@@ -419,11 +328,19 @@ def _fresh_start(table: Table) -> int | None:
     return int(rows[0]) if len(rows) >= _EXPLORATION_RUNS else None
 
 
-def _explore(step: Step) -> Proposal:
+def _explore(step: Step, search: Search) -> Proposal:
     """Among points well away from all runs, the one whose misfit may be least."""
     posterior = ParameterPosterior(step)
     U = step.domain.region.sample(_CANDIDATES, step.rng)
+    if search.is_rough and search.n_in_vain % 2 == 0:
+        best = step.table.U[step.table.ranking[0]]
+        is_new = (step.rng.random(U.shape) < _REDRAWN) | (np.abs(best - 0.5) > 0.5 - _ON_BOUND)
+        near = step.domain.allowed(np.where(is_new, U, best))
+        U = near if len(near) else U
     U = U[expected_feasible(posterior.limits + step.models.failure_limits, U)]
+    if (table := ranked(step)).has_gaps.any() and not table.has_gaps[table.ranking[0]]:
+        are_whole = expected_feasible(judged_by(table.told_table, step).models.failure_limits, U)
+        U = U[are_whole] if are_whole.any() else U
     clearance = step.domain.clearance(U)
     U = U[clearance >= _CLEAR * clearance.max(initial=0)]
 

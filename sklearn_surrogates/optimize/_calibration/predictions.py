@@ -23,19 +23,28 @@ _LEAST_FREEDOM = 3
 _CHUNK = 2_000_000
 
 
+def _rank(U: Array) -> int:
+    return int(np.linalg.matrix_rank(U - U[0])) if U.size else 0
+
+
 class _Draws:
     """Of one output at the samples U, with the model's error. `Y` has its runs, at `sites`."""
 
     def __init__(self, sites: Array, Y: Array, U: Array, rng: np.random.Generator) -> None:
         self.is_known = np.isfinite(Y[0])
         self.n = int(min(max(_MOST_VALUES / Y.shape[1], _FEWEST_SAMPLES), len(U)))
+        # If the runs span fewer directions than the samples, nothing bounds the output.
+        self.is_open = _rank(sites) < _rank(U)
+        if not U.shape[1]:  # no parameter is free
+            sites, U = np.zeros((len(sites), 1)), np.zeros((len(U), 1))
         Y = without_gaps(sites, np.where(self.is_known, Y, 0))
         # The model works on differences, and an offset would only cost it digits.
         self.offset, model = Y[0], CurveModel(sites, Y - Y[0])
         self.means, variances = model.with_variances(U[: self.n])
         # The size of the model's error is itself estimated from few runs.
         freedom = max(model.freedom, _LEAST_FREEDOM)
-        variances = (variances + model.scatter) * freedom / rng.chisquare(freedom, (self.n, 1))
+        variances += model.scatter(U[: self.n])
+        variances *= freedom / rng.chisquare(freedom, (self.n, 1))
         self.errors = np.sqrt(variances) * rng.standard_normal(variances.shape)
         self.directions = model.directions
 
@@ -59,6 +68,8 @@ class _Draws:
             if noise is not None:
                 values += np.outer(noise[1][places], noise[0])
             found[:, places] = mean, *np.quantile(values, _LEVELS, axis=1, method="hazen")
+        if self.is_open:
+            found[1:] = [[-np.inf], [np.inf]]
         return np.where(self.is_known, found + self.offset, np.nan)
 
 

@@ -1,6 +1,6 @@
 """Gauss-Newton steps on the model of the curves, in a trust region that moves between basins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -12,9 +12,10 @@ from sklearn_surrogates.optimize._acquisition import constrained_minimum, missin
 from sklearn_surrogates.optimize._calibration.curve_model import CurveModel, curve_model
 from sklearn_surrogates.optimize._calibration.density.priors import Priors
 from sklearn_surrogates.optimize._calibration.density.ranking import RankedRuns
+from sklearn_surrogates.optimize._calibration.diagnosis import is_suspect
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._study import Record, Table
-from sklearn_surrogates.optimize._surrogates import expected_feasible
+from sklearn_surrogates.optimize._surrogates import Models, expected_feasible
 from sklearn_surrogates.optimize._trust_region import REJECTED, RadiusRule, Resize, RestartingRegion
 
 # A search starts wide enough to step over small local minima.
@@ -35,6 +36,11 @@ _GEOMETRY_LENGTHS = (1e-4, 0.1)
 # A search ends when its predicted gain is below this share of its misfit, or this share of its gap
 # to the best misfit, or when it heads to within this distance of where another search has ended.
 _TOLERANCE, _HOPELESS, _SAME_OPTIMUM = 1e-6, 0.03, 0.05
+# A fit that may be a false one is left at this share. After each other search that fails to beat
+# it by this share, it is taken up again to one this many times less, and after so many to the end.
+_ROUGH, _CLEARLY, _FINER, _MOST_IN_VAIN = 1e-2, 0.1, 10.0, 4
+# But while each step promises under this share of the last, a few more will finish it.
+_FAST = 0.3
 # A predicted gain below this many noise variances moves the fit by under one std.
 _SETTLED = 0.3
 # Simulator noise of variance v in each value gives a misfit y the std 2 sqrt(v y). The noise band
@@ -47,6 +53,18 @@ _MOST_EVALUATIONS = 40
 
 def ranked(step: Step) -> RankedRuns:
     return cast(RankedRuns, step.table)
+
+
+def judged_by(table: Table, step: Step) -> Step:
+    """`step` with the same runs, ranked otherwise."""
+    old = step.models
+    models = Models(table, old.modeller, old.noisy, step.memory, old.trust_ratios)
+    return replace(step, table=table, models=models, domain=replace(step.domain, table=table))
+
+
+def counting_gaps(step: Step) -> Step:
+    """`step` as the search sees it, to which a curve that ends early is no mere failure."""
+    return judged_by(ranked(step).counting_gaps(), step) if ranked(step).has_gaps.any() else step
 
 
 @dataclass(frozen=True)
@@ -96,6 +114,9 @@ class Search(RestartingRegion):
     misses: int = 0  # steps in a row that did not improve
     idle: bool = False  # whether the last ask found nothing to gain
     is_settled: bool = False  # whether the last step promised to move the fit by under one std
+    share: float = 1.0  # what it promised to gain, as a share of the misfit
+    is_rough: bool = False  # whether the search of the best run was left unfinished
+    n_in_vain: int = 0  # other searches since, which found nothing better
 
     def begin(self, row: int) -> None:
         self.centre, self.radius, self.misses, self.idle = row, _FIRST_RADIUS, 0, False
@@ -138,18 +159,41 @@ class Search(RestartingRegion):
         luck = unit * _NOISE_BAND * float(np.sqrt(model.noise * squares / len(weights.r)))
         behind = y - table.outputs[table.ranking[0], 0]
         is_known = self.is_near_finished(table, u, _SAME_OPTIMUM)
+        tolerance, share = self._tolerance(table, unit * squares), float(promise / (squares or 1))
+        if share < _FAST * self.share and not self.idle:
+            tolerance = _TOLERANCE
         is_idle = table.feasible[row] and gain <= max(
-            _TOLERANCE * unit * squares, _HOPELESS * behind, luck * _LEAST_OF_BAND
+            tolerance * unit * squares, _HOPELESS * behind, luck * _LEAST_OF_BAND
         )
         is_idle = bool(is_idle or not step.domain.is_new(u))
         if (is_idle and self.idle) or (behind > luck and is_known):
-            self.finish()
-            return None
-        self.idle, self.is_settled = is_idle, promise < _SETTLED
+            return self._end(step)
+        self.idle, self.is_settled, self.share = is_idle, promise < _SETTLED, share
         if is_idle or self.misses >= _MISSES:
             self.misses = 0
             return self._geometry_step(step, centre, self.radius)
         return Proposal(u, "local", (StepNotes(y, y - gain, luck),))
+
+    def _tolerance(self, table: RankedRuns, misfit: float) -> float:
+        """The share of the `misfit` below which a gain is not worth a run."""
+        if self.centre != table.ranking[0]:
+            return _TOLERANCE
+        y, ends = table.outputs[self.centre, 0], table.outputs[self.finished, 0]
+        if y < ends.min(initial=np.inf) - _CLEARLY * misfit:
+            self.n_in_vain = 0
+        self.is_rough = self.n_in_vain < _MOST_IN_VAIN and is_suspect(table)
+        return _ROUGH / _FINER**self.n_in_vain if self.is_rough else _TOLERANCE
+
+    def _end(self, step: Step) -> Proposal | None:
+        """End this search, and take up the best fit again if it was left rough."""
+        row, best = self.centre, int(step.table.ranking[0])
+        self.finish()
+        if row == best or not self.is_rough:
+            return None
+        self.n_in_vain += 1
+        self.begin(best)
+        self.radius, self.idle = _SAME_OPTIMUM, True
+        return self.propose(step)
 
     def batch_point(self, step: Step) -> Proposal | None:
         """While a step is pending: one of another length, then geometry steps around its end."""

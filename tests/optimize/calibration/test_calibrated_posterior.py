@@ -162,6 +162,15 @@ def test_a_prediction_that_the_runs_leave_open_has_a_wide_band():
     assert band.upper - band.lower > 1.5  # of a range of 2
 
 
+def test_a_band_is_open_until_each_parameter_has_been_varied():
+    observed = {"near": TRUE["near"]}
+    with warnings.catch_warnings(action="ignore"):
+        band = calibrate(line, BOX, observed, 0.1, 2, random_state=0).predictions["later"]
+    assert (band.lower, band.upper) == (-np.inf, np.inf)
+    band = calibrate(line, [(1, 1)] * 2, observed, 0.1, 1).predictions["near"]
+    assert band.upper - TRUE["near"] == pytest.approx(0.196, 0.01)
+
+
 def test_samples_surround_the_best_fit_in_a_thin_curved_valley():
     def simulate(x):
         return np.array([(x[1] - x[0] ** 2) / 1e-4, (x[0] - 1) / 0.1])

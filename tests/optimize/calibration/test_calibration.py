@@ -251,3 +251,16 @@ def test_the_runs_carry_over_to_other_bounds(fitted):
     study = Calibration([(1, 9), (0, 3)], OBSERVED, SIGMA, x0=[8, 2])
     study.tell(points_of(fitted), fitted.curves)
     assert study.result().fun == fitted.fun and study.ask().tolist() == [8, 2]
+
+
+def test_a_false_fit_is_left_early_and_searched_around_before_it_is_sharpened():
+    def simulate(x):
+        return np.exp(-(((T - x[0]) / 0.12) ** 2)) + x[1] * T
+
+    observed = simulate([1.7, 0.5]) + 0.01 * NOISE
+    result = calibrate(
+        simulate, [(0, 2), (0, 1)], observed, None, 18, x0=[0.5, 0.5], random_state=0
+    )
+    steps = list(result.history["step"])
+    assert "sharpening" not in steps[: steps.index("global")]
+    assert result.x == pytest.approx([1.7, 0.5], abs=0.01)

@@ -13,9 +13,9 @@ from sklearn_surrogates._utils.typing import Array
 
 # Its std, in units of the measurement's typical sigma, and its length, over the coordinate's range.
 # Below these it cannot be told from the noise; above them, from an effect of the parameters.
-_SIZES, _LENGTHS = np.geomspace(0.4, 2e4, 28), np.geomspace(0.02, 0.64, 8)
+_SIZES, _LENGTHS = np.geomspace(0.4, 2e4, 28), np.geomspace(0.02, 0.9, 9)
 # The prior chance that there is none, which keeps the intervals of a right simulation narrow.
-_NONE = 0.5
+_NONE = 0.75
 # Sizes are log-uniform up to about this, and ever rarer beyond. Otherwise the many nodes at which
 # the discrepancy explains the noise too would pull an estimated sigma towards zero.
 _LARGE = 20.0
