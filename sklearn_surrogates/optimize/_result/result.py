@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
-from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,14 @@ from scipy.optimize import OptimizeResult
 from sklearn_surrogates._space import Space
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._result.outputs import OutputModels
-from sklearn_surrogates.optimize._study import LUCK, Table, history_of, outputs_of, pareto_rows
+from sklearn_surrogates.optimize._study import (
+    LUCK,
+    Table,
+    history_of,
+    outputs_of,
+    pareto_rows,
+    unknown_names,
+)
 from sklearn_surrogates.optimize._surrogates import Models, expected_feasible
 
 # A message lists at most this many constraints or bounds, and so many letters of a cause.
@@ -123,7 +129,7 @@ def report(
             f"{message} Besides, {len(cheap)} were cheap, of which {cheap.sum()} failed."
         )
     if n_discarded := len(whole) - len(table):
-        result["message"] += f" Not counted: {n_discarded} discarded."
+        result["message"] += f" Not counted: {n_discarded} discarded{_unjudged(whole)}."
     result.update(entries)
     return result
 
@@ -131,6 +137,19 @@ def report(
 def _listing(parts: list[str]) -> str:
     more = [f"and {len(parts) - _MOST_NAMED} more"] * (len(parts) > _MOST_NAMED)
     return ", ".join(parts[:_MOST_NAMED] + more)
+
+
+def _brief(cause: str) -> str:
+    """On one line. It is cut anywhere, since a log may begin with a long rule or path."""
+    text = " ".join(cause.split()).rstrip(".")
+    return text[:_LONGEST_CAUSE] + " [...]" * (len(text) > _LONGEST_CAUSE)
+
+
+def _unjudged(whole: Table) -> str:
+    """Of the runs that lack a name of the goal, which a misspelling makes all of them."""
+    lacks = [unknown_names(whole.problem, run, ()) for run in whole.told if run.discarded]
+    names = [*dict.fromkeys(repr(name) for lack in lacks for name in lack)]
+    return f", of which {sum(map(bool, lacks))} have no number as {_listing(names)}" * bool(names)
 
 
 def _broken(table: Table, row: int) -> str:
@@ -168,10 +187,10 @@ def _best_runs(models: Models) -> dict[str, object]:
     if n_penalties := table.failed.sum() - n_failed:
         message += f" {n_penalties} were so far above the rest that they were taken for failures."
     if n_failed and n_failed == len(table):
-        message += f" The first failed because {table.runs[0].cause}."
+        message += f" The first failed because {_brief(table.runs[0].cause)}."
     elif n_failed:
         ((cause, n),) = Counter(run.cause for run in table.runs if run.cause).most_common(1)
-        message += f" The commonest cause, in {n}: {shorten(cause, _LONGEST_CAUSE).rstrip('.')}."
+        message += f" The commonest cause, in {n}: {_brief(cause)}."
     if not success:
         broken = _broken(table, rows[0]) if len(rows) else ""
         message = f"No feasible point was found.{broken} {message}"

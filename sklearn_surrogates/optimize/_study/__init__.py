@@ -24,6 +24,13 @@ from .told.arguments import (
 )
 from .told.goal import Side, checked_goal, objective_names, sides_of
 from .told.matching import SAME_POINT
-from .told.named import cheap_columns, number_of, of_one_output, outputs_of, parse_named
+from .told.named import (
+    cheap_columns,
+    number_of,
+    of_one_output,
+    outputs_of,
+    parse_named,
+    unknown_names,
+)
 from .told.returned import as_returned, read_returned, tell_arguments
 from .told.rows import checked_rows

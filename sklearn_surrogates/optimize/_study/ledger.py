@@ -101,18 +101,20 @@ class Ledger:
         """In words, the names of the goal that one of `runs` lacks, and no other run has had."""
         for run in reversed(runs):
             if names := unknown_names(self.problem, run, self._known_names):
-                return lack_in_words(names, outputs_of(run))
+                return lack_in_words(self.problem, names, outputs_of(run))
         return ""
 
     def misnamed(self, runs: list[Run]) -> ValueError | None:
         """The error to raise once `runs` are stored, if a name of the goal seems misspelt."""
         if not (lack := self.lack(runs)):
             return None
+        is_there = outputs_of(runs[-1]).keys() & set(unknown_names(self.problem, runs[-1], ()))
+        what = "the name" + " or what it holds" * bool(is_there)
         where = (
-            f"result().history has it: {outputs_of(runs[-1])!r:.1000}. Mend the name, and tell it "
+            f"result().history has it: {outputs_of(runs[-1])!r:.1000}. Mend {what}, and tell it "
             "to a new optimizer"
             if self.journal is None
-            else "mend the name, and the journal resumes with it"
+            else f"mend {what}, and the journal resumes with it"
         )
         return ValueError(
             f"{lack} The run is kept; {where}. A run that fails should give None or NaN instead."

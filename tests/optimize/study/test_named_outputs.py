@@ -293,3 +293,38 @@ def test_a_front_has_the_outputs_of_each_member_and_models_take_named_points():
     assert [[one["mass"], one["stress"]] for one in result.outputs] == result.fun.tolist()
     sags = result.surrogates["sag"].predict(result.x)
     assert sags == pytest.approx([x["b"] for x in result.x], abs=0.05)
+
+
+def test_a_number_that_was_left_as_text_counts_once_the_goal_names_it(tmp_path):
+    parsed = {"mass": " 3.5\n", "stress": "1.2E+08", "sag": "0.25", "job": "017"}
+    with EGO(SQUARE, **GOAL, journal=tmp_path / "j") as optimizer:
+        optimizer.tell([0, 1], parsed, noise_variance={"stress": 0.0})
+        optimizer.tell([1, 1], parsed | {"stress": "NaN", "cause": "diverged"})
+        result = optimizer.result()
+    assert result.outputs == {"mass": 3.5, "stress": 1.2e8, "sag": "0.25", "job": "017"}
+    assert result.history["cause"].tolist() == ["", "diverged"]
+    assert EGO(SQUARE, objective="sag", journal=tmp_path / "j").result().fun == 0.25
+
+
+def test_the_message_says_what_keeps_runs_from_being_judged(tmp_path):
+    told(3, journal=tmp_path / "j")[0].close()
+    with pytest.warns(UserWarning, match="no output 'mas'"):
+        result = minimize(bracket, SQUARE, objective="mas", max_evals=3, journal=tmp_path / "j")
+    assert result.message.endswith("3 discarded, of which 3 have no number as 'mas'.")
+
+
+@pytest.mark.parametrize(
+    ("limited", "remedy"),
+    [("x0", "'x0' is a variable: .* its bounds"), ("job", "mend the name or what it holds")],
+)
+def test_a_limit_on_a_variable_or_on_text_gets_its_own_remedy(limited, remedy, tmp_path):
+    optimizer = EGO(SQUARE, objective="mass", limits={limited: (0, 1)}, journal=tmp_path / "j")
+    with optimizer, pytest.raises(ValueError, match=remedy):
+        optimizer.tell([0, 1], bracket([0, 1]))
+
+
+def test_a_solvers_log_as_the_only_cause_leaves_the_message_one_short_line():
+    optimizer = EGO(SQUARE, **GOAL)
+    optimizer.tell([0, 1], None, cause="=" * 150 + "\n" + "bad cell\n" * 99)
+    message = optimizer.result().message
+    assert "because =====" in message and "\n" not in message and len(message) < 250

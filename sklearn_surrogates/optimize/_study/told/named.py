@@ -6,6 +6,7 @@ outputs' names, and any "cause". None of it depends on the goal, so another may 
 
 import math
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any
@@ -51,6 +52,16 @@ def outputs_of(run: Run) -> Plain:
 def _goal(problem: Problem) -> Goal:
     assert problem.goal is not None
     return problem.goal
+
+
+def _with_numbers(problem: Problem, outputs: Plain) -> Plain:
+    """Those that the goal names may be numbers still as text, as cut from a solver's log."""
+    found = dict(outputs)
+    for name in _goal(problem).names:
+        if isinstance(found.get(name), str):
+            with suppress(ValueError):
+                found[name] = plain_value(float(found[name]))
+    return found
 
 
 def _curve_names(problem: Problem) -> list[str]:
@@ -104,7 +115,7 @@ def columns_of(problem: Problem, by_name: Plain, power: int, shape: tuple[int, .
 
 def judged(problem: Problem, values: Array, named: Plain) -> tuple[Run, OutputNames]:
     """The run at `values` of which `named` was kept, and the names of the table's columns."""
-    outputs, names = named["outputs"], problem.names
+    outputs, names = _with_numbers(problem, named["outputs"]), problem.names
     run = Run(values, np.full(problem.n_outputs, np.nan))
     if not (cause := _cause(problem, outputs)):
         limited = [
@@ -123,7 +134,7 @@ def judged(problem: Problem, values: Array, named: Plain) -> tuple[Run, OutputNa
         gradients=None if np.isnan(gradients).all() or run.curve is not None else gradients,
         noise_variance=None if np.isnan(noise).all() or run.curve is not None else noise,
         extras=None,
-        named=named,
+        named=named | {"outputs": outputs},
     ), names
 
 
@@ -186,6 +197,7 @@ def kept(problem: Problem, entries: Plain, told: Plain) -> Plain:
     ]
     outputs = parse_extras(entries | dict.fromkeys(curves), 1, True, "outputs")[0] or {}
     outputs |= {name: tables.numbers(entries[name]).tolist() for name in curves}
+    outputs = _with_numbers(problem, outputs)
     for name in goal.names:
         if isinstance(outputs.get(name), list) and (one := number_of(outputs[name])) is not None:
             outputs[name] = plain_value(one)
@@ -281,11 +293,13 @@ def known_names(problem: Problem, run: Run) -> set[str]:
     return set(problem.goal.names) - set(_lacking(problem, outputs_of(run)))
 
 
-def lack_in_words(names: Iterable[str], outputs: Mapping[str, Any]) -> str:
+def lack_in_words(problem: Problem, names: Iterable[str], outputs: Mapping[str, Any]) -> str:
     parts = []
     for name in names:
         if name in outputs:
             parts.append(f"{name!r} must be one number, but is {str(outputs[name])[:60]!r}.")
+        elif name in problem.space.names:
+            parts.append(f"{name!r} is a variable: limit it by its bounds, or return it as well.")
         else:
             close = get_close_matches(name.lower(), lower := {k.lower(): k for k in outputs}, 1)
             hint = f" Is it {lower[close[0]]!r}?" if close else ""
