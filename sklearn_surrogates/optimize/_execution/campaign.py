@@ -94,7 +94,7 @@ class Campaign:
             call = "x" + ", fidelity" * has_costs + ", folder=folder" * has_folder
             how = ", by position" * (not has_folder)
             raise ValueError(
-                f"With {given}, fun is called as fun({call}){how}; but {error}."
+                f"With {given}, fun is called as fun({call}){how}, which yours refuses: {error}."
             ) from None
 
     def resume(self) -> None:

@@ -28,10 +28,13 @@ def prepare(workdir: Path) -> None:
 
 
 def new_folder(workdir: Path, number: int) -> Path:
-    """One that did not exist, for the ask `number`. A second try at a point ends in -2."""
+    """One that did not exist, for the ask `number`. A second try at a point ends in -2.
+
+    Folders count from 1, as runs do in the status and the plots.
+    """
     workdir.mkdir(parents=True, exist_ok=True)
     for attempt in count(1):
-        folder = workdir / (f"run-{number:04d}" + f"-{attempt}" * (attempt > 1))
+        folder = workdir / (f"run-{number + 1:04d}" + f"-{attempt}" * (attempt > 1))
         try:
             folder.mkdir()
         except FileExistsError:

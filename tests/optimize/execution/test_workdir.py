@@ -53,7 +53,7 @@ def test_each_run_has_its_folder_and_its_times(where, tmp_path):
 def test_a_run_that_dies_or_hangs_has_them_too(tmp_path):
     def simulate(x, folder):
         (folder / "deck").write_text(repr(float(x[0])))
-        os._exit(1) if folder.name == "run-0000" else time.sleep(60)
+        os._exit(1) if folder.name == "run-0001" else time.sleep(60)
 
     history = make(EGO).run(simulate, 2, workdir=tmp_path, timeout=1, n_jobs=2).history
     assert_in_their_folders(history)
@@ -74,8 +74,8 @@ def test_no_folder_is_used_again_after_a_crash_or_by_another_study(tmp_path, mon
     resumed = minimize(simulator(), [(0, 1)], journal="j", **options).history
     other = minimize(simulator(), [(0, 1)], **options).history
     names = [Path(folder).name for folder in [*resumed["folder"], *other["folder"]]]
-    assert names == ["run-0000-2", "run-0001", "run-0000-3", "run-0001-2"]
-    assert os.listdir("runs/run-0000") == ["half"] and Path(other["folder"][0]).is_absolute()
+    assert names == ["run-0001-2", "run-0002", "run-0001-3", "run-0002-2"]
+    assert os.listdir("runs/run-0001") == ["half"] and Path(other["folder"][0]).is_absolute()
     assert_in_their_folders(resumed)
 
 
@@ -100,11 +100,11 @@ def test_a_run_that_the_journal_refused_keeps_its_folder(tmp_path, monkeypatch):
         return bowl(x)
 
     optimizer = make(EGO, journal=tmp_path / "j")
-    with pytest.raises(OSError, match="run-0000"):
+    with pytest.raises(OSError, match="run-0001"):
         optimizer.run(simulate, 1, workdir=tmp_path)
     monkeypatch.undo()
     history = pickle.loads(pickle.dumps(optimizer)).run(bowl, 1).history
-    assert history["folder"].tolist() == [str(tmp_path / "run-0000")]
+    assert history["folder"].tolist() == [str(tmp_path / "run-0001")]
 
 
 def test_a_bad_workdir_or_function_spends_nothing(tmp_path):
