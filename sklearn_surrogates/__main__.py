@@ -29,6 +29,8 @@ def _check_targets(*targets: Path) -> None:
     if len({path.resolve() for path in targets}) < len(targets):
         raise ValueError("--csv and --html name the same file. Give each its own.")
     for path in targets:
+        if path == Path("-"):
+            raise ValueError("Only the status goes to standard output. Name a file in place of -.")
         if path.is_dir() or not path.absolute().parent.is_dir():
             raise ValueError(f"{path} cannot be written. Name a file in a folder that exists.")
         if is_journal(path):

@@ -82,22 +82,29 @@ def _duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds < 60 else str(timedelta(seconds=round(seconds)))
 
 
-def _best_row(result: OptimizeResult) -> int | None:
-    """The run that `result.x` is, if it is one."""
+def _row_of(result: OptimizeResult, x: Any, values: Array, value: float) -> int | None:
+    """The run that x is, if it is one. `values` are the first objective's, and `value` is x's."""
     rows = true_runs(result) & ~column(result, "failed")
-    for name, value in _by_name(result, result.x).items():
-        rows &= np.array([one == value for one in result.history[name].tolist()], dtype=bool)
+    for name, entry in _by_name(result, x).items():
+        rows &= np.array([one == entry for one in result.history[name].tolist()], dtype=bool)
     if not rows.any():
         return None
     # Of runs at one point, it is the one with its value.
-    distance = np.where(rows, np.abs(column(result, "y") - result.fun), np.inf)
+    distance = np.where(rows, np.abs(values - value), np.inf)
     return int(np.lexsort((distance, ~(rows & column(result, "feasible")), ~rows))[0])
+
+
+def _end(limit: float) -> str:
+    """As values are shown, unless that would round it."""
+    return shown(float(limit)) if float(shown(float(limit))) == limit else f"{limit:.8g}"
 
 
 def _range(low: float | None, high: float | None) -> str:
     if low is not None and high is not None:
-        return f"= {low:.8g}" if low == high else f"{low:.8g} to {high:.8g}"
-    return f"<= {high:.8g}" if low is None else f">= {low:.8g}"
+        return f"= {_end(low)}" if low == high else f"{_end(low)} to {_end(high)}"
+    return " ".join(
+        f"{sign} {_end(end)}" for sign, end in [(">=", low), ("<=", high)] if end is not None
+    )
 
 
 def _margin(
@@ -129,12 +136,15 @@ def _margins(result: OptimizeResult, row: int) -> Iterator[list[str]]:
 
 
 def _best_design(result: OptimizeResult) -> Iterator[Section]:
-    row, design = _best_row(result), _by_name(result, result.x)
+    values, design = column(result, "y"), _by_name(result, result.x)
+    row = _row_of(result, result.x, values, result.fun)
     is_fit = result.optimizer == "Calibration"
     title = "Best fit" if is_fit else "Best design"
     title = title if result.success else "No feasible run yet; the nearest"
     title += "" if row is None else f", run {row + 1}"
     aim = "misfit" if is_fit else "maximized" if result.maximize[0] else "minimized"
+    if row is not None and not is_fit and (told := shown(float(values[row]))) != shown(result.fun):
+        aim += f"; the model's estimate, where the run gave {told}"
     has_std = is_fit and result.success and "std" in result and has_models(result)
     stds = {n: f"std {std:.3g}" for n, std in zip(result.variables, result.std)} if has_std else {}
     rows = [[result.names["y"][0], shown(result.fun), aim]]
@@ -179,16 +189,19 @@ def _nominal_design(result: OptimizeResult) -> Iterator[Section]:
 
 def _front(result: OptimizeResult) -> Section:
     limited = [name for name in result.get("limits", {}) if name not in result.names["y"]]
-    rows = []
+    rows, folders = [], _workdir_column(result, 0)
     for k, (x, fun) in enumerate(zip(result.x, result.fun.tolist())):
         outputs = [result.outputs[k].get(name) for name in limited]
-        rows.append(
-            list(map(shown, [*fun, *map(_by_name(result, x).get, result.variables), *outputs]))
-        )
+        row = _row_of(result, x, column(result, "y0"), fun[0])
+        run = [None if row is None else row + 1]
+        run += [] if folders is None else [None if row is None else folders[row]]
+        cells = [*fun, *map(_by_name(result, x).get, result.variables), *outputs, *run]
+        rows.append(list(map(shown, cells)))
     labels = [
         name if (ends := result.limits[name]) == (None, None) else f"{name} ({_range(*ends)})"
         for name in limited
     ]
+    labels += ["run"] + ["folder"] * (folders is not None)
     title = "Pareto set" if result.success else "No feasible run yet; the nearest"
     return Section(title, [*result.names["y"], *result.variables, *labels], rows)
 

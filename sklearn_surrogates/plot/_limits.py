@@ -42,6 +42,8 @@ _EDGE_COLOURS = ["tab:red", "black", "magenta", "tab:brown", "tab:orange", "tab:
 _FIRST_RUNS = 20
 # The colours of a map span at least this share of the spread of the runs.
 _LEAST_SPREAD = 0.1
+# An output that stays within this share of that spread of its limit has no edge on a map.
+_ON_THE_LIMIT = 1e-3
 
 
 def _check_named(result: OptimizeResult) -> None:
@@ -169,6 +171,10 @@ def _draw_runs(ax: Axes, result: OptimizeResult, x: Array, y: Array) -> None:
             ax.scatter(x[rows], y[rows], s=size, label=label, zorder=3, **style)
 
 
+def _spread(told: Array) -> float:
+    return float(np.ptp(np.quantile(told[np.isfinite(told)], [0.25, 0.75])))
+
+
 def _draw_edges(ax: Axes, result: OptimizeResult, grid: Array, predicted: dict[str, Array]) -> None:
     """Grey where a limit is predicted to be broken, and a line where each is reached."""
     worst = np.full(grid[0].shape, -np.inf)
@@ -178,6 +184,11 @@ def _draw_edges(ax: Axes, result: OptimizeResult, grid: Array, predicted: dict[s
             "linestyle": "--" if side.side == "equal" else "-",
             "color": colour,
         }
+        spread = abs(side.slope) * _spread(output_column(result, side.name))
+        if np.abs(miss).max() < _ON_THE_LIMIT * spread:
+            # The held variables decide it, and a line would trace only the model's error.
+            ax.plot([], [], " ", label=f"{as_text(limit_label(side))}\nreached all over")
+            continue
         if side.side != "equal":
             worst = np.maximum(worst, miss / (np.ptp(miss) or 1))
         if miss.min() < 0 < miss.max():
@@ -200,7 +211,7 @@ def _levels(predicted: Array, told: Array) -> Array:
     """Of the colours. A map on which the objective hardly varies must look flat."""
     from matplotlib.ticker import MaxNLocator
 
-    spread = np.ptp(np.quantile(told[np.isfinite(told)], [0.25, 0.75])) or 1
+    spread = _spread(told) or 1
     margin = max(_LEAST_SPREAD * spread - np.ptp(predicted), 0) / 2
     ends = predicted.min() - margin, predicted.max() + margin
     return np.asarray(MaxNLocator(15).tick_values(*ends))
@@ -217,6 +228,7 @@ def design_space(
 
     A line marks where each limit is reached, and a dashed one where an equality holds. The other
     variables are held, and all runs are projected on the plot: so a feasible run may lie on grey.
+    A limit that the held variables alone put the design on has no line, and the legend says so.
 
     Parameters
     ----------

@@ -117,7 +117,8 @@ def test_no_cell_of_the_csv_is_a_formula(text):
     [
         (["missing"], "There is no journal"),
         (["."], "is no file"),
-        (["binary"], "not a journal"),
+        (["binary"], "not a journal. Name the file that"),
+        (["<b>.jsonl", "--csv", "-"], "standard output"),
         (["<b>.jsonl", "--csv", "<b>.jsonl"], "is a journal"),
         (["<b>.jsonl", "--html", "no/folder.html"], "cannot be written"),
         (["<b>.jsonl", "--html", "a", "--csv", "./a"], "same file"),
@@ -164,3 +165,22 @@ def test_the_design_space_is_grey_where_a_limit_is_broken(path):
     assert np.sort(edges) == pytest.approx([1.3, 2.2, 2.8], abs=0.02)
     with pytest.raises(ValueError, match="one or two of"):
         plot.design_space(result, features=["mass"])
+
+
+def test_a_limit_that_is_reached_all_over_a_map_has_no_edge(path):
+    optimizer = EGO([(0, 1)] * 3, objective="mass", limits={"heat": (None, 1.5)}, random_state=0)
+    X = np.vstack([np.random.default_rng(0).uniform(0.1, 1, (11, 3)), [0, 0, 0.5]])
+    optimizer.tell(X, [{"mass": x[0] + x[1], "heat": np.sqrt(2 + x[2] ** 2)} for x in X])
+    labels = plot.design_space(optimizer.result()).get_legend_handles_labels()[1]
+    assert "heat ≤ 1.5\nreached all over" in labels and "predicted infeasible" not in labels
+
+
+def test_the_status_tells_an_estimate_from_a_run_and_numbers_the_front(tmp_path, capsys):
+    with EGO([(0, 1)], objective="mass", noisy=True, journal=tmp_path / "noisy") as optimizer:
+        X = np.repeat([[0.0], [0.5], [1.0]], 2, axis=0)
+        optimizer.tell(X, {"mass": [1, 1.2, 2, 2.3, 3.1, 3]})
+    study(MultiObjectiveEGO, ["mass", "stress"], journal=tmp_path / "front").close()
+    assert main([str(tmp_path / "noisy")]) == main([str(tmp_path / "front")]) == 0
+    text = " ".join(capsys.readouterr().out.split())
+    assert re.search(r"minimized; the model's estimate, where the run gave 1(\.2)? x0", text)
+    assert "(0.5 to 2) run 6.7 1.52381e+08 1.7 2.5 1.8 7 " in text

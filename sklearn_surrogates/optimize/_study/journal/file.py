@@ -153,6 +153,10 @@ class Journal:
             return JournalError(
                 f"{self.path} is in UTF-16. Save it as UTF-8 to use it as a journal."
             )
+        if self.is_snapshot:
+            return JournalError(
+                f"{self.path} is not a journal. Name the file that the study was given as journal=."
+            )
         return JournalError(
             f"{self.path} is not a journal: line 1 is not a journal's header. Give journal= the "
             "path of a journal, or of a file that does not exist yet."
