@@ -42,17 +42,15 @@ class Ranking(NamedTuple):
         return next((one for one in pairs if not only_new or step.domain.is_new(one.u)), None)
 
 
-def maximize(
-    score: Score, step: Step, candidates: Array, clearance: float = 0.0, only_new: bool = True
-) -> Maximum | None:
+def maximize(score: Score, step: Step, candidates: Array, only_new: bool = True) -> Maximum | None:
     """The best of the allowed `candidates` that may be asked; None if there is none.
 
-    Those within `clearance` of a run or a pending point are dropped first. `score` is called once,
-    with all the rest, so it may rate each against the others. Without `only_new`, the result may
-    be a point that is told or pending.
+    `score` is called once, with all of them, so it may rate each against the others. Without
+    `only_new`, the result may be a point that is told or pending.
     """
-    U = candidates[step.domain.clearance(candidates) > clearance] if clearance else candidates
-    return Ranking.of(U, score(U)).best(step, only_new) if len(U) else None
+    if not len(candidates):
+        return None
+    return Ranking.of(candidates, score(candidates)).best(step, only_new)
 
 
 def ranked_optima(

@@ -177,9 +177,7 @@ class KrigingGradient(EGO):
     def _share(self, step: Step[SearchMemory]) -> Proposal:
         """A point of the search whose turn it is."""
         memory, portfolio = step.memory, step.memory.portfolio
-        proposal = portfolio.propose(
-            step, lambda: self._acquisition(step, step.forecast(self._constraint_model))
-        )
+        proposal = portfolio.propose(step)
         memory.unmoved = 0 if portfolio.is_polishing(step.table) else memory.unmoved + 1
         return proposal or super()._propose(step)
 

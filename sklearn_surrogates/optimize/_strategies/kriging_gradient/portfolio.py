@@ -1,18 +1,13 @@
 """The searches of a study: where they begin and end, what they gain, and whose turn it is."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from sklearn_surrogates.optimize._acquisition import Acquisition
 from sklearn_surrogates.optimize._step import Proposal, Step
-from sklearn_surrogates.optimize._strategies.kriging_gradient.exploration import (
-    regional_step,
-    restart_point,
-)
 from sklearn_surrogates.optimize._strategies.kriging_gradient.landscape import Landscape, depth
 from sklearn_surrogates.optimize._strategies.kriging_gradient.local_search import LocalSearch
+from sklearn_surrogates.optimize._strategies.kriging_gradient.restart import restart_point
 from sklearn_surrogates.optimize._strategies.kriging_gradient.schedule import progress
 from sklearn_surrogates.optimize._strategies.kriging_gradient.sharing import (
     RUGGED,
@@ -35,10 +30,10 @@ _RESTART_GAIN = 0.35
 
 @dataclass
 class Portfolio(Record):
-    """Up to two local searches, the better one first, and the regional and the global search."""
+    """Up to two local searches, the better one first, and the trend steps and the global ones."""
 
     searches: list[LocalSearch] = field(default_factory=list)
-    regional: Account = field(default_factory=Account)
+    trend: Account = field(default_factory=Account)
     overall: Account = field(default_factory=Account)
     finished: list[int] = field(default_factory=list)  # the rows at which searches ended
     landscape: Landscape = field(default_factory=Landscape)
@@ -53,7 +48,7 @@ class Portfolio(Record):
         """Whether a search is centred on the best run."""
         return any(search.centre == table.ranking[0] for search in self.searches)
 
-    def propose(self, step: Step, acquisition: Callable[[], Acquisition]) -> Proposal | None:
+    def propose(self, step: Step) -> Proposal | None:
         """A point of the search whose turn it is; None if that is the global one."""
         table = step.table
         self._absorb(step)
@@ -68,16 +63,14 @@ class Portfolio(Record):
         if is_late and self.is_polishing(table):
             turn = 0
         else:
-            accounts = [*(search.account for search in self.searches), self.regional, self.overall]
-            floors = [shares.local] * len(self.searches) + [shares.regional, shares.overall]
+            accounts = [*(search.account for search in self.searches), self.trend, self.overall]
+            floors = [shares.local] * len(self.searches) + [shares.trend, shares.overall]
             turn = next_turn(accounts, floors)
         if turn < len(self.searches) and (proposal := self._advance(step, self.searches[turn])):
             return proposal
-        if turn > len(self.searches) or step.space.blocks:
+        if turn > len(self.searches) or not is_rugged:
             return None
-        if is_rugged and not (elite := Elite(step, self.centres)).is_exhausted:
-            return elite.trend_step()
-        return regional_step(step, acquisition())
+        return None if (elite := Elite(step, self.centres)).is_exhausted else elite.trend_step()
 
     @property
     def _shares(self) -> Shares:
@@ -143,6 +136,6 @@ class Portfolio(Record):
                 self.landscape.record(table, row, search.centre, error)
             gain = gain_of(table, search.centre, row, resolution)
             search.absorb(table, row, gain, self.landscape.is_rugged and progress(step) < 1)
-        elif notes.get("step") in ("regional", "trend", "global"):
-            account = self.overall if notes["step"] == "global" else self.regional
+        elif notes.get("step") in ("trend", "global"):
+            account = self.overall if notes["step"] == "global" else self.trend
             account.record(gain_of(table, self._leader(table), row, resolution))

@@ -15,16 +15,16 @@ class Shares(NamedTuple):
     """The weight of each kind of search while it gains nothing, and what counts as a gain."""
 
     local: float
-    regional: float
+    trend: float
     overall: float
     # An improvement well under this share of the study's descent is worth little.
     resolution: float
 
 
 # In one basin every digit counts, and a local search that keeps failing still gets most runs.
-SMOOTH = Shares(local=0.12, regional=0.03, overall=0.01, resolution=0.0)
+SMOOTH = Shares(local=0.12, trend=0.0, overall=0.04, resolution=0.0)
 # Among many, a local search loses its claim near its bottom, so that more of them can be tried.
-RUGGED = Shares(local=0.02, regional=0.2, overall=0.02, resolution=0.02)
+RUGGED = Shares(local=0.02, trend=0.2, overall=0.02, resolution=0.02)
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""The regional step on a bowl with ripples, which takes the local minima for noise."""
+"""The step on a bowl with ripples, which takes the local minima for noise."""
 
 from functools import partial
 

@@ -1,34 +1,14 @@
-"""Where to look for a better basin: next to the best run, and by a restart."""
+"""Where a new local search begins."""
 
 import numpy as np
 
-from sklearn_surrogates.optimize._acquisition import (
-    Acquisition,
-    log_uniform,
-    maximize,
-    moved,
-    random_subsets,
-)
-from sklearn_surrogates.optimize._step import Proposal, Step
+from sklearn_surrogates.optimize._step import Step
 
-# A regional step: its candidates, the range of their lengths, and their least distance from a run.
-_DRAWS, _MOVES, _CLEARANCE = 600, (0.08, 0.4), 0.03
-# Each candidate moves at least this many inputs on average.
-_LEAST_MOVED = 1.5
 # A restart is chosen among this many best runs. The line to a better run is checked for a ridge at
 # this many points.
 _RESTARTS, _PROFILE = 60, 6
 # As shares of the diagonal: a run too near a search's centre, and one far enough without a ridge.
 _TOO_NEAR, _FAR_ENOUGH = 0.05, 0.25
-
-
-def regional_step(step: Step, acquisition: Acquisition) -> Proposal | None:
-    """The best of random points around the best run, at the distance of neighbouring basins."""
-    rng, shape = step.rng, (_DRAWS, step.space.n_columns)
-    sizes = log_uniform(rng, *_MOVES, shape[0]) * random_subsets(rng, shape, _LEAST_MOVED)
-    U = moved(step, step.table.U[step.table.ranking[0]], rng.uniform(-1, 1, shape) * sizes)
-    found = maximize(acquisition, step, U, clearance=_CLEARANCE)
-    return Proposal(found.u, "regional", (step.prediction(found.u),)) if found else None
 
 
 def restart_point(step: Step, centres: list[int], needs_ridge: bool) -> tuple[int, float] | None:
