@@ -173,13 +173,15 @@ def test_a_band_is_open_until_each_parameter_has_been_varied():
 
 def test_samples_surround_the_best_fit_in_a_thin_curved_valley():
     def simulate(x):
-        return np.array([(x[1] - x[0] ** 2) / 1e-4, (x[0] - 1) / 0.1])
+        return np.array([(x[1] - x[0] ** 2) / 2e-5, (x[0] - 1) / 0.1])
 
     study = Calibration([(0, 2), (0, 3)], [0, 0], 1, random_state=0)
     a = np.random.default_rng(0).uniform(0.6, 1.4, 25)
     X = np.c_[np.r_[1, a], np.r_[1, a**2 + 0.01 * np.sin(99 * a)]]
     study.tell(X, list(map(simulate, X)))
     samples = study.result().samples
+    # Particles that cannot travel along the valley stay in a few clumps.
+    assert stats.kstest(samples[:, 0], stats.norm(1, 0.1).cdf).statistic < 0.04
     assert_alike(samples[:, :1], stats.norm(1, 0.1).ppf(np.linspace(0, 1, 2001)[1:-1, None]))
 
 
@@ -198,4 +200,5 @@ def test_curves_that_end_early_lead_to_the_few_that_do_not():
     observed = discharge([1, 1]) + 0.004 * NOISE[0]
     result = calibrate(discharge, [(0.8, 3), (0.3, 1.02)], observed, 0.004, 14, random_state=0)
     assert result.history["failed"][:3].all() and "lacks" in result.history["cause"][0]
+    assert result.history["step"][3] == "local"
     assert result.x == pytest.approx([1, 1], abs=0.01)
