@@ -13,17 +13,26 @@ from sklearn_surrogates.optimize import TRMUMS, TrustRegion
 from sklearn_surrogates.problems import engine
 from sklearn_surrogates.sampling import latin_hypercube
 
+# Beside the power, the engine gives by how much it breaks each of nine rules.
+rules = ["length", "height", "valves", "intake", "exhaust", "mach", "knock", "speed", "fuel"]
+
+
+def simulate(x):
+    return dict(zip(["power", *rules], engine.evaluate([x])[0]))
+
+
 X = latin_hypercube(25, engine.bounds, random_state=0)
-cheap = PolynomialRegressor(2).fit(X, engine.evaluate(X))
-options = {"x0": engine.x0, "n_constraints": 9, "maximize": True, "random_state": 0}
+cheap = PolynomialRegressor(2).fit(X, engine.evaluate(X))  # the objective, then each limit
+goal = {"objective": "power", "maximize": True, "limits": dict.fromkeys(rules, (None, 0))}
+options = {**goal, "x0": engine.x0, "random_state": 0}
 optimizers = [
     TRMUMS(engine.bounds, low_fidelity=cheap, **options),
     TrustRegion(engine.bounds, **options),
 ]
 
-_, axes = plt.subplots(2, 2, figsize=(10, 6.5), layout="constrained")
+_, axes = plt.subplots(2, 2, figsize=(10, 8), layout="constrained")
 for (left, right), optimizer in zip(axes, optimizers):
-    result = optimizer.run(engine, max_evals=20)
+    result = optimizer.run(simulate, max_evals=20)
     plot.convergence(result, ax=left).set_title(
         f"{type(optimizer).__name__}: {result.fun:.2f} kW/L"
     )
