@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
 from textwrap import dedent
 from types import MappingProxyType
@@ -291,7 +292,7 @@ class TestPython:
         model, Z = fitted("numeric_labels")
         io.export(model, path := tmp_path / "model.py")
         predict, wanted = module(path)["predict"], model.predict(Z)
-        indexed = Z.assign(alloy=Z["alloy"].map({"ti": 0, "al": 1, "mg": 2})).to_numpy(float)
+        indexed = Z.assign(alloy=Z["alloy"].map({"al": 0, "mg": 1, "ti": 2})).to_numpy(float)
         for given_as in (Z[Z.columns[::-1]], Z.to_dict("list"), Z.to_dict("records"), indexed):
             assert predict(given_as) == pytest.approx(wanted)
         assert predict(Z.iloc[0].to_dict()) == pytest.approx(wanted[:1])
@@ -315,6 +316,25 @@ class TestPython:
         with pytest.raises(ValueError, match=r"X lacks \['rpm'\]"):
             predict(NAMED[form](rows.rename(columns={"rpm": "speed"})))
 
+    @pytest.mark.parametrize("declared", [None, ["vortex", "spare", "open", "closed"]])
+    def test_the_order_of_the_rows_changes_no_index(self, declared, tmp_path):
+        rows = pump(tmp_path)[2]
+        if declared:
+            rows["kind"] = pd.Categorical(rows["kind"], declared)
+        labels = declared or ["closed", "open", "vortex"]
+        for order in (slice(None), slice(None, None, -1)):
+            model = ss.PolynomialRegressor(1).fit(rows[order], wave(X)[order])
+            io.save(model, path := tmp_path / "pump.zip")
+            python = exported(io.load(path), tmp_path, flags=())[0]
+            assert python["CATEGORIES"] == {2: labels}
+            x = [[1000, 0.5, k] for k in range(len(labels))]
+            with pytest.warns(UserWarning, match="'spare'") if declared else nullcontext():
+                wanted = model.predict(
+                    {"rpm": [1000] * len(x), "flow": [0.5] * len(x), "kind": labels}
+                )
+            assert python["predict"](x) == pytest.approx(wanted)
+            assert python["is_outside"](x).tolist() == [label == "spare" for label in labels]
+
     def test_a_number_that_may_be_a_label_or_an_index_is_refused(self, tmp_path):
         model, predict, rows = pump(tmp_path, ["3", "2", "1"])
         assert predict(rows) == pytest.approx(model.predict(rows))
@@ -335,7 +355,7 @@ class TestPython:
     @pytest.mark.parametrize(
         ("change", "message"),
         [
-            ({"kind": "Open"}, r"Row 1 of X has 'Open' for 'kind'. Give one of \['open', 'cl"),
+            ({"kind": "Open"}, r"Row 1 of X has 'Open' for 'kind'. Give one of \['closed', 'op"),
             ({"kind": 3}, "Row 1 of X has 3 for 'kind'. Give one of"),
             ({"kind": pd.NA}, "Row 1 of X has None for 'kind'. Give one of"),
             ({"flow": "fast"}, "Row 1 of X has 'fast' for 'flow'. Give a finite number"),
@@ -372,7 +392,7 @@ def test_the_header_has_the_inputs_and_the_held_out_error(tmp_path):
     io.export(model, path := tmp_path / "model.py")
     header, error = module(path)["__doc__"], np.sqrt(np.mean((model.leave_one_out()[0] - y) ** 2))
     assert f"x[2]  'rate': from {rows['rate'].min():.7g} to {rows['rate'].max():.7g}\n" in header
-    assert re.search(r"x\[1\]  'alloy': a category\s+0 = 'ti'\s+1 = 'al'\s+2 = 'mg'\n", header)
+    assert re.search(r"x\[1\]  'alloy': a category\s+0 = 'al'\s+1 = 'mg'\s+2 = 'ti'\n", header)
     assert f"mean[0]  'lift': held-out RMS error {error:.3g}, or " in header
 
 
@@ -418,7 +438,7 @@ def test_names_stay_text(tmp_path_factory, names):
     rows = pd.DataFrame({names[0]: X[:, 0], names[1]: labels})
     model = ss.PolynomialRegressor(1).fit(rows, pd.Series(wave(X), name=names[0]))
     python, library = exported(model, tmp_path_factory.mktemp("names"))
-    assert python["INPUTS"] == names[:2] and python["CATEGORIES"] == {1: names[2:]}
+    assert python["INPUTS"] == names[:2] and python["CATEGORIES"] == {1: sorted(names[2:])}
     assert python["predict"](rows) == pytest.approx(model.predict(rows))
     if library:
         assert list(map(ast.literal_eval, library.labels("model")[1])) == names[2:]

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,10 +60,9 @@ def _of_model(model: Surrogate) -> list[Input]:
     categories, X = access.categories(model), access.training_data(model).X
     assert categories is not None
     found = [Input(rows) for rows in categories.decode(X).T]
-    for j, levels in categories.levels.items():
-        # In order, so that the codes 0, 1, 2 are their own indices whichever came first.
-        is_numeric = all(isinstance(label, Real) for label in levels)
-        found[j] = found[j]._replace(labels=sorted(levels) if is_numeric else list(levels))
+    for j in categories.levels:
+        # Not in the order of the codes, which a fit to the same rows shuffled would change.
+        found[j] = found[j]._replace(labels=categories.ordered(j))
     return found
 
 
