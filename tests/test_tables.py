@@ -134,3 +134,31 @@ def test_a_model_reads_a_list_of_dicts_by_name():
     assert model.predict([{"kind": "tube", "a": 0.5}]) == pytest.approx(2, abs=0.01)
     with pytest.raises(ValueError, match="just the names"):
         model.predict([{"kind": "tube", "A": 0.5}])
+
+
+ROWS = {
+    "named_tuples": lambda table: list(table.itertuples(index=False)),
+    "series": lambda table: [row for _, row in table.iterrows()],
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rows_of", ROWS.values(), ids=ROWS)
+def test_a_model_reads_a_list_of_named_rows_by_name(rows_of):
+    table = pd.DataFrame(X, columns=["a", "b"]).assign(kind=np.resize(["rod", "tube"], len(X)))
+    model = ss.PolynomialRegressor(1).fit(table, wave(X))
+    for order in (["a", "b", "kind"], ["b", "a", "kind"], ["kind", "b", "a"]):
+        assert model.predict(rows_of(table[order])) == pytest.approx(model.predict(table))
+    for bad in (table.rename(columns={"a": "A"}), table[["a", "b"]], table.assign(c=1)):
+        with pytest.raises(ValueError, match="just the names"):
+            model.predict(rows_of(bad))
+
+
+@pytest.mark.parametrize("rows_of", ROWS.values(), ids=ROWS)
+def test_rows_without_the_names_of_the_fit_are_read_by_position(rows_of):
+    table = pd.DataFrame(X, columns=["a", "flow rate"])  # no field of a tuple can have that name
+    model = ss.PolynomialRegressor(1).fit(table, wave(X))
+    assert model.predict(rows_of(table)) == pytest.approx(model.predict(table))
+    with pytest.warns(UserWarning, match="feature names"):
+        found = model.predict(rows_of(table.set_axis(["u", "v"], axis=1)))
+    assert found == pytest.approx(model.predict(table))

@@ -156,20 +156,36 @@ def codes_of(levels: Iterable[Any]) -> dict[Any, int]:
 def as_table(X: Any, names: Sequence[str] | None) -> Any:
     """`X` unmasked; dicts, as a frame whose columns are `names` if they are given.
 
-    A list has a dict for each row. A single dict holds one row, or a column under each name.
+    A list has a dict for each row, or a Series or named tuple that has any of `names`. A single
+    dict holds one row, or a column under each name.
     """
     if isinstance(X, Mapping) and not issparse(X):
         X = _rows_of_dict(X)
-    if not (isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X)):
+    if not (isinstance(X, list | tuple) and X and all(_is_named(row, names) for row in X)):
         return unmasked(X)
     names = list(X[0] if names is None else names)
-    for row in X:
-        if set(row) != set(names):
-            raise ValueError(f"Each dict of X must have just the names {names}; got {list(row)}.")
+    table = np.array([_values_of_row(row, names) for row in X], object)
     try:
-        return as_frame(np.array([[row[name] for name in names] for row in X], object), names)
+        return as_frame(table, names)
     except ImportError:
-        raise ValueError("A model reads dicts with pandas or polars. Install one.") from None
+        raise ValueError("A model reads named rows with pandas or polars. Install one.") from None
+
+
+def _is_named(row: Any, names: Sequence[str] | None) -> bool:
+    if isinstance(row, Mapping):
+        return True
+    return names is not None and not is_frame(row) and not set(names).isdisjoint(labels(row) or ())
+
+
+def _values_of_row(row: Any, names: list[str]) -> list[Any]:
+    own = found = labels(row) or []
+    if isinstance(row, tuple) and len(own) == len(names):
+        # A named tuple calls a field by its position if the name is no identifier.
+        found = [names[j] if field == f"_{j}" else field for j, field in enumerate(own)]
+    if len(found) != len(names) or set(found) != set(names):
+        raise ValueError(f"Each row of X must have just the names {names}; got {own}.")
+    keys = dict(zip(found, own))
+    return [entry(row, keys[name]) for name in names]
 
 
 def _rows_of_dict(X: Mapping[Any, Any]) -> list[Mapping[Any, Any]]:
