@@ -22,9 +22,9 @@ _MOST_EFFECT_INPUTS = 16
 _LEAST_ROWS = 6
 # Nor can fewer rows than this for each input determine the effects.
 _ROWS_PER_EFFECT = 3
-# The priors of `ModelSpec.cautious`: of the log nugget, which expects noise of about a seventh of
-# the signal, and the std of the log length scales, which expects every input to matter.
-_CAUTIOUS_NUGGET, _CAUTIOUS_LENGTH_STD = (-4.0, 1.5), 1.0
+# The priors of `ModelSpec.cautious`. That of the log nugget expects noise of about a seventh of the
+# signal, and the narrow one of the log length scales expects every input to matter.
+_CAUTIOUS_NUGGET, _NUGGET_STD, _LENGTH_STD = -4.0, 1.5, 1.0
 # What model selection may add to a model, by the names of the arguments of ``Kriging``.
 STRUCTURES = ("directions", "local_scales", "sparse_pairs", "uneven_noise", "outliers")
 
@@ -79,15 +79,17 @@ class ModelSpec:
         fixed = None if self.output_warp == "auto" else self.output_warp
         return replace(self, input_warp=False, output_warp=fixed)
 
-    def cautious(self) -> "ModelSpec":
+    def cautious(
+        self, nugget_std: float = _NUGGET_STD, length_std: float = _LENGTH_STD
+    ) -> "ModelSpec":
         """A rough model with narrow priors, which cannot take a few noisy rows for exact ones."""
         return replace(
             self,
             correlation="matern52",
             input_warp=False,
             effects=False,
-            nugget_prior=_CAUTIOUS_NUGGET,
-            length_prior_std=_CAUTIOUS_LENGTH_STD,
+            nugget_prior=(_CAUTIOUS_NUGGET, nugget_std),
+            length_prior_std=length_std,
         )
 
     def with_structures_of(self, other: "ModelSpec") -> "ModelSpec":

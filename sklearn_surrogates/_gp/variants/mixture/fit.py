@@ -25,9 +25,9 @@ _POWER = 8.0
 _LEAST_WEIGHT = 0.03
 # Beside a model with a smaller relative error, no cautious one would get that weight.
 _CLEAR_ERROR = 0.01
-# The priors of the cautious models: of the log nugget, which expects noise of about a seventh of
-# the signal, and the std of the log length scales.
-_NOISY, _LENGTH_PRIOR_STD = (-4.0, 2.0), 1.2
+# The prior std of the cautious models' log nugget and log length scales. They are a little wider
+# than those of a cautious model that stands alone.
+_NUGGET_STD, _LENGTH_STD = 2.0, 1.2
 # Regimes that lose on held-out rows keep this weight, so that the std is still half of a jump.
 _DOUBTED_WEIGHT = 0.25
 # The logarithms at which those priors lose their mass.
@@ -40,9 +40,8 @@ def _cautious_models(spec: ModelSpec) -> list[ModelSpec]:
     One has polynomial effects and no warp. The other has an output warp, and a length scale for
     each level of a category, so that some levels can be alike.
     """
-    rough = replace(spec, correlation="matern52", input_warp=False)
-    rough = replace(rough, nugget_prior=_NOISY, length_prior_std=_LENGTH_PRIOR_STD)
-    return [rough.without_warps(), replace(rough, effects=False, groups=None)]
+    rough = spec.cautious(_NUGGET_STD, _LENGTH_STD)
+    return [replace(rough.without_warps(), effects=spec.effects), replace(rough, groups=None)]
 
 
 def _cautious_start(params: Params) -> Start:
