@@ -54,12 +54,23 @@ def below(bound: float) -> float:
 
 
 @dataclass(kw_only=True)
+class RunReader(Record):
+    """A state that is updated once for each run."""
+
+    seen: int = 0  # how many runs it has been updated for
+
+    def take_new_rows(self, table: Table) -> range:
+        """The rows told since the last call."""
+        rows, self.seen = range(self.seen, len(table)), len(table)
+        return rows
+
+
+@dataclass(kw_only=True)
 class TrustRegionState(Record):
     """A strategy subclasses this with what else it remembers of its local search."""
 
     centre: int | None  # the row of the run it is centred on; None between searches
     radius: float
-    seen: int = 0  # how many runs it has been updated for
 
     def point(self, table: Table) -> Array:
         """The centre, moved into the cube if its run lies outside the bounds."""
@@ -69,11 +80,6 @@ class TrustRegionState(Record):
         """From the centre to a run."""
         return float(np.abs(table.U[row] - table.U[self.centre]).max())
 
-    def take_new_rows(self, table: Table) -> range:
-        """The rows told since the last call."""
-        rows, self.seen = range(self.seen, len(table)), len(table)
-        return rows
-
     def update(self, ratio: float, length: float, rule: RadiusRule) -> None:
         """Resize after a step of this `length`, given its actual over its predicted gain."""
         resize = next(resize for bound, resize in rule.cases.items() if not ratio > bound)
@@ -81,7 +87,7 @@ class TrustRegionState(Record):
 
 
 @dataclass(kw_only=True)
-class RestartingRegion(TrustRegionState):
+class RestartingRegion(TrustRegionState, RunReader):
     """A region that serves one local search after another, and remembers where each ended."""
 
     finished: list[int] = field(default_factory=list)  # the rows of those last centres

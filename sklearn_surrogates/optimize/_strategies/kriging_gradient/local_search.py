@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sklearn_surrogates._space import SPACING
-from sklearn_surrogates._utils.typing import Array
+from sklearn_surrogates._utils.typing import Array, Plain
 from sklearn_surrogates.optimize._acquisition import constrained_minimum
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._strategies.kriging_gradient.landscape import depth
@@ -54,10 +54,15 @@ class LocalNotes(Record):
     by_local: float
     by_global: float
 
+    @staticmethod
+    def are_in(notes: Plain) -> bool:
+        """Whether a point is a search's step, and not a companion of one in a batch."""
+        return "by_local" in notes
+
 
 @dataclass
 class Owner(Record):
-    search: int  # the number of the local search that asked for the run
+    search: int | None = None  # the number of the local search that asked for the run, if any
 
 
 @dataclass(kw_only=True)
@@ -73,14 +78,18 @@ class LocalSearch(TrustRegionState):
     hyperparameters: dict[str, dict[str, Array]] = field(default_factory=dict)  # of its models
     fitted_at: int = 0  # the runs told when those were last searched
 
+    def asked_for(self, notes: Plain) -> bool:
+        """Whether the point with these notes is one of this search."""
+        return Owner.read(notes).search == self.number
+
     def is_waiting(self, step: Step) -> bool:
         """Whether a step of this search is pending."""
         notes = (point.notes for point in step.pending)
-        return any(one.get("search") == self.number and "by_local" in one for one in notes)
+        return any(self.asked_for(one) and LocalNotes.are_in(one) for one in notes)
 
     def error_of(self, table: Table, row: int) -> float | None:
         """The better model's error at a run, if that is a step from the present centre."""
-        if "by_local" not in table.runs[row].notes or not table.good[row]:
+        if not LocalNotes.are_in(table.runs[row].notes) or not table.good[row]:
             return None
         notes, y = LocalNotes.read(table.runs[row].notes), float(table.outputs[row, 0])
         error = min(abs(notes.by_local - y), abs(notes.by_global - y))
@@ -94,7 +103,7 @@ class LocalSearch(TrustRegionState):
     def absorb(self, table: Table, row: int, gain: float, settles_fast: bool) -> None:
         """Record the gain of a run that this search asked for, and move and resize the region."""
         improved, radius = table.rank[row] < table.rank[self.centre], self.radius
-        if "by_local" in table.runs[row].notes:
+        if LocalNotes.are_in(table.runs[row].notes):
             self.account.record(gain)
             self._absorb_step(table, row, improved)
         elif improved:

@@ -18,7 +18,8 @@ from sklearn_surrogates.optimize._strategies.kriging_gradient.sharing import (
     next_turn,
 )
 from sklearn_surrogates.optimize._strategies.kriging_gradient.trend import Elite
-from sklearn_surrogates.optimize._study import Record, Table
+from sklearn_surrogates.optimize._study import Table
+from sklearn_surrogates.optimize._trust_region import RunReader
 
 # A search starts wide enough to step over small local minima ...
 _FIRST_RADIUS = 0.3
@@ -29,7 +30,7 @@ _RESTART_GAIN = 0.35
 
 
 @dataclass
-class Portfolio(Record):
+class Portfolio(RunReader):
     """Up to two local searches, the better one first, and the trend steps and the global ones."""
 
     searches: list[LocalSearch] = field(default_factory=list)
@@ -38,7 +39,6 @@ class Portfolio(Record):
     finished: list[int] = field(default_factory=list)  # the rows at which searches ended
     landscape: Landscape = field(default_factory=Landscape)
     n_begun: int = 0
-    seen: int = 0  # how many runs it has been updated for
 
     @property
     def centres(self) -> list[int]:
@@ -102,7 +102,7 @@ class Portfolio(Record):
         """Credit the runs told since the last call, and see that a search is at the best run."""
         table, best = step.table, int(step.table.ranking[0])
         self.searches = [search for search in self.searches if table.good[search.centre]]
-        rows, self.seen = range(self.seen, len(table)), len(table)
+        rows = self.take_new_rows(table)
         if not self.centres:
             self._begin(table, best, _FIRST_RADIUS, gain=1.0)
             return
@@ -127,9 +127,7 @@ class Portfolio(Record):
         """Book a run to the search that asked for it, if that still exists."""
         table, problem = step.table, step.table.problem
         notes = table.runs[row].notes
-        if search := next(
-            (one for one in self.searches if one.number == notes.get("search")), None
-        ):
+        if search := next((one for one in self.searches if one.asked_for(notes)), None):
             # The trend knows nothing of constraints or categories, and the polish of no costs.
             is_plain = problem.n_outputs == 1 and not problem.space.blocks and not table.is_level
             if is_plain and (error := search.error_of(table, row)) is not None:

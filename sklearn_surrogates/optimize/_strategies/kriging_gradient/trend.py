@@ -9,6 +9,7 @@ from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._acquisition import lower_bound, maximize, moved, random_subsets
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._strategies.kriging_gradient.landscape import depth
+from sklearn_surrogates.optimize._strategies.kriging_gradient.local_search import Owner
 from sklearn_surrogates.optimize._strategies.kriging_gradient.schedule import progress
 from sklearn_surrogates.optimize._surrogates import (
     Predictor,
@@ -42,7 +43,7 @@ class Elite:
 
     def __init__(self, step: Step, centres: list[int]) -> None:
         table, d = step.table, len(step.space.numbers)
-        counts = np.array(["search" not in run.notes for run in table.runs])
+        counts = np.array([Owner.read(run.notes).search is None for run in table.runs])
         counts[centres] = True
         self.step, self.rows = step, table.ranking[counts[table.ranking]]
         self.centre = np.clip(table.U[self.rows[0]], 0, 1)

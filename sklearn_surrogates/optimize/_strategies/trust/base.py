@@ -18,7 +18,7 @@ from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._step import Proposal, Step
 from sklearn_surrogates.optimize._study import SAME_POINT, Problem, Record, Run, Table
 from sklearn_surrogates.optimize._surrogates import Memory
-from sklearn_surrogates.optimize._trust_region import RadiusRule, TrustRegionState
+from sklearn_surrogates.optimize._trust_region import RadiusRule, RunReader, TrustRegionState
 
 # The weight of the l1 penalty, 1 / mu of eq. 12, on outputs scaled to their typical spread.
 _FIRST_PENALTY, _LAST_PENALTY = 1.0, 10.0
@@ -33,7 +33,7 @@ _LEAST_GAIN = 1e-13
 
 
 @dataclass(kw_only=True)
-class Trust(TrustRegionState):
+class Trust(TrustRegionState, RunReader):
     centre: int
     penalty: float = _FIRST_PENALTY
     met: str = ""  # the stopping rule that is met
