@@ -59,10 +59,12 @@ class BlindKriging(KrigingBase):
 
     Examples
     --------
+    >>> import numpy as np
     >>> from sklearn_surrogates import BlindKriging
     >>> from sklearn_surrogates.sampling import latin_hypercube
     >>> X = latin_hypercube(20, [(-1, 1)] * 3, random_state=0)
-    >>> BlindKriging().fit(X, X[:, 0] * X[:, 2]).trend_terms_[:2]
+    >>> y = X[:, 0] * X[:, 2] + 0.01 * np.sin(20 * X[:, 1])  # a product, and a small ripple
+    >>> BlindKriging().fit(X, y).trend_terms_
     ['1', 'x0 x2']
     """
 
