@@ -564,12 +564,12 @@ class Optimizer(Versioned, ABC):
 
     def _met_rule(self) -> str:
         with self._ledger.reading() as table:
-            models, costs = self._models(table), self._problem.costs
+            models = self._models(table)
             # After a discard or new bounds, the old signs of convergence say nothing.
             n_stale = self._ledger.n_stale
             if n_stale and len(table.told) < n_stale + self._n_initial:
                 return ""
-        models = models if costs is None else models.at_level(len(costs) - 1)
+        models = models.of_true_runs()
         return self._stopping_rule(models.table, models.memory)
 
     def run(

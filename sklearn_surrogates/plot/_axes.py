@@ -15,6 +15,8 @@ else:
 
 Panels: TypeAlias = Axes | Sequence[Axes] | Array | None
 MAIN, MARKED, MUTED, FAILED = "tab:blue", "tab:orange", "0.6", "tab:red"
+# A marker on the frame is drawn whole, and takes no room from the layout.
+ON_THE_EDGE: dict[str, Any] = {"clip_on": False, "in_layout": False}
 # Otherwise matplotlib reads dollar signs as mathematics.
 _AS_TEXT = {"parse_math": False, "usetex": False}
 
@@ -47,6 +49,12 @@ def panels(ax: Panels, n: int, share_y: bool = False, side: int | None = None) -
 
 def whole_ticks(ax: Any) -> None:
     ax.xaxis.get_major_locator().set_params(integer=True)
+
+
+def mark_beyond(ax: Any, x: Array, y: Array, low: float, high: float) -> None:
+    """Show each y outside `low` and `high` as an arrowhead on that edge."""
+    for rows, marker, edge in ((y > high, "^", high), (y < low, "v", low)):
+        ax.plot(x[rows], np.full(rows.sum(), edge), marker, color=MUTED, **ON_THE_EDGE)
 
 
 def name_axis(axis: Any, name: object, log: bool = False) -> None:

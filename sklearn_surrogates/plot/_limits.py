@@ -14,9 +14,11 @@ from sklearn_surrogates.plot._axes import (
     MAIN,
     MARKED,
     MUTED,
+    ON_THE_EDGE,
     Axes,
     Panels,
     as_text,
+    mark_beyond,
     name_axis,
     panels,
     whole_ticks,
@@ -32,7 +34,6 @@ from sklearn_surrogates.plot._history import (
     usual_range,
 )
 
-_ON_THE_EDGE: dict[str, Any] = {"clip_on": False, "in_layout": False}
 _BEST: dict[str, Any] = {"marker": "*", "color": MARKED, "markersize": 15, "mec": "black", "ls": ""}
 # Points along a curve, and along each side of a map: enough for a limit's edge to look smooth.
 _CURVE_POINTS, _SIDE_POINTS = 300, 80
@@ -79,9 +80,7 @@ def _limit_panel(ax: Axes, result: OptimizeResult, name: str, best: Array) -> No
         if side.side != "equal":
             edge = low if side.side == "low" else high
             ax.axhspan(side.limit, edge, color=FAILED, alpha=0.08, linewidth=0)
-    for beyond, marker, edge in ((values > high, "^", high), (values < low, "v", low)):
-        rows = shown & beyond
-        ax.plot(runs[rows], np.full(rows.sum(), edge), marker, color=MUTED, **_ON_THE_EDGE)
+    mark_beyond(ax, runs[shown], values[shown], low, high)
     style: Any
     for rows, label, style in [
         (shown & feasible, "feasible", {"color": MAIN}),
@@ -287,7 +286,7 @@ def design_space(
         best = [*held[shown], fun][:2]
         label = "on the front" if np.ndim(result.fun) else "best" if result.success else "nearest"
         label = "nominal design" if "probability" in result else label
-        ax.plot(*best, label=label, zorder=4, **_BEST, **_ON_THE_EDGE)
+        ax.plot(*best, label=label, zorder=4, **_BEST, **ON_THE_EDGE)
     ax.set_xlim(grid[0].min(), grid[0].max())
     for j, axis in zip(shown, (ax.xaxis, ax.yaxis)):
         name_axis(axis, space.names[j], space.log[j])

@@ -13,8 +13,10 @@ from sklearn_surrogates.plot._axes import (
     MAIN,
     MARKED,
     MUTED,
+    ON_THE_EDGE,
     Axes,
     as_text,
+    mark_beyond,
     name_axis,
     objective_name,
     panels,
@@ -31,7 +33,6 @@ from sklearn_surrogates.plot._history import (
     usual_range,
 )
 
-_ON_THE_EDGE = {"clip_on": False, "in_layout": False}
 # One marker for each violated constraint. Any more share one, to keep the legend small.
 _VIOLATION_MARKERS = "sDpP*"
 # A criterion has narrow peaks, so its grids are fine. It is shown down to this many decades.
@@ -98,10 +99,8 @@ def convergence(
     elif valid.any():
         low, high = usual_range(y[valid], best[np.isfinite(best)])
         ax.set_ylim(low, high)
-        for side, marker, edge in ((y > high, "^", high), (y < low, "v", low)):
-            rows = valid & side
-            ax.plot(runs[rows], np.full(rows.sum(), edge), marker, color=MUTED, **_ON_THE_EDGE)
-            beyond |= side
+        mark_beyond(ax, runs[valid], y[valid], low, high)
+        beyond |= (y > high) | (y < low)
     if is_about_a_run(result) or "error" in result:
         ax.step(runs, best, where="post", color=MARKED, label="best so far", zorder=3)
     if (rows := feasible & ~beyond).any():
@@ -169,7 +168,7 @@ def infill(
         ax.figure.colorbar(filled, ax=ax, label="log10 of criterion / its maximum")
         ax.scatter(*runs, s=16, color="white", edgecolor="black", linewidth=0.7, label="runs")
     peak = [*values[logs.argmax(), variables], 1][:2]
-    ax.plot(*peak, "*", color=MARKED, markersize=14, **_ON_THE_EDGE, label="maximum")
+    ax.plot(*peak, "*", color=MARKED, markersize=14, **ON_THE_EDGE, label="maximum")
     for j, axis in zip(variables, (ax.xaxis, ax.yaxis)):
         name_axis(axis, space.names[j], space.log[j])
     ax.legend()

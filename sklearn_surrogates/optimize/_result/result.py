@@ -108,7 +108,7 @@ def report(
     memories, whole = [memory, *memory.levels.values()], Table(table.problem, table.told)
     history = history_of(table, whole, columns_of(whole))
     result = Result(
-        **_best_runs(models if costs is None else models.at_level(len(costs) - 1)),
+        **_best_runs(models.of_true_runs()),
         nfev=len(whole),
         cost=table.problem.cost(whole.fidelity.tolist()),
         n_refits=sum(one.n_refits for one in memories),

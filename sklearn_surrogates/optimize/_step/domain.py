@@ -44,11 +44,13 @@ class Domain:
     def is_restricted(self) -> bool:
         return self.catalogue is not None or bool(self.region.space.pins)
 
+    def _used(self) -> Array:
+        return np.vstack([self.table.U[self.table.taken], self.pending])
+
     @cached_property
     def _is_unused(self) -> Array:
         assert self.catalogue is not None
-        known = np.vstack([self.table.U[self.table.taken], self.pending])
-        return self.catalogue.unused(known, SAME_POINT)
+        return self.catalogue.unused(self._used(), SAME_POINT)
 
     @property
     def unused(self) -> Array:
@@ -81,7 +83,7 @@ class Domain:
 
     def clearance(self, U: Array) -> Array:
         """The distance from each row of U to the nearest run or pending point."""
-        known = np.vstack([self.table.U[self.table.taken], self.pending])
+        known = self._used()
         if len(known) > _MOST_MEASURED:
             known = np.vstack([known[self.rng.choice(len(known), _MOST_MEASURED)], self.pending])
         return cdist(U, known).min(axis=1, initial=np.inf)

@@ -60,6 +60,11 @@ class Models:
             self._levels[level] = Models(table, self.modeller, self.noisy, memory, ratios)
         return self._levels[level]
 
+    def of_true_runs(self) -> "Models":
+        """With `costs`, those of the highest fidelity alone; else these."""
+        costs = self.problem.costs
+        return self if costs is None else self.at_level(len(costs) - 1)
+
     @property
     def problem(self) -> Problem:
         return self.table.problem

@@ -223,7 +223,7 @@ class TrustRegionBase(Optimizer):
             np.linalg.norm(gradients, axis=1) * radius + _LEAST_CURVATURE * radius**2 * table.scales
         )
         offsets = np.r_[at_centre[0], np.zeros(len(values) - 1)] - shift
-        offsets[1 : 1 + problem.n_constraints] -= _back_off(table, row, radius)
+        offsets[1 : 1 + problem.n_constraints] -= _back_off(table, radius)
 
         def scaled(u: Array) -> tuple[Array, Array]:
             values, gradients = raw(u)
@@ -255,7 +255,7 @@ class TrustRegionBase(Optimizer):
         return {"trust_radius": table.noted("trust_radius"), "trust_ratio": ratios}
 
 
-def _back_off(table: Table, centre: int, radius: float) -> Array:
+def _back_off(table: Table, radius: float) -> Array:
     """How far inside each inequality to aim, so that steps land on its feasible side.
 
     It is a share of the error that the last step made in it, which vanishes as the steps do.
