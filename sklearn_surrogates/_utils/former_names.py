@@ -37,7 +37,6 @@ def former_names(module: str, *names: str) -> Callable[[str], Any]:
     def find(name: str) -> Any:
         if name not in names:
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        # With a path, a module passes for the package that it was.
-        return [] if name == "__path__" else _legacy().former_class(module, name)
+        return _legacy().former_class(module, name)
 
     return find
