@@ -37,7 +37,10 @@ def numbers(data: Any) -> Array:
     data = unmasked(data)
     try:
         return np.array(data, dtype=float)
-    except TypeError:
+    except (TypeError, ValueError) as error:
+        # Before 2.2, pandas refuses the NA of a nullable column with a ValueError.
+        if isinstance(error, ValueError) and not hasattr(getattr(data, "dtype", None), "na_value"):
+            raise
         table = np.array(data, dtype=object)
         return np.reshape([np.nan if is_missing(v) else float(v) for v in table.flat], table.shape)
 
