@@ -15,7 +15,7 @@ from sklearn_surrogates._space import Region, Space
 from sklearn_surrogates.optimize import Categorical, Integer, Ordinal, Real, RobustDesign
 from sklearn_surrogates.optimize._strategies.robust.scatter import Scatter
 from sklearn_surrogates.optimize._strategies.robust.statistics import Effort, Measure, Sampler
-from sklearn_surrogates.optimize._strategies.robust.verdict import chances
+from sklearn_surrogates.optimize._strategies.robust.verdict import Judge, Verdict, chances
 from sklearn_surrogates.sampling import Joint
 
 LOADS = {"a": stats.norm(10, 1), "b": stats.norm(5, 2)}
@@ -139,6 +139,12 @@ class TestDesigns:
         best = stats.norm(4, 1).ppf(0.05) / 2
         assert (result.x["a"], result.fun) == pytest.approx((best, best**2), abs=0.04)
 
+    def test_a_high_quantile_of_a_cost_is_the_bad_case(self):
+        study = RobustDesign({"size": (1, 1)}, {"a": LOADS["a"]}, quantile=0.95, random_state=0)
+        for a in np.linspace(7, 13, 6):
+            study.tell({"size": 1, "a": a}, a)
+        assert study.result().fun == pytest.approx(LOADS["a"].ppf(0.95), abs=0.02)
+
     def test_whole_numbers_gauges_and_categories(self):
         bounds = {
             "bolts": Integer(2, 8),
@@ -170,6 +176,7 @@ class TestDesigns:
         study = RobustDesign({"a": (0, 10)}, {"a": stats.norm(0, 0.5)}, 0.01, random_state=0)
         result = study.run(lambda x: x["a"] if x["a"] > 3 else np.nan, 20)
         assert 3 + 0.5 * stats.norm.isf(0.0125) < result.x["a"] < 5
+        assert "Failed runs hold the design back" in result.message
 
     def test_a_curved_limit_has_the_probability_of_brute_force(self):
         def rod(x):
@@ -205,6 +212,28 @@ class TestVerdicts:
         result = study.result()
         assert not result.success and "Run more" in result.message
 
+    def test_a_design_that_may_be_safe_comes_before_one_that_is_not(self, monkeypatch):
+        unsafe, unsure = (
+            Verdict(np.zeros(1), 0.0, np.array([p]), np.array([ends]), p, np.array([1e-3]), True)
+            for p, ends in [(0.02, (0.01, 0.03)), (1e-3, (0, 0.5))]
+        )
+        monkeypatch.setattr(Judge, "_tries", lambda *_: [unsafe, unsure])
+        assert Judge(None, None, []).verdict(None) is unsure
+
+    def test_the_scatter_keeps_out_of_most_of_the_gap_between_failed_runs_and_others(self):
+        study = RobustDesign({"a": (0, 10)}, {"a": stats.norm(0, 0.1)}, random_state=0)
+        for a in [1, 2, 3.3, 3.5, 3.7, 4, 5, 7, 9]:
+            study.tell({"a": a}, a if a > 3 else np.nan)
+        assert study.result().x["a"] - 0.1 * stats.norm.isf(1e-3) > 2 + 0.7 * (3.3 - 2)
+
+    def test_a_safe_estimate_with_a_wide_interval_is_no_success(self):
+        study = RobustDesign({"size": (1, 1)}, {"a": LOADS["a"]}, n_constraints=1, random_state=0)
+        for a in np.linspace(7, 13, 8):
+            study.tell({"size": 1, "a": a}, a, constraints=[a - 13.3], noise_variance=[0, 0.09])
+        result = study.result()
+        assert result.probability[0] < 1e-3 < 1.25e-3 < result.probability_interval[0, 1]
+        assert not result.success and "known to be safe enough yet" in result.message
+
     def test_without_runs_nothing_is_known(self):
         result = bar_study().result()
         assert result.x is None and not result.success
@@ -213,6 +242,39 @@ class TestVerdicts:
     def test_it_stops_early_once_nothing_is_in_doubt(self):
         result = bar_study().run(bar, 40, stop_early=True)
         assert result.success and result.nfev < 30
+
+
+class TestOutputsThatDoNotVary:
+    def test_a_constant_on_its_limit_changes_nothing(self):
+        study = bar_study(limits={"margin": (0, None), "gap": (None, 0)})
+        result = study.run(lambda x: bar(x) | {"gap": 0.0}, 10)
+        assert result.success and "gap <= 0 was the same in every run" in result.message
+        assert result.fun == pytest.approx(stats.norm(15, 5**0.5).isf(1e-3), rel=2e-3)
+
+    def test_rare_draws_are_run_while_an_output_has_never_varied(self):
+        study = told_excess([(30, 9), (32, 11), (35, 10), (38, 8), (39, 12), (36, 9.5)])
+        assert max(abs(x["a"] - 10) for x in study.ask(3)) > 4
+
+    def test_a_clipped_output_is_modelled_below_its_floor(self):
+        runs = [(size, size + over) for size in (11, 13, 15) for over in (-2, -1, size / 20)]
+        runs += [(12, 14), (14, 15.5), (13, 13.1), (13.1, 13.3), (20, 10), (30, 12), (13.1, 12.9)]
+        result = told_excess(runs).result()
+        assert result.x["size"] == pytest.approx(stats.norm(10, 1).isf(1e-3), abs=0.02)
+        assert result.outputs["excess"] == 0
+
+    def test_one_run_off_the_floor_is_no_model(self):
+        runs = [(12, a) for a in (7, 8, 9, 10, 11, 11.5, 14)]
+        result = told_excess(runs, size=(12, 12)).result()
+        assert result.probability_interval.tolist() == [[0, 1]]
+        assert not result.success and "looks clipped" in result.message
+
+
+def told_excess(runs, size=(10, 40)):
+    options = {"objective": "mass", "limits": {"excess": (None, 0)}, "random_state": 0}
+    study = RobustDesign({"size": size}, {"a": LOADS["a"]}, **options)
+    for size, a in runs:
+        study.tell({"size": size, "a": a}, {"mass": size, "excess": max(a - size, 0)})
+    return study
 
 
 class TestStudies:
@@ -253,6 +315,7 @@ class TestStudies:
             ({"failure_probability": 0.999}, "reliability of 0.999"),
             ({"failure_probability": [0.1, 0.1], "n_constraints": 1}, "2 numbers, for 1"),
             ({"failure_probability": {"sag": 0.1}}, "names in limits"),
+            ({"inputs": {"a": stats.pareto(1)}, "failure_probability": 1e-5}, "'a' is too heavy"),
             ({"quantile": 95}, "quantile"),
             ({"n_equalities": 1}, "always broken"),
         ],

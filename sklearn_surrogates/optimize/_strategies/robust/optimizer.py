@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from operator import attrgetter
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,7 +24,8 @@ from sklearn_surrogates.optimize._optimizer import Optimizer
 from sklearn_surrogates.optimize._result import Deferred
 from sklearn_surrogates.optimize._step import Proposal, Step, jittered_hypercube
 from sklearn_surrogates.optimize._strategies.robust import arguments
-from sklearn_surrogates.optimize._strategies.robust.placement import run_values
+from sklearn_surrogates.optimize._strategies.robust.models import ScatterModels
+from sklearn_surrogates.optimize._strategies.robust.placement import run_values, tail_runs
 from sklearn_surrogates.optimize._strategies.robust.scatter import Scatter
 from sklearn_surrogates.optimize._strategies.robust.search import DesignSearch, Rating
 from sklearn_surrogates.optimize._strategies.robust.statistics import Effort, Measure, Sampler
@@ -33,10 +34,11 @@ from sklearn_surrogates.optimize._strategies.robust.verdict import (
     N_STD,
     NEAR,
     Judge,
+    caveats,
     in_words,
 )
 from sklearn_surrogates.optimize._study import Record, Table, bounds_in, write_variables
-from sklearn_surrogates.optimize._surrogates import Memory, Models, Predictor
+from sklearn_surrogates.optimize._surrogates import Memory, Models
 
 # An ask needs its design only roughly: small samples, two rounds from the last design, and
 # constraints to within this share of a tail's scale.
@@ -47,6 +49,8 @@ _DESIGNS, _NEIGHBOURS = 200, 3
 _HOPE, _CYCLE = 2.0, 2
 # ... except in this last share of a known budget.
 _CLOSING = 0.25
+# While a limited output has never varied, one run in so many looks for where it does.
+_PROBING = 3
 # The first runs are this many more than the inputs, and scatter this many times as widely.
 _SPARE_RUNS, _DESIGN_WIDTH = 3, 1.5
 # If the best design is not confirmed, the result falls back on up to this many earlier ones.
@@ -64,15 +68,6 @@ class RobustMemory(Memory):
 @dataclass
 class Nominal(Record):
     design: Array  # the values of the design whose scatter a run is drawn from
-
-
-class ScatterModels(Models):
-    """Scaled to the box of the runs, since the bounds reach far into the tails."""
-
-    def predictor(self, k: int) -> Predictor:
-        if str(k) not in self._predictors:
-            self._predictors[str(k)] = self.of_rows(str(k), self.rows, self.outputs[:, k], k)
-        return self._predictors[str(k)]
 
 
 class RobustDesign(Optimizer):
@@ -230,7 +225,7 @@ class RobustDesign(Optimizer):
 
     def _search(self, step: Step, n_std: float) -> DesignSearch:
         """On models that are worse than predicted by `n_std`, and sure of the pending runs."""
-        models, share = step.models, self._quantile
+        models, share = _models_of(step), self._quantile
         if share is not None and self._problem.signs[0] > 0:
             share = 1 - share
         imputed = partial(models.imputed, pending=step.domain.pending)
@@ -238,9 +233,7 @@ class RobustDesign(Optimizer):
         for limit, allowed in zip(models.limits(), self._allowed):
             measures.append(Measure(imputed(limit.predictor), allowed, limit.high, n_std))
         # The labels of failed runs jump, so their model is unsure everywhere: only its mean counts.
-        measures += [
-            Measure(one.predictor, self._rarest, one.high) for one in models.failure_limits
-        ]
+        measures += [Measure(one.predictor, self._rarest, one.high) for one in models.edges]
         return DesignSearch(self._sampler(step.space), measures, _SLACK)
 
     def _tried(self, step: Step, kinds: tuple[str, ...]) -> Array:
@@ -271,6 +264,9 @@ class RobustDesign(Optimizer):
         # The cautious models show where the design may fail, and not only where it is expected to.
         search = self._search(step, N_STD)
         U, values, is_settled = run_values(search.sampler.scatter, search.rate(u))
+        if n % _PROBING == 1 and _models_of(step).unvaried.any():
+            U = tail_runs(search.sampler.scatter, u, self._rarest, step.rng)
+            values = step.domain.clearance(U)
         memory.settled = memory.settled + 1 if is_settled else 0
         found = Ranking.of(step.space.snap(U), values).best(step)
         nominal = Nominal(search.region.space.from_unit(u[None])[0])
@@ -294,22 +290,29 @@ class RobustDesign(Optimizer):
             return dict(zip(_ENTRIES, [None, np.nan, False, message, *unknown]))
         # What is pending has told nothing yet.
         step = replace(step, domain=replace(step.domain, pending=step.domain.pending[:0]))
+        models = _models_of(step)
         with blas_threads():
             starts = [self._best(step, "confirm", None).u]
             for u in self._tried(step, ("confirm",)):
                 if np.abs(u - starts).max(axis=1, initial=0).min() > NEAR / 2:
                     starts.append(u)
-            judge = Judge(self._search(step, N_STD), table.values[table.good])
+            hints = [models.hints(j + 1) for j in range(k)]
+            judge = Judge(self._search(step, N_STD), table.values[table.good], hints)
             found = judge.verdict(np.array(starts[: 1 + _FALLBACKS]))
         design = judge.rough.region.space
         x, fun = (
             design.point(design.from_unit(found.u[None])[0]),
             found.objective * problem.signs[0],
         )
-        message = f"{in_words(found, problem.names.of('constraints', k))} {counts}"
+        names = problem.names.of("constraints", k)
+        message = " ".join([in_words(found, names), *caveats(found, names, models), counts])
         chances = found.probability[:k], found.interval[:k], found.union
         entries = dict(zip(_ENTRIES, [x, float(fun), found.success, message, *chances]))
         return entries | {"outputs": _usual_outputs(step, judge.rough.sampler.scatter, found.u)}
+
+
+def _models_of(step: Step) -> ScatterModels:
+    return cast(ScatterModels, step.models)
 
 
 def _usual_outputs(step: Step, scatter: Scatter, u: Array) -> dict[str, float]:
@@ -318,7 +321,8 @@ def _usual_outputs(step: Step, scatter: Scatter, u: Array) -> dict[str, float]:
         step.table.problem,
         scatter.runs(u[None], scatter.draws(np.zeros((1, len(scatter.names))))),
     )
-    y, *columns = (step.models.predictor(k).prediction(run[0]) for k in range(problem.n_outputs))
+    models, outputs = _models_of(step), range(problem.n_outputs)
+    y, *columns = (max(models.predictor(k).prediction(run[0]), models.floor(k)) for k in outputs)
     found = dict.fromkeys(problem.names.of("y", 1), float(y * problem.signs[0]))
     return found | {
         side.name: side.limit + g / side.slope for side, g in zip(problem.sides, columns)

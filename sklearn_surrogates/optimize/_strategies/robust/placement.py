@@ -1,7 +1,7 @@
 """Which draw of a design's scatter to run: the one that best settles its readings."""
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from sklearn_surrogates._utils.typing import Array
 from sklearn_surrogates.optimize._strategies.robust.scatter import Scatter
@@ -19,6 +19,16 @@ _LEAST_CHANCE = 0.01
 _POINTWISE = 0.2
 # Variances below this share of the largest are round-off.
 _ROUND_OFF = 1e-6
+# Runs that look for a way to fail lie this many std beyond the allowed probability, so that one
+# finds it from an angle too.
+_BEYOND = 1.0
+
+
+def tail_runs(scatter: Scatter, u: Array, rarest: float, rng: np.random.Generator) -> Array:
+    """Rare draws of the design `u` in all directions, for when no model says which is the worst."""
+    Z = rng.normal(size=(_MOST_ANCHORS, len(scatter.names)))
+    Z *= (_BEYOND - ndtri(rarest)) / np.linalg.norm(Z, axis=1, keepdims=True)
+    return scatter.runs(u[None], scatter.draws(Z))
 
 
 def run_values(scatter: Scatter, rating: Rating) -> tuple[Array, Array, bool]:

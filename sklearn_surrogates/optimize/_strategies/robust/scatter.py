@@ -17,6 +17,8 @@ from sklearn_surrogates._utils.typing import Array
 _REACHES, _RARE = (6.0, 8.0), 1e-6
 # A heavy tail is cut this many interquartile ranges out, so that the unit cube resolves the bulk.
 _WIDEST = 1e4
+# The cut must keep draws that are this many times rarer than a failure may be.
+_KEPT = 10
 # Draws are interpolated between this many quantiles, since SciPy's own would take most of the time.
 _QUANTILES = 1201
 
@@ -44,6 +46,13 @@ class Scatter:
         )
         low, middle, high = inputs.at_scores(np.outer(ndtri([0.25, 0.5, 0.75]), ones))
         width = np.where(high > low, _WIDEST * (high - low), np.inf)
+        rare = inputs.at_scores(np.outer(ndtri([rarest / _KEPT, 1 - rarest / _KEPT]), ones))
+        if len(cut := np.flatnonzero((np.abs(rare - middle) > width).any(axis=0))):
+            raise ValueError(
+                f"The tail of {names[cut[0]]!r} is too heavy for a failure_probability of "
+                f"{rarest:g}: it reaches over {_WIDEST:g} interquartile ranges. Give the "
+                "distribution of its logarithm, or truncate it."
+            )
         found = np.clip(inputs.at_scores(np.outer(scores, ones)), middle - width, middle + width).T
         return cls(region, _runs_around(region.space, names, found), inputs, names, scores, found)
 

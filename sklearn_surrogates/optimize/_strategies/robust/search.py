@@ -22,6 +22,8 @@ _ELSEWHERE = 0.1
 _SCREENING_ANCHORS, _LEAST_KEPT = 16, 8
 # The step, on the unit cube, of the differences that tell how a design moves its runs.
 _NUDGE = 1e-6
+# The shares of the radius that a step tries in turn.
+_SHORTER = (1.0, 0.2, 0.04)
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class DesignSearch:
         here = best = self.rate(start)
         last = np.zeros(len(start))
         for _ in range(rounds):
-            u = self._solved(here, here.u, self.region.space.reach(here.u, radius), _ITERATIONS)[0]
+            u = self._stepped(here, radius)
             length = np.abs((move := u - here.u)[: len(self.region.space.numbers)]).max(initial=0)
             if not length:
                 break
@@ -73,6 +75,18 @@ class DesignSearch:
             if length < _SETTLED and not here.key[0]:
                 break
         return best
+
+    def _stepped(self, rating: Rating, radius: float) -> Array:
+        """A limit on a plateau, as that of failed runs is, shows the solver no slope to stop at.
+        It then gives up where it began, and only a shorter step succeeds."""
+        start, limits = rating.u, rating.readings[1:]
+        is_free = all(one.value < -abs(one.scale) for one in limits)
+        for share in _SHORTER if limits and is_free else _SHORTER[:1]:
+            reach = self.region.space.reach(start, share * radius)
+            u = self._solved(rating, start, reach, _ITERATIONS)[0]
+            if np.abs(u - start).max(initial=0) > _NUDGE:
+                break
+        return u
 
     def rival(self, rating: Rating, others: Array, neighbours: Array) -> Array | None:
         """A design that may beat `rating`, from the best of `others` or from one of `neighbours`.

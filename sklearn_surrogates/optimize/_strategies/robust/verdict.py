@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_surrogates._utils.typing import Array
+from sklearn_surrogates.optimize._strategies.robust.models import ScatterModels
 from sklearn_surrogates.optimize._strategies.robust.search import RADIUS, DesignSearch, Rating
 from sklearn_surrogates.optimize._strategies.robust.statistics import Effort, Measure, Sampler
 
@@ -23,6 +24,8 @@ _MOST_OVER = 1.25
 _EFFORT = Effort(tail=4096, anchors=64, mean=1024, tolerance=1e-5)
 # The rounds of a search from one start.
 _ROUNDS = 5
+# A constraint binds a design that has this share of its allowed probability.
+_BINDING = 0.5
 
 
 class Verdict(NamedTuple):
@@ -47,16 +50,30 @@ class Verdict(NamedTuple):
         return np.flatnonzero(self.interval[:, 1] > _MOST_OVER * self.allowed)
 
     @property
+    def unsafe(self) -> Array:
+        """Those whose whole intervals are."""
+        return np.flatnonzero(self.interval[:, 0] > self.allowed)
+
+    @property
+    def risk(self) -> tuple[bool, float]:
+        """Lower is safer. A design that may be safe comes before one that is known not to be."""
+        return bool(len(self.unsafe)), (self.interval[:, 1] / self.allowed).max(initial=1)
+
+    @property
     def success(self) -> bool:
         return self.is_confirmed and not len(self.broken) and not len(self.doubted)
 
 
 @dataclass(frozen=True)
 class Judge:
-    """`rough` has the measures at N_STD, and `runs` are the values of the runs that worked."""
+    """`rough` has the measures at N_STD, and `runs` are the values of the runs that worked.
+
+    `hints` has, for each constraint, runs that show a way to fail but are too few to model it.
+    """
 
     rough: DesignSearch
     runs: Array
+    hints: list[Array]
 
     def verdict(self, starts: Array) -> Verdict:
         """The first design near one of `starts` that succeeds; failing that, the safest."""
@@ -65,7 +82,7 @@ class Judge:
             if verdict.success:
                 return verdict
             found.append(verdict)
-        return min(found, key=lambda one: (one.interval[:, 1] / one.allowed).max(initial=1))
+        return min(found, key=lambda one: one.risk)
 
     def _tries(self, starts: Array) -> Iterator[Verdict]:
         sampler = Sampler(self.rough.sampler.scatter, _EFFORT)
@@ -93,21 +110,23 @@ class Judge:
         value = sampler.read(replace(objective, n_std=0.0), rating.u).value
         value = value if objective.share is None else float(objective.predictor.output(value))
         allowed = np.array([limit.share for limit in limits], dtype=float)
-        found = chances(sampler, limits, rating.u)
-        return Verdict(rating.u, value, *found, allowed, self._is_confirmed(rating))
+        probability, interval, union = chances(sampler, limits, rating.u)
+        for k, runs in enumerate(self.hints):
+            if self._count(rating, runs):
+                interval[k] = 0, 1
+        # A model can be sure of a dip that no run has seen, so its own doubt is not enough.
+        is_confirmed = self._count(rating, self.runs) >= CONFIRMING_RUNS
+        return Verdict(rating.u, value, probability, interval, union, allowed, is_confirmed)
 
-    def _is_confirmed(self, rating: Rating) -> bool:
-        """Whether runs were made of this design, give or take its tolerances.
-
-        A model can be sure of a dip that no run has seen, so its own doubt is not enough.
-        """
+    def _count(self, rating: Rating, runs: Array) -> int:
+        """How many of the `runs` were made of this design, give or take its tolerances."""
         design = self.rough.region.space
-        nominal, runs = design.from_unit(rating.u[None]), self.runs[:, : len(design.names)]
+        nominal, runs = design.from_unit(rating.u[None]), runs[:, : len(design.names)]
         added = np.vstack([reading.anchors for reading in rating.readings])[:, : len(design.names)]
         nearest = np.clip(nominal, runs - added.max(axis=0), runs - added.min(axis=0))
         nearest = design.settled(np.clip(nearest, design.low, design.high))
         distances = np.abs(design.to_unit(nearest) - rating.u).max(axis=1, initial=0)
-        return bool((distances <= NEAR).sum() >= CONFIRMING_RUNS)
+        return int((distances <= NEAR).sum())
 
 
 def _with_leeway(limit: Measure) -> float:
@@ -137,19 +156,19 @@ def chances(sampler: Sampler, limits: list[Measure], u: Array) -> tuple[Array, A
 
 def in_words(verdict: Verdict, names: list[str]) -> str:
     """`names` are those of the constraints."""
-    events = [*(f"breaks {name}" for name in names), "makes a run fail"]
+
+    def chance(k: int) -> str:
+        p, (low, high) = verdict.probability[k], verdict.interval[k]
+        if k == len(names):  # its interval has only the sample's error
+            return f"makes a run fail with a probability of roughly {p:.1g}"
+        return f"breaks {names[k]} with a probability of {p:.2g} ({low:.2g} to {high:.2g})"
 
     def listed(rows: Array) -> str:
-        return "; ".join(
-            "it {} with a probability of {:.2g} ({:.2g} to {:.2g}), where {:.2g} is allowed".format(
-                events[k], verdict.probability[k], *verdict.interval[k], verdict.allowed[k]
-            )
-            for k in rows
-        )
+        return "; ".join(f"it {chance(k)}, where {verdict.allowed[k]:.2g} is allowed" for k in rows)
 
     if verdict.success:
         return "Runs have confirmed this design."
-    if len(sure := np.flatnonzero(verdict.interval[:, 0] > verdict.allowed)):
+    if len(sure := verdict.unsafe):
         return (
             f"No design was found that is safe enough. Of the safest, {listed(sure)}. Widen the "
             "bounds, reduce the scatter, or allow more."
@@ -159,3 +178,17 @@ def in_words(verdict: Verdict, names: list[str]) -> str:
             f"No design is known to be safe enough yet. Of the safest, {listed(unsure)}. Run more."
         )
     return "No runs have confirmed this design yet, so it is only the models' guess. Run more."
+
+
+def caveats(verdict: Verdict, names: list[str], models: ScatterModels) -> Iterator[str]:
+    """What the numbers of a verdict do not show."""
+    for k, name in enumerate(names):
+        if models.unvaried[k]:
+            yield f"The output of {name} was the same in every run, so it is taken to hold."
+        elif k in verdict.doubted and np.isfinite(models.floor(k + 1)):
+            yield f"The output of {name} looks clipped: unclipped, it takes far fewer runs."
+    if (verdict.probability > _BINDING * verdict.allowed)[len(names) :].any():
+        yield (
+            "Failed runs hold the design back, and where they begin is known only roughly. If "
+            "they failed by chance, discard them."
+        )
