@@ -12,6 +12,7 @@ from scipy.optimize import OptimizeResult
 from sklearn_surrogates._gp import Z_95
 from sklearn_surrogates._utils import tables
 from sklearn_surrogates._utils.typing import Array
+from sklearn_surrogates.optimize._study import unrepeated
 from sklearn_surrogates.plot._axes import MAIN, MARKED, MUTED, as_text, name_axis, panels
 
 # More parameters than this leave no room for their panels.
@@ -41,7 +42,7 @@ def calibration(
     """The best run against each measurement, what is left over in units of sigma, and predictions.
 
     Each experiment has its own two panels, with the 95 % band of a new measurement, and each curve
-    that was not measured has one, with its band. An array, a table, or experiments of one shape,
+    that was not measured has one, with its band. An array, a table, or experiments that make one,
     share two panels without a band, unless there is a discrepancy or an output that was not
     measured, or ``grid`` is a dict.
 
@@ -124,7 +125,10 @@ def _measured(result: OptimizeResult) -> dict[Any, Array]:
         return {name: np.array([part[name] for part in parts]) for name in result.observed}
     if np.shape(result.predictions[names[0]].mean) == result.observed.shape:
         return {names[0]: np.array(parts)}
-    return dict(zip(names, np.moveaxis(np.array(parts), -1, 0)))
+    return {
+        name: np.array([unrepeated(one, np.shape(result.predictions[name].mean)) for one in own])
+        for name, own in zip(names, np.moveaxis(np.array(parts), -1, 0))
+    }
 
 
 def _grids(result: OptimizeResult, grid: Any) -> dict[Any, Any]:
@@ -136,7 +140,9 @@ def _grids(result: OptimizeResult, grid: Any) -> dict[Any, Any]:
     if unknown := [name for name in grid or {} if name not in shapes]:
         raise ValueError(f"grid names {unknown}, but the outputs are {list(shapes)}.")
     own = {n: X[:, 0] for n, X in result.coordinates.items() if X is not None and X.shape[1] == 1}
-    return own | dict(grid or {})
+    # The columns of a narrow table are curves; in one row they would zigzag.
+    narrow = {n: s for n, s in shapes.items() if len(s) == 2 and s[1] <= min(s[0], _MOST_CHANNELS)}
+    return {name: np.arange(shape[0]) for name, shape in narrow.items()} | own | dict(grid or {})
 
 
 def _apart(result: OptimizeResult, grid: Any, ax: Any) -> list[Any]:
@@ -155,9 +161,11 @@ def _apart(result: OptimizeResult, grid: Any, ax: Any) -> list[Any]:
     unused = iter(axes)
     for name, (nodes, curves) in lines.items():
         own = [next(unused) for _ in range(2 if name in measured else 1)]
+        # A single number has no axis to lie along, and its band would have no width.
+        span = nodes if len(nodes) > 1 else nodes + np.array([-0.5, 0.5])
         for i, (mean, lower, upper) in enumerate(zip(*curves[:3])):
             colour = f"C{i}" if len(curves[0]) > 1 else MARKED
-            band = own[0].fill_between(nodes, lower, upper, color=colour, alpha=0.25, lw=0.5)
+            band = own[0].fill_between(span, lower, upper, color=colour, alpha=0.25, lw=0.5)
             if name not in measured:
                 own[0].plot(nodes, mean, color=colour, label="mean")
         if name not in measured:
@@ -172,6 +180,8 @@ def _apart(result: OptimizeResult, grid: Any, ax: Any) -> list[Any]:
             own[0].legend(handles, ["observed ± sigma", "best fit", "95 % band"])
         name_axis(own[0].yaxis, name)
         _name_grid(own, grids.get(name))
+        for one in own if len(nodes) == 1 else []:
+            one.set(xticks=[], xlabel="", xlim=nodes + np.array([-2, 2]))
     return axes
 
 

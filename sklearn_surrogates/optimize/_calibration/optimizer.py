@@ -126,8 +126,9 @@ class Calibration(Optimizer):
         They are NaN where the best run has no value, and the ends are infinite while there are no
         more runs than parameters.
     ``curve``, ``observed``, ``sigma`` : ndarray of the shape of ``observed``, or dict of them
-        The best run's curve, the measurement, and its given or estimated deviation. Experiments of
-        one shape make a table, with a last axis in their order; others stay a dict.
+        The best run's curve, the measurement, and its given or estimated deviation. Experiments
+        whose shapes broadcast, as equal ones or a number and a curve do, make a table, with a last
+        axis in their order; others stay a dict. A value that the table repeats counts once.
     ``observed_names`` : list of str
         The experiments, the columns of a table, or the name of a Series; else ``["y"]``.
     ``coordinates`` : dict
@@ -190,7 +191,8 @@ class Calibration(Optimizer):
 
     def _check_problem(self) -> None:
         self._x0 = self._problem.space.start(self._x0)
-        Priors(self._problem.space, self._priors)
+        for message in Priors(self._problem.space, self._priors).doubts():
+            warnings.warn(message, UserWarning, stacklevel=4)
 
     def _assumptions(self) -> str:
         """A digest of the arguments that rank the runs, beside the measurement."""
@@ -299,7 +301,7 @@ class Calibration(Optimizer):
         # A few extreme curves would take up all the principal components.
         misfits = table.outputs[rows, 0]
         rows = rows[misfits <= _WILD * np.median(misfits[:EARLY_RUNS])]
-        curves = np.array([np.ravel(table.runs[row].curve) for row in rows])
+        curves = np.array([self._measurement.flat(table.runs[row].curve) for row in rows])
         # Where nothing was measured a curve may have gaps; they get the mean of the other runs.
         known = np.ma.masked_invalid(curves)
         curves = np.where(np.isfinite(curves), curves, known.mean(axis=0).filled(0))

@@ -8,7 +8,7 @@ from .journal.records import read_array, write_array
 from .journal.snapshot import Snapshot
 from .journal.variables import bounds_in, write_variables
 from .ledger import Ledger
-from .measurement import Measurement, real_numbers
+from .measurement import Measurement, real_numbers, unrepeated
 from .memory import Record, plain
 from .names import numbered
 from .outage import OutageWatch

@@ -1,7 +1,8 @@
 """The measurements that a calibration compares simulated curves with.
 
 All of them are held in one array, and so is the *curve* of each run. Named experiments of one shape
-are stacked along a last axis, as a table's columns are; others are flattened and joined.
+are stacked along a last axis, as a table's columns are; others are flattened and joined. Those that
+broadcast, such as a number and a curve, are still a table to the user, as in earlier releases.
 """
 
 import math
@@ -18,6 +19,8 @@ from sklearn_surrogates._utils.typing import Array, Plain
 
 # A misfit is capped here, so that a wild but finite curve is a poor run and no overflow.
 _WILDEST = 1e100
+# A row and a column broadcast to more values than either has. They make no table larger than this.
+_MOST_CROSSED = 1_000_000
 # How the cause begins of a run that has only some of the measured values.
 GAPS = "the curve has gaps"
 
@@ -57,6 +60,16 @@ def _in_shape(what: str, curve: Array, shape: tuple[int, ...]) -> Array:
         f"{math.prod(shape)} in shape {shape}. Give the curve at the measured places, "
         "with its axes in the same order."
     )
+
+
+def unrepeated(column: Array, shape: tuple[int, ...]) -> Array:
+    """A table's column in the `shape` of its experiment, if it only repeats that; else as it is."""
+    if len(shape) > column.ndim:
+        return column
+    sizes = (1,) * (column.ndim - len(shape)) + shape
+    part = column[tuple(slice(1 if size == 1 else None) for size in sizes)]
+    is_repeated = np.array_equal(np.broadcast_to(part, column.shape), column, equal_nan=True)
+    return part.reshape(shape) if is_repeated and part.shape == sizes else column
 
 
 def _spread(what: str, sigma: Array, observed: Array) -> Array:
@@ -104,9 +117,14 @@ class Measurement:
 
     def _read_sigma(self, sigma: Any) -> Array | None:
         if self.shapes is None or (given := tables.names_in(sigma)) is None:
-            if self.is_ragged and np.iterable(sigma):
+            if not (self.is_ragged and np.iterable(sigma)):
+                return _spread("sigma", self._numbers("sigma", sigma), self.observed)
+            if self._column_shape is None:
                 raise ValueError(f"sigma must be one number, or a dict with {self.names}.")
-            return _spread("sigma", self._numbers("sigma", sigma), self.observed)
+            table = _spread("sigma", self._numbers("sigma", sigma), self.for_user(self.observed))
+            # A value that the table repeats gets the mean of its sigmas.
+            places = self.for_user(np.arange(self.observed.size)).ravel()
+            return np.bincount(places, table.ravel()) / np.bincount(places)
         parts = []
         for j, (name, observed) in enumerate(self.by_name(self.observed).items()):
             if name not in given:
@@ -123,8 +141,18 @@ class Measurement:
 
     @property
     def is_ragged(self) -> bool:
-        """Whether the experiments differ in shape, and so make no table."""
+        """Whether the experiments differ in shape, and so are held flat."""
         return len(set(self.shapes or [])) > 1
+
+    @property
+    def _column_shape(self) -> tuple[int, ...] | None:
+        """That to which unequal experiments broadcast, if they make a table for the user."""
+        try:
+            shape = np.broadcast_shapes(*self.shapes or [])
+        except ValueError:
+            return None
+        is_small = math.prod(shape) <= max(self.observed.size, _MOST_CROSSED)
+        return shape if self.is_ragged and is_small else None
 
     def _joined(self, parts: list[Array]) -> Array:
         if self.is_ragged:
@@ -142,7 +170,14 @@ class Measurement:
 
     def for_user(self, values: Array) -> Any:
         """A copy: a dict for experiments that make no table."""
+        if self._column_shape is not None:
+            return np.stack(np.broadcast_arrays(*self.by_name(values).values()), axis=-1)
         return self.by_name(values.copy()) if self.is_ragged else values.copy()
+
+    def flat(self, curve: Array | None) -> Array:
+        """The values of `for_user` in a row."""
+        values = np.asarray(curve)
+        return np.ravel(values if self._column_shape is None else self.for_user(values))
 
     def _numbers(self, what: str, data: object) -> Array:
         _check_order(what, data, self.rows)
@@ -181,6 +216,10 @@ class Measurement:
     def read(self, y: Any) -> tuple[Array | None, Plain]:
         """One told curve, which is None for a run that failed without any; and other outputs."""
         given, names = tables.names_in(y), self.names or []
+        is_array = np.iterable(y) and not (isinstance(y, Mapping) or set(given or []) & set(names))
+        if is_array and self._column_shape is not None:
+            table = _in_shape("y", self._numbers("y", y), (*self._column_shape, len(names)))
+            y, given = dict(zip(names, np.moveaxis(table, -1, 0))), names
         others = {str(n): tables.entry(y, n) for n in given or [] if names and n not in names}
         if not (self.shapes and given and (isinstance(y, Mapping) or set(given) & set(names))):
             if self.is_ragged and (np.iterable(y) or np.isfinite(real_numbers("y", y))):
@@ -198,7 +237,9 @@ class Measurement:
         parts = []
         for j, (name, shape) in enumerate(zip(names, self.shapes)):
             what = f"The output {name!r}"
-            parts.append(_in_shape(what, self._part(what, tables.entry(y, name), j), shape))
+            part = self._part(what, tables.entry(y, name), j)
+            part = unrepeated(part, shape) if part.shape == self._column_shape else part
+            parts.append(_in_shape(what, part, shape))
         return self._joined(parts), others
 
     def rows_of(self, y: Any, n: int) -> list[Any]:

@@ -1,6 +1,7 @@
 """Named experiments: what is read, refused, kept and drawn."""
 
 import pickle
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -53,8 +54,41 @@ def test_any_shapes_count_each_value_once_and_come_back(shapes, is_batch):
     result = study.result()
     exact = sum(np.sum(((curve[n] - observed[n]) / sigma[n]) ** 2) for n in observed)
     assert result.fun == pytest.approx(exact) == result.history["y"][0]
-    is_table = len(set(map(tuple, shapes))) == 1
-    np.testing.assert_equal(result.curve, np.stack([*curve.values()], -1) if is_table else curve)
+    with suppress(ValueError):  # they make no table
+        curve = np.stack(np.broadcast_arrays(*curve.values()), -1)
+    np.testing.assert_equal(result.curve, curve)
+
+
+@pytest.mark.parametrize("sigma", [{"v": 1, "m": 2}, [1, 2], [[1, 2]] * 3])
+@pytest.mark.parametrize("form", [lambda y: y, pd.DataFrame, lambda y: pd.DataFrame(y).to_numpy()])
+def test_a_number_beside_a_curve_makes_a_table_as_released_and_counts_once(sigma, form):
+    study = Calibration([(0, 1)], {"v": [1, 2, 3], "m": 4}, sigma)
+    study.tell([[0], [1]], [form({"v": [1, 2, 4 + x], "m": 8}) for x in (0, 1)])
+    result, table = study.result(), [[1, 8], [2, 8], [4, 8]]
+    assert result.fun == 5 and result.curve.tolist() == result.curves[0].tolist() == table
+    assert result.sigma.tolist() == [[1, 2]] * 3 and result.observed[:, 1].tolist() == [4] * 3
+    with pytest.raises(ValueError, match="'m' has 3 values"):
+        study.tell([0.5], form({"v": [1, 2, 3], "m": [4, 5, 6]}))
+
+
+def test_a_number_beside_a_curve_in_the_surrogate_and_the_plot():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("Agg")
+    study = Calibration([(0, 1)], {"v": [1, 2, 3], "m": 4}, 1, random_state=0)
+    table = np.arange(10).reshape(5, 2)
+    result = study.run(lambda x: {"v": np.arange(3) + 2 * x[0], "m": 8 * x[0], "t": table}, 4)
+    assert result.surrogate.predict([result.x])[0] == pytest.approx(result.curve.ravel(), abs=0.05)
+    _, _, number, _, columns = plot.calibration(result, grid={"v": [0, 1, 5]})
+    band, m = number.collections[0].get_paths()[0].vertices, result.predictions["m"]
+    assert np.ptp(band[:, 0]) > 0 and set(band[:, 1]) == {m.lower, m.upper}
+    assert number.lines[0].get_ydata().tolist() == [4] and not len(number.get_xticks())
+    np.testing.assert_allclose([line.get_ydata() for line in columns.lines], table.T)
+    pyplot.close("all")
+
+
+def test_a_row_and_a_long_column_are_not_multiplied_out():
+    observed = {"row": np.ones(2000), "column": np.ones((2000, 1))}
+    np.testing.assert_equal(Calibration([(0, 1)], observed).result().observed, observed)
 
 
 def test_each_sigma_is_its_own_and_fun_is_over_them():
@@ -131,6 +165,30 @@ def test_an_output_is_measured_later(tmp_path):
         Calibration(BOX, OBSERVED | {"other": 1.0}, journal=tmp_path / "j")
     with pytest.raises(JournalError, match=r"'later' has shape \(3,\)"):
         Calibration(BOX, OBSERVED | {"later": [1, 2]}, journal=tmp_path / "j")
+
+
+@pytest.mark.parametrize("options", [{}, {"limits": {}}])
+def test_runs_that_lack_an_output_measured_later_still_count(options, tmp_path):
+    options = options | {"journal": tmp_path / "j"}
+    outputs = list(map(simulate, POINTS))
+    del outputs[0]["later"]
+    outputs[1]["later"] = outputs[1]["later"][:2]
+    with Calibration(BOX, OBSERVED, **options) as study:
+        study.tell(POINTS, outputs)
+    with Calibration(BOX, OBSERVED | {"later": TRUE["later"]}, 9, **options) as study:
+        result = study.result()
+    assert result.history["failed"].tolist() == [True] * 2 + [False] * 7
+    assert "later lacks 3 of 3" in result.message and result.x == POINTS[4]
+    assert np.array_equal(result.curves[0]["slow"], outputs[0]["slow"])
+    with pytest.raises(JournalError, match="observed has 'other'"):
+        Calibration(BOX, OBSERVED | {"other": 1.0}, **options)
+    assert not Calibration(BOX, OBSERVED, **options).result().history["failed"].any()
+
+
+def test_a_prior_in_other_units_draws_a_warning():
+    with pytest.warns(UserWarning, match="prior of k lies almost wholly outside 0.3 to 2"):
+        Calibration(BOX, OBSERVED, priors={"k": stats.norm(1000, 100)})
+    Calibration(BOX, OBSERVED, priors={"k": stats.norm(1000, 1e9), "a": stats.norm(4, 0.5)})
 
 
 def test_a_table_that_repeats_a_single_number_opens_as_experiments(tmp_path):

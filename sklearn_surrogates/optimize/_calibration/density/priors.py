@@ -16,6 +16,8 @@ _INSET = 1e-9
 _RULED_OUT = 1e12
 # The step of a residual's slope, as a share of the prior's width.
 _DIFFERENCE = 1e-4
+# Bounds that lie wholly in a tail of this chance contradict their prior.
+_TAIL = 1e-3
 
 
 def _functions(name: object, prior: Any) -> tuple[Any, Any, bool]:
@@ -70,6 +72,8 @@ class _Prior:
                 "discrete, over the indices of its choices" if j in space.choices else "continuous"
             )
             raise ValueError(f"The prior of {name} must be {kind}.")
+        low, high = quantile(np.array([_TAIL, 1 - _TAIL]))
+        self.is_outside = bool(high < space.low[j] or space.high[j] < low)
         even = np.linspace(_INSET, 1 - _INSET, _PLACES)
         places = np.r_[self._values(even), quantile(even)]
         places = places[(places >= self._values(_INSET)) & (places <= self._values(1 - _INSET))]
@@ -149,6 +153,17 @@ class Priors:
 
     def __bool__(self) -> bool:
         return bool(self._priors)
+
+    def doubts(self) -> list[str]:
+        """The texts of warnings."""
+        space = self.space
+        return [
+            f"The prior of {space.names[j]} lies almost wholly outside {space.low[j]:g} to "
+            f"{space.high[j]:g}, and may hold it on a bound. State it in the parameter's own "
+            "units, or widen the bounds."
+            for j, prior in self._priors.items()
+            if prior.is_outside
+        ]
 
     def cost(self, U: Array) -> Array:
         """Minus twice the log density, from zero at the mode."""

@@ -29,6 +29,7 @@ class Contents:
     # The runs that broke the known constraints of the last writer.
     excluded: list[str] = field(default_factory=list)
     events: list[tuple[str, Any]] = field(default_factory=list)
+    faults: records.Faults = field(default_factory=list)
     # The entry of each run by its identity, in the order told.
     _entries: dict[str, Plain] = field(default_factory=dict)
     _answered: set[int | None] = field(default_factory=set)
@@ -51,9 +52,9 @@ class Contents:
         elif kind == "tell":
             if self.problem.goal is None:
                 self.problem = records.read_names(self.problem, record)
-                runs = records.read_tell(self.problem, record, self.version)
+                runs = records.read_tell(self.problem, record, self.version, self.faults)
             else:
-                runs, self.problem = records.read_named(self.problem, record)
+                runs, self.problem = records.read_named(self.problem, record, self.faults)
             self._answered |= {run.asked for run in runs if self.version > 2}
             self.events.append((kind, list(self._identified(runs, record["runs"]))))
         elif kind == "discard" and "rows" in record:
@@ -139,5 +140,7 @@ def read_contents(journal: Journal, problem: Problem) -> Contents | None:
     for number, record in rest:
         with at_line(journal, number):
             contents.add(record)
+    with at_line(journal, first):
+        records.check_measured(contents.faults)
     contents.settle()
     return contents

@@ -23,13 +23,17 @@ from sklearn_surrogates.optimize._study.runs import Asked, Problem, Run
 from sklearn_surrogates.optimize._study.told.arguments import TELL_ARGUMENTS, failure_cause
 from sklearn_surrogates.optimize._study.told.curves import peak
 from sklearn_surrogates.optimize._study.told.extras import parse_extras, readable_extras
-from sklearn_surrogates.optimize._study.told.measured import from_stored, to_store
+from sklearn_surrogates.optimize._study.told.measured import from_stored, to_store, with_blanks
 from sklearn_surrogates.optimize._study.told.named import judged
 
 _RUN_FIELDS = {"run", "x", "id", "curve", "curves", "execution", *TELL_ARGUMENTS}
 _NAMED_FIELDS = ("outputs", "gradients", "noise_variance", "cause")
 _NAMED_RUN_FIELDS = {"run", "x", "id", "fidelity", "extras", "execution", *_NAMED_FIELDS}
 _POINT_FIELDS = {"id", "x", "notes", "fidelity"}
+
+
+# For each run of a calibration, why it lacks those of today's measured outputs that it does.
+Faults = list[dict[str, str]]
 
 
 class OtherProblem(Exception):
@@ -214,14 +218,37 @@ def _write_named(space: Space, run: Run) -> Plain:
     return entry | {key: item for key, item in optional.items() if item is not None}
 
 
-def read_named(problem: Problem, record: Plain) -> tuple[list[Run], Problem]:
+def check_measured(faults: Faults) -> None:
+    """Some runs may lack a measured output, but not all."""
+    for name, fault in faults[-1].items() if faults else []:
+        if all(name in others for others in faults):
+            raise OtherProblem(fault)
+
+
+def _judged_anew(
+    problem: Problem, values: Array, named: Plain, faults: Faults
+) -> tuple[Run, OutputNames]:
+    try:
+        run, names = judged(problem, values, named)
+    except ValueError:
+        if problem.measurement is None or not problem.measurement.names:
+            raise
+        outputs, lacking = with_blanks(problem.measurement, named["outputs"])
+        faults.append(lacking)
+        return judged(problem, values, named | {"outputs": outputs})
+    if run.curve is not None:
+        faults.append({})
+    return run, names
+
+
+def read_named(problem: Problem, record: Plain, faults: Faults) -> tuple[list[Run], Problem]:
     """The runs of a tell as the goal of `problem` judges them, and it with any names of a curve."""
     runs = []
     for entry in record["runs"]:
         _check_known(entry, _NAMED_RUN_FIELDS)
         named = {key: entry[key] for key in _NAMED_FIELDS if key in entry}
         named["outputs"] = _decoded({"dict": entry["outputs"]})
-        run, names = judged(problem, read_point(problem.space, entry["x"]), named)
+        run, names = _judged_anew(problem, read_point(problem.space, entry["x"]), named, faults)
         problem = problem if names == problem.names else replace(problem, names=names)
         asked, extras = int(entry["id"]) if "id" in entry else None, entry.get("extras")
         run = replace(run, extras=_read_extras(extras), execution=_read_execution(entry))
@@ -281,7 +308,7 @@ def _in_order(values: Any, theirs: list[str] | None, ours: list[str] | None) -> 
     return values[..., [theirs.index(name) for name in ours]]
 
 
-def read_tell(problem: Problem, record: Plain, version: int) -> list[Run]:
+def read_tell(problem: Problem, record: Plain, version: int, faults: Faults) -> list[Run]:
     runs, names = [], OutputNames.read(record.get("names", {}))
     order = np.concatenate(
         [
@@ -306,9 +333,11 @@ def read_tell(problem: Problem, record: Plain, version: int) -> list[Run]:
             # The misfit is to today's measurement, which may have been corrected since.
             if curve is not None or curves or not cause:
                 try:
-                    curve, curves = from_stored(problem.measurement, curve, names.curve, curves)
+                    found = from_stored(problem.measurement, curve, names.curve, curves)
                 except ValueError as difference:
                     raise OtherProblem(difference) from None
+                curve, curves, lacking = found
+                faults.append(lacking)
             outputs[0] = problem.measurement.misfit(curve)
             cause = cause * (not cause.startswith(GAPS)) or problem.measurement.gaps(curve)
         elif problem.is_survey and curve is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sklearn_surrogates._utils import tables
 from sklearn_surrogates._utils.typing import Array, Plain
-from sklearn_surrogates.optimize._study.measurement import Measurement
+from sklearn_surrogates.optimize._study.measurement import Measurement, unrepeated
 from sklearn_surrogates.optimize._study.runs import Run
 from sklearn_surrogates.optimize._study.told.extras import readable_extras
 
@@ -62,10 +62,11 @@ def from_stored(
     curve: Array | None,
     columns: list[Any] | None,
     named: dict[str, Array],
-) -> tuple[Array | None, dict[str, Array]]:
+) -> tuple[Array | None, dict[str, Array], dict[str, str]]:
     """The curve and the other outputs, for a measurement that may have changed since.
 
-    `columns` names the last axis of `curve`. Raises ValueError if a measured output is not there.
+    `columns` names the last axis of `curve`. A measured output that is missing or misshapen is NaN,
+    and the last dict says why. Raises ValueError if the run is of another kind altogether.
     """
     names = list(map(str, measurement.names or []))
     if curve is not None and columns and names and set(names) & {*map(str, columns), *named}:
@@ -77,25 +78,23 @@ def from_stored(
             shape = measurement.observed.shape
             wanted = f"the names {names}" if measurement.is_ragged else f"shape {shape}"
             raise ValueError(f"it has {found}, and observed has {wanted}")
-        return curve, named
-    curve = np.empty(measurement.observed.shape)
+        return curve, named, {}
+    curve, faults = np.full(measurement.observed.shape, np.nan), {}
     for name, part in zip(names, measurement.by_name(curve).values()):
         if name not in named:
-            raise ValueError(f"a run has the outputs {list(named)}, and observed has {name!r}")
-        one = _unrepeated(named[name], part.shape) if columns else named[name]
-        if np.squeeze(one).shape != np.squeeze(part).shape:
-            raise ValueError(
-                f"its {name!r} has shape {one.shape}, and that of observed {part.shape}"
-            )
-        part[...] = one.reshape(part.shape)
-    return curve, {name: one for name, one in named.items() if name not in names}
+            faults[name] = f"its runs have the outputs {list(named)}, and observed has {name!r}"
+            continue
+        one = unrepeated(named[name], part.shape) if columns else named[name]
+        if np.squeeze(one).shape == np.squeeze(part).shape:
+            part[...] = one.reshape(part.shape)
+        else:
+            faults[name] = f"its {name!r} has shape {one.shape}, and that of observed {part.shape}"
+    return curve, {name: one for name, one in named.items() if name not in names}, faults
 
 
-def _unrepeated(column: Array, shape: tuple[int, ...]) -> Array:
-    """Earlier releases made a table of unequal experiments, by repeating the smaller ones."""
-    if len(shape) > column.ndim:
-        return column
-    sizes = (1,) * (column.ndim - len(shape)) + shape
-    part = column[tuple(slice(1 if size == 1 else None) for size in sizes)]
-    is_repeated = np.array_equal(np.broadcast_to(part, column.shape), column, equal_nan=True)
-    return part if is_repeated else column
+def with_blanks(measurement: Measurement, outputs: Plain) -> tuple[Plain, dict[str, str]]:
+    """As `from_stored`, for the outputs of a study with limits."""
+    arrays = {name: one for name, value in outputs.items() if (one := _array(value)) is not None}
+    curve, _, faults = from_stored(measurement, None, None, arrays)
+    parts = measurement.by_name(np.asarray(curve)).items()
+    return outputs | {name: part.tolist() for name, part in parts if str(name) in faults}, faults
