@@ -13,7 +13,7 @@ from sklearn_surrogates._utils.typing import Array
 FARTHEST = 8.0
 
 
-def _quantile_functions(distribution: Any) -> tuple[Any, Any] | None:
+def quantile_functions(distribution: Any) -> tuple[Any, Any] | None:
     """Of the lower tail and of the upper one."""
     if hasattr(distribution, "dist") and hasattr(distribution, "ppf"):
         return distribution.ppf, distribution.isf
@@ -23,7 +23,7 @@ def _quantile_functions(distribution: Any) -> tuple[Any, Any] | None:
 
 
 def check_distribution(name: object, distribution: Any) -> None:
-    if (functions := _quantile_functions(distribution)) is None:
+    if (functions := quantile_functions(distribution)) is None:
         hint = "Call it with its parameters" if hasattr(distribution, "ppf") else "Use one"
         example = "stats.norm(10, 0.5)"
         if isinstance(distribution, Real):
@@ -59,7 +59,7 @@ def variance(distribution: Any) -> float:
 
 def at_scores(distribution: Any, z: Array) -> Array:
     """The quantiles at the normal scores z. Each tail keeps its digits."""
-    functions = _quantile_functions(distribution)
+    functions = quantile_functions(distribution)
     assert functions is not None
     tails, x = ndtr(-np.minimum(np.abs(z), FARTHEST)), np.empty(z.shape)
     for function, half in zip(functions, [~(z > 0), z > 0]):

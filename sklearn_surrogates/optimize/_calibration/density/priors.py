@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_surrogates._probability.quantiles import quantile_functions
 from sklearn_surrogates._space import Space
 from sklearn_surrogates._utils.typing import Array
 
@@ -22,9 +23,8 @@ _TAIL = 1e-3
 
 def _functions(name: object, prior: Any) -> tuple[Any, Any, bool]:
     """Its log density, its quantile function, and whether it is discrete."""
-    is_frozen = hasattr(prior, "dist") and hasattr(prior, "ppf")
-    if is_frozen or (hasattr(prior, "icdf") and not isinstance(prior, type)):
-        quantile = prior.ppf if is_frozen else prior.icdf
+    if functions := quantile_functions(prior):
+        quantile, is_frozen = functions[0], hasattr(prior, "dist")
         with np.errstate(all="ignore"):
             median = quantile(0.5)
             if not np.ndim(median) and np.isfinite(median):
