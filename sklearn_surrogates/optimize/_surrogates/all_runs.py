@@ -1,7 +1,6 @@
 """Models for a study that wants them accurate everywhere, and not only near its best run."""
 
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -13,10 +12,6 @@ _MOST_ROWS = 1000
 
 
 class AllRunsModels(Models):
-    @classmethod
-    def like(cls, models: Models) -> Self:
-        return cls(models.table, models.modeller, models.noisy, models.memory, models.trust_ratios)
-
     @cached_property
     def rows(self) -> Array:
         """All that did not fail, up to a limit; then the latest, which lie where the error is."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -48,6 +49,11 @@ class Models:
     trust_ratios: Array
     _predictors: dict[str, Predictor] = field(default_factory=dict)
     _levels: dict[int, "Models"] = field(default_factory=dict)
+
+    @classmethod
+    def like(cls, models: "Models") -> Self:
+        """Models of this kind, of the same runs."""
+        return cls(models.table, models.modeller, models.noisy, models.memory, models.trust_ratios)
 
     def at_level(self, level: int) -> "Models":
         """Of the runs of one fidelity alone."""

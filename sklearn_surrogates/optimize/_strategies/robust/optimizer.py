@@ -204,8 +204,7 @@ class RobustDesign(Optimizer):
         return d + _SPARE_RUNS
 
     def _models(self, table: Table) -> Models:
-        like = super()._models(table)
-        return ScatterModels(table, like.modeller, like.noisy, like.memory, like.trust_ratios)
+        return ScatterModels.like(super()._models(table))
 
     def _initial(self, step: Step, n_wanted: int) -> Proposal | None:
         """A Latin hypercube of the designs and their scatter; more of them while too few work."""
@@ -300,14 +299,12 @@ class RobustDesign(Optimizer):
             judge = Judge(self._search(step, N_STD), table.values[table.good], hints)
             found = judge.verdict(np.array(starts[: 1 + _FALLBACKS]))
         design = judge.rough.region.space
-        x, fun = (
-            design.point(design.from_unit(found.u[None])[0]),
-            found.objective * problem.signs[0],
-        )
+        x = design.point(design.from_unit(found.u[None])[0])
+        fun = float(found.objective * problem.signs[0])
         names = problem.names.of("constraints", k)
         message = " ".join([in_words(found, names), *caveats(found, names, models), counts])
         chances = found.probability[:k], found.interval[:k], found.union
-        entries = dict(zip(_ENTRIES, [x, float(fun), found.success, message, *chances]))
+        entries = dict(zip(_ENTRIES, [x, fun, found.success, message, *chances]))
         return entries | {"outputs": _usual_outputs(step, judge.rough.sampler.scatter, found.u)}
 
 
@@ -317,10 +314,8 @@ def _models_of(step: Step) -> ScatterModels:
 
 def _usual_outputs(step: Step, scatter: Scatter, u: Array) -> dict[str, float]:
     """The named objective and limited outputs of the design `u`, with each input at its median."""
-    problem, run = (
-        step.table.problem,
-        scatter.runs(u[None], scatter.draws(np.zeros((1, len(scatter.names))))),
-    )
+    problem, medians = step.table.problem, scatter.draws(np.zeros((1, len(scatter.names))))
+    run = scatter.runs(u[None], medians)
     models, outputs = _models_of(step), range(problem.n_outputs)
     y, *columns = (max(models.predictor(k).prediction(run[0]), models.floor(k)) for k in outputs)
     found = dict.fromkeys(problem.names.of("y", 1), float(y * problem.signs[0]))

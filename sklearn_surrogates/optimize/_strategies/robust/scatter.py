@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from sklearn_surrogates._probability.distributions import Marginals
+from sklearn_surrogates._probability.quantiles import FARTHEST
 from sklearn_surrogates._space import Region, Space
 from sklearn_surrogates._space.variables import Categorical, Integer, Ordinal, Real, Variable
 from sklearn_surrogates._utils.storage import stored
@@ -14,7 +15,7 @@ from sklearn_surrogates._utils.typing import Array
 
 # Runs may lie this many standard deviations out. Two fixed reaches, the second for probabilities
 # under the given one, let a journal open again with another failure_probability.
-_REACHES, _RARE = (6.0, 8.0), 1e-6
+_REACHES, _RARE = (6.0, FARTHEST), 1e-6
 # A heavy tail is cut this many interquartile ranges out, so that the unit cube resolves the bulk.
 _WIDEST = 1e4
 # The cut must keep draws that are this many times rarer than a failure may be.
@@ -40,10 +41,8 @@ class Scatter:
 
     @classmethod
     def of(cls, region: Region, inputs: Marginals, names: list[str], rarest: float) -> Self:
-        scores, ones = (
-            _REACHES[rarest < _RARE] * np.linspace(-1, 1, _QUANTILES),
-            np.ones(len(names)),
-        )
+        scores = _REACHES[rarest < _RARE] * np.linspace(-1, 1, _QUANTILES)
+        ones = np.ones(len(names))
         low, middle, high = inputs.at_scores(np.outer(ndtri([0.25, 0.5, 0.75]), ones))
         width = np.where(high > low, _WIDEST * (high - low), np.inf)
         rare = inputs.at_scores(np.outer(ndtri([rarest / _KEPT, 1 - rarest / _KEPT]), ones))

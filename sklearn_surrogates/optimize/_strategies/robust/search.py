@@ -124,10 +124,10 @@ class DesignSearch:
         To save time, constraints that are far from their limits join only if it breaks them.
         """
         readings = [reading for reading in rating.readings if not reading.is_far]
+        is_far = np.array([reading.is_far for reading in rating.readings])
         for _ in range(2):
             u = self._minimum(readings, centre, radius, iterations)
             values = np.array([self._carried(reading, u[None])[0] for reading in rating.readings])
-            is_far = np.array([reading.is_far for reading in rating.readings])
             # If even the near ones cannot be met, more constraints will not help.
             if (values[is_far] <= 0).all() or rating.key_of(values * ~is_far)[0] > rating.key[0]:
                 break

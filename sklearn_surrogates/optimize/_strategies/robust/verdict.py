@@ -86,14 +86,17 @@ class Judge:
 
     def _tries(self, starts: Array) -> Iterator[Verdict]:
         sampler = Sampler(self.rough.sampler.scatter, _EFFORT)
-        # Within NEAR of a start first; then far enough to be safe; then in one step, near the runs.
-        plans = [(starts[0], _ROUNDS, NEAR), (starts[0], _ROUNDS, RADIUS)]
-        for start, rounds, radius in [*plans, *((start, 1, NEAR / 2) for start in starts)]:
+        # Within NEAR of the first start; then far enough to be safe; then in one step from each.
+        one_step = (1, NEAR / 2)
+        for i, start in enumerate(starts):
             objective, *limits = self._coherent(start)
             measures = [objective, *(replace(limit, n_std=0.0) for limit in limits)]
             measures += [replace(one, share=_with_leeway(one)) for one in limits if one.n_std]
-            rating = DesignSearch(sampler, measures).improved(start, rounds, radius)
-            yield self._judged(sampler, rating, objective, limits)
+            search = DesignSearch(sampler, measures)
+            plans = [one_step] if i else [(_ROUNDS, NEAR), (_ROUNDS, RADIUS), one_step]
+            for rounds, radius in plans:
+                rating = search.improved(start, rounds, radius)
+                yield self._judged(sampler, rating, objective, limits)
 
     def _coherent(self, u: Array) -> list[Measure]:
         """The measures, with only that part of the models' error that does not average out."""
